@@ -1,0 +1,45 @@
+"""Wavelet denoising for xarray by general empirical Bayes.
+
+Importing this package registers `.geb` on DataArray, Dataset and DataTree.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xgeb import accessor as _accessor  # noqa: F401
+
+if TYPE_CHECKING:
+    from xgeb import theory
+    from xgeb.archive.run import denoise_files
+    from xgeb.labelled.analysis import analyze
+    from xgeb.labelled.denoising import denoise
+    from xgeb.means import shrink
+    from xgeb.plotting import plot
+    from xgeb.rules.zhang2005 import Zhang2005
+
+__all__ = ["Zhang2005", "analyze", "denoise", "denoise_files", "plot", "shrink", "theory"]
+
+# Numba and Dask take a second to import, so each name is loaded when it is first used.
+_HOMES = {
+    "Zhang2005": "xgeb.rules.zhang2005",
+    "analyze": "xgeb.labelled.analysis",
+    "denoise": "xgeb.labelled.denoising",
+    "denoise_files": "xgeb.archive.run",
+    "plot": "xgeb.plotting",
+    "shrink": "xgeb.means",
+}
+
+if not TYPE_CHECKING:  # a checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("xgeb")
+        if name == "theory":
+            return importlib.import_module("xgeb.theory")
+        if name in _HOMES:
+            return getattr(importlib.import_module(_HOMES[name]), name)
+        raise AttributeError(f"module 'xgeb' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

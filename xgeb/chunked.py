@@ -1,0 +1,127 @@
+"""Dask: plan the chunks so that each series is whole, and map the pipeline over them."""
+
+import functools
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as dsa
+import numpy as np
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from xgeb import memory
+from xgeb.jit import Array
+from xgeb.series import footprint
+from xgeb.series.block import float_type, process
+from xgeb.series.fields import Job
+
+SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
+
+
+def active_client() -> Any:
+    """Return the distributed client that Dask would use now, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def fit_shape(shape: Sequence[int], most: int) -> list[int]:
+    """Cut a shape evenly to `most` cells, slowest axis first, so that its rows stay long."""
+    sizes = [max(size, 1) for size in shape]
+    for k, size in enumerate(sizes):
+        room = max(most // math.prod(sizes[:k] + sizes[k + 1 :]), 1)
+        sizes[k] = math.ceil(size / math.ceil(size / room))
+    return sizes
+
+
+def map_series(data: dsa.Array, sigma: Any, job: Job, axis: int) -> dsa.Array:
+    """Return the job's fields, lazily."""
+    dtype = float_type(data.dtype)
+    if data.numblocks[axis] > 1:
+        _warn_if_rechunk_cannot_fit(data, axis)
+    data = data.rechunk(_whole_series(data, job, axis))
+    arrays = [data]
+    if sigma is not None:
+        chunks = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, sigma.shape, strict=True))
+        arrays.append(dsa.asarray(sigma).rechunk(chunks))
+    # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
+    result: dsa.Array = dsa.map_blocks(
+        functools.partial(_denoise, job=job, axis=axis),
+        *arrays,
+        chunks=(*data.chunks[:axis], (job.width,), *data.chunks[axis + 1 :]),
+        meta=np.empty((0,) * data.ndim, dtype),
+    )
+    return result
+
+
+def compute_series(data: Array, sigma: Array | None, job: Job, axis: int) -> Array:
+    """Return the job's fields for an array in memory, using every core."""
+    others = data.shape[:axis] + data.shape[axis + 1 :]
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    share = min(max(data.size // (4 * threads), SMALLEST_SHARE), 16 * SMALLEST_SHARE)
+    sizes = fit_shape(others, share // max(job.length, 1))
+    if data.size == 0 or tuple(sizes) == others:
+        return _denoise(data, sigma, job=job, axis=axis)
+    out = np.empty((*others[:axis], job.width, *others[axis:]), float_type(data.dtype))
+
+    def fill(where: tuple[slice, ...]) -> None:
+        known = None
+        if sigma is not None:
+            known = sigma[tuple(s if n > 1 else slice(None) for s, n in zip(where, sigma.shape, strict=True))]
+        out[where] = _denoise(data[where], known, job=job, axis=axis)
+
+    chunks = dsa.core.normalize_chunks((*sizes[:axis], -1, *sizes[axis:]), data.shape)
+    blocks = [(*s[:axis], slice(None), *s[axis + 1 :]) for s in dsa.core.slices_from_chunks(chunks)]
+    if job.longest > SMALLEST_SHARE:  # long series have large buffers: run only as many as fit
+        each = footprint.working_bytes(job, out.dtype, sigma is not None)
+        threads = max(min(threads, (memory.available() - out.nbytes) // each), 1)
+    tasks = [dask.delayed(functools.partial(fill, where), pure=False)() for where in blocks]
+    dask.compute(*tasks, scheduler="threads", num_workers=threads)
+    return out
+
+
+def _denoise(block: Array, sigma: Array | None = None, *, job: Job, axis: int) -> Array:
+    varies = sigma is not None and sigma.shape[axis] > 1
+    footprint.check_fits(job, float_type(block.dtype), varies)
+    return process(block, sigma, job=job, axis=axis)
+
+
+def _whole_series(data: dsa.Array, job: Job, axis: int) -> tuple[Any, ...]:
+    """Return chunks that have `axis` whole, near Dask's chunk size, and enough for every core."""
+    limit = parse_bytes(dask.config.get("array.chunk-size"))
+    most = limit // (max(job.width, 1) * max(data.dtype.itemsize, float_type(data.dtype).itemsize))
+    present = data.chunksize[:axis] + data.chunksize[axis + 1 :]
+    if data.npartitions // data.numblocks[axis] < CPU_COUNT:
+        most = min(most, max(data.size // (2 * CPU_COUNT), SMALLEST_SHARE) // max(job.length, 1))
+    if data.size == 0 or math.prod(present) <= most:
+        return (*data.chunks[:axis], -1, *data.chunks[axis + 1 :])
+    sizes = fit_shape(present, most)
+    return (*sizes[:axis], -1, *sizes[axis:])
+
+
+def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
+    # No series is whole until every chunk that it crosses has been read, and is held.
+    held = data.dtype.itemsize * math.prod(data.chunksize) // max(data.chunksize[axis], 1)
+    held *= data.shape[axis]
+    if active_client() is None and 2 * held > (free := memory.available()):
+        warn(
+            f"Each series crosses {data.numblocks[axis]} chunks. Making them whole holds "
+            f"{memory.format_bytes(held)} or more at once, and {memory.format_bytes(free)} is "
+            "available. Use `xgeb denoise` or xgeb.denoise_files, which stage through disk; or "
+            "start a distributed.Client before this call, for its P2P rechunk; or open the data "
+            "with smaller chunks along the other dimensions."
+        )
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in this package the call is."""
+    package, frame, level = Path(__file__).parent, sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,0 +1,78 @@
+"""How kernels are compiled and cached."""
+
+import functools
+import hashlib
+import types
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels are serial: Dask supplies the threads, and Numba's own would abort under them.
+# The fast-math flags are named because the full set makes every test for NaN false.
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
+class Kernel:
+    """A function compiled on first use, with a cache file for each signature and processor.
+
+    Numba's own cache numbers the signatures of a function in one shared index. Two workers that
+    start cold can take the same number for different signatures, and later load the wrong code.
+    """
+
+    def __init__(self, function: Callable[..., Any], flags: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.flags = flags
+        self.compiled: dict[Hashable, Any] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        key = tuple(map(_kind, args))
+        if key not in self.compiled:
+            self.compiled[key] = self._compile(tuple(map(numba.typeof, args)))
+        return self.compiled[key](*args)
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
+        target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
+        digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
+        clone = types.FunctionType(self.function.__code__, self.function.__globals__)
+        clone.__qualname__ = f"{self.function.__qualname__}_{digest}"
+        try:
+            return numba.njit([signature], cache=True, **self.flags)(clone)
+        except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
+            return numba.njit([signature], **self.flags)(clone)
+
+
+def _kind(value: Any) -> Hashable:
+    """Tell apart what Numba types differently; `numba.typeof` is too slow for every call."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return len(value), _kind(value[0])
+    return type(value)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    return cast(Function, Kernel(function, _FLAGS))
+
+
+def strict_kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep its arithmetic in the order written."""
+    return cast(Function, Kernel(function, {**_FLAGS, "fastmath": False}))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))

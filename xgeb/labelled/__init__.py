@@ -1,0 +1,1 @@
+"""xarray: which variables, coordinates, attributes and encodings, by the CF conventions."""

@@ -1,0 +1,119 @@
+"""`xgeb.analyze`."""
+
+import enum
+from collections.abc import Hashable
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from xgeb.labelled import dimension, layout, metadata, roles
+from xgeb.labelled.request import Options, Request, plan_from, prepare
+from xgeb.rules.base import Branch
+from xgeb.series.fields import PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
+
+_LONG_NAMES = {
+    "residual": "data minus the denoised estimate",
+    "stderr": "standard error of the denoised estimate",
+    "local_sigma": "standard deviation of the noise at each sample",
+    "status": "what became of the series",
+    "sigma": "standard deviation of the noise",
+    "phi": "lag-1 autocorrelation of the fitted noise",
+    "risk": "Stein's estimate of the mean squared error",
+    "residual_autocorrelation": "lag-1 autocorrelation of the residual",
+    "kappa": "share of signal in the level",
+    "branch": "rule applied to the level",
+}
+_FLAGS: dict[str, type[enum.IntEnum]] = {"status": Status, "branch": Branch}
+
+
+def analyze(array: xr.DataArray, dim: Hashable | None = None, **options: Unpack[Options]) -> xr.Dataset:
+    """Denoise, and report what was removed and how sure the result is, in one pass.
+
+    It takes the options of `xgeb.denoise`, and is lazy where `array` is.
+
+    Returns
+    -------
+    A Dataset with
+    - for each sample: `denoised`, `residual`, `stderr`, and `local_sigma` where the noise varies;
+    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, and `phi` for red noise;
+    - for each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
+
+    Examples
+    --------
+    >>> noise = xr.DataArray(np.random.default_rng(0).normal(0, 3, 5000), dims="time")
+    >>> round(analyze(noise).sigma.item())
+    3
+    """
+    request = single_request(array, dim, options)
+    names = _field_names(request)
+    if taken := [n for n in (*names, "wavelet", "scale") if n in array.coords or n in array.dims]:
+        raise ValueError(
+            f"The data have a coordinate or dimension {taken[0]!r}, which analyze needs for a "
+            f"result. Rename it first, as in .rename({taken[0]}='{taken[0]}_')."
+        )
+    return assemble(array, request.with_fields(*names))
+
+
+def single_request(array: xr.DataArray, dim: Hashable | None, options: Options) -> Request:
+    """Return the checked request for a function that takes one array."""
+    if not isinstance(array, xr.DataArray):
+        raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
+    plan = plan_from(options)
+    series = layout.find(array, dimension.choose(array, dim))
+    return prepare(array, series, plan, options.get("sigma"))
+
+
+def _field_names(request: Request) -> list[str]:
+    noise, sigma = request.job.plan.noise, request.sigma
+    varies = noise == "varying" or (sigma is not None and sigma.shape[request.axis] > 1)
+    absent = {"phi": noise != "red", "local_sigma": not varies}
+    return [name for name in (*PER_SAMPLE, *PER_SERIES, *PER_LEVEL) if not absent.get(name)]
+
+
+def assemble(array: xr.DataArray, request: Request) -> xr.Dataset:
+    job, axis = request.job, request.axis
+    others = array.dims[:axis] + array.dims[axis + 1 :]
+    level = "wavelet_level" if "level" in array.coords or "level" in array.dims else "level"
+    variables = {}
+    for name, data in request.run().items():
+        dims, values = array.dims, data
+        if name in PER_SERIES:
+            dims, values = others, data[(slice(None),) * axis + (0,)]
+        elif name in PER_LEVEL:
+            dims, values = (*others, "wavelet", level), _by_level(data, axis, job.shape(name)[1:])
+        if name == "denoised":
+            variables[name] = request.result(values)
+        else:
+            values = values.astype(np.int8) if name in _FLAGS else values
+            variables[name] = xr.Variable(dims, values, attributes(name, array))
+    levels = np.arange(1, job.depth + 1)
+    return xr.Dataset(variables, array.coords, {metadata.RECORD: request.record}).assign_coords(
+        {
+            "wavelet": list(job.plan.wavelets),
+            level: (level, levels, {"long_name": "wavelet level, from the finest"}),
+            "scale": (level, 2**levels, {"long_name": "scale in samples", "units": "1"}),
+        }
+    )
+
+
+def _by_level(data: Any, axis: int, shape: tuple[int, ...]) -> Any:
+    wavelets, depth = shape
+    moved = np.moveaxis(data, axis, -1)
+    return np.stack([moved[..., w * depth : (w + 1) * depth] for w in range(wavelets)], axis=-2)
+
+
+def attributes(field: str, source: roles.Variable) -> dict[str, Any]:
+    """Return the CF attributes of one of the fields."""
+    attrs: dict[str, Any] = {"long_name": _LONG_NAMES[field]}
+    units, standard_name = roles.text(source, "units"), roles.text(source, "standard_name")
+    if field in _FLAGS:
+        attrs["flag_values"] = np.array(list(_FLAGS[field]), np.int8)
+        attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[field])
+    elif field in ("phi", "kappa", "residual_autocorrelation"):
+        attrs["units"] = "1"
+    elif units:
+        attrs["units"] = f"({units})^2" if field == "risk" else units
+    if field == "stderr" and standard_name and " " not in standard_name:
+        attrs["standard_name"] = f"{standard_name} standard_error"
+    return attrs

@@ -1,0 +1,122 @@
+"""`xgeb.denoise`."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
+
+import xarray as xr
+
+from xgeb.labelled import dimension, layout, metadata, selection
+from xgeb.labelled.request import Request, Sigma, prepare
+from xgeb.options import Boundary, Bounds, NoiseModel, resolve
+from xgeb.rules.base import Method
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset, xr.DataTree)
+
+
+def denoise(
+    obj: Labelled,
+    dim: Hashable | None = None,
+    *,
+    method: str | Method = "geb",
+    wavelet: str | Sequence[str] | None = None,
+    levels: int | None = None,
+    invariant: bool | None = None,
+    boundary: Boundary = "reflect",
+    noise: NoiseModel = "white",
+    sigma: Sigma = None,
+    bounds: Bounds | None = None,
+    period: float | None = None,
+    variables: Hashable | Iterable[Hashable] | None = None,
+) -> Labelled:
+    """Remove the noise from every series along `dim`.
+
+    Each wavelet level is shrunk by an estimate of the oracle rule t(x) = x + f'(x) / f(x), after
+    C.-H. Zhang (2005), The Annals of Statistics 33, 54-100. Dask input gives a lazy result.
+
+    Parameters
+    ----------
+    obj
+        A DataArray, Dataset or DataTree. It is not changed.
+    dim
+        The dimension to work along: by default the only one, else time.
+    method
+        "geb", "zhang2005", "zhang2005-irregular", "sureshrink", "universal", or an
+        `xgeb.Zhang2005`.
+    wavelet
+        An orthogonal PyWavelets name, or several to blend.
+    levels
+        How many detail levels to shrink, from the finest.
+    invariant
+        The stationary transform (True) or the decimated one. Like `wavelet` and `levels`, it
+        defaults to the method's own choice.
+    boundary
+        How the series continues past its ends: "reflect" or "periodic".
+    noise
+        "white", "red" (AR(1), fitted for each series) or "varying" (along `dim`).
+    sigma
+        The noise's standard deviation, if it is known: a number, or a DataArray that broadcasts
+        against the data and may vary along `dim`.
+    bounds
+        (low, high) for the result; either may be None.
+    period
+        The full turn of a circular quantity. Directions in degrees are recognised without it.
+    variables
+        For a Dataset or DataTree, the variables to denoise: by default the measured ones.
+
+    Returns
+    -------
+    The same kind of object, with gaps where the input has them. A series that is too short, or
+    has no measurable noise, is unchanged; `xgeb.analyze` tells which.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> truth = xr.DataArray(10 * np.sin(np.arange(2000) / 100), dims="time")
+    >>> noisy = truth + np.random.default_rng(0).normal(size=2000)
+    >>> bool(((denoise(noisy) - truth) ** 2).mean() < 0.05)
+    True
+    """
+    plan = resolve(
+        method=method,
+        wavelet=wavelet,
+        levels=levels,
+        invariant=invariant,
+        boundary=boundary,
+        noise=noise,
+        bounds=bounds,
+        period=period,
+    )
+    if isinstance(obj, xr.DataArray):
+        if variables is not None:
+            raise TypeError(f"variables={variables!r} is for a Dataset or DataTree. Leave it out.")
+        request = prepare(obj, layout.find(obj, dimension.choose(obj, dim)), plan, sigma)
+        return as_array(obj, request.result(request.run()["denoised"]))
+    if isinstance(obj, xr.Dataset):
+        return _replace(obj, "/", selection.choose({"/": obj}, dim, variables, plan, sigma).requests)
+    if isinstance(obj, xr.DataTree):
+        groups = {node.path: node.to_dataset() for node in obj.subtree}
+        requests = selection.choose(groups, dim, variables, plan, sigma).requests
+        tree = obj.copy()
+        for old, new in zip(obj.subtree, tree.subtree, strict=True):
+            new.dataset = _replace(new.to_dataset(inherit=False), old.path, requests)
+        return tree
+    raise TypeError(
+        f"Cannot denoise a {type(obj).__name__}: pass a DataArray, Dataset or DataTree, "
+        "as in xgeb.denoise(xr.DataArray(values, dims='time'))."
+    )
+
+
+def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
+    array = like.copy(deep=False, data=variable.data)
+    array.attrs, array.encoding = variable.attrs, variable.encoding
+    return array
+
+
+def _replace(dataset: xr.Dataset, path: str, requests: dict[selection.Key, Request]) -> xr.Dataset:
+    result = dataset.copy()
+    for name in dataset.data_vars:
+        if request := requests.get((path, name)):
+            result[name] = request.result(request.run()["denoised"])
+        else:
+            result[name] = metadata.with_one_marker(result.variables[name])
+    return result

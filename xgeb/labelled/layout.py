@@ -1,0 +1,130 @@
+"""Which samples along a dimension form a series, and in what order."""
+
+import dataclasses
+from collections.abc import Hashable
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xgeb.jit import Array
+from xgeb.labelled import roles
+from xgeb.series.fields import Selection
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The series along one dimension."""
+
+    dim: Hashable
+    segments: tuple[Selection, ...]
+    unassigned: Array | None
+    coordinate: xr.Variable | None
+    ragged: bool
+
+    def positions(self) -> Array:
+        """Return the design points of the random design."""
+        keys = None if self.coordinate is None else _keys(self.coordinate)
+        if keys is None or not np.isfinite(keys[0]).all() or keys[1].any():
+            raise ValueError(
+                f"Method 'zhang2005-irregular' takes its design points from the coordinate of "
+                f"{self.dim!r}, which must hold a number or a date for every sample. Assign one "
+                "with assign_coords, or use method='geb'."
+            )
+        # Subtract first: nanoseconds since 1970 do not fit a float.
+        return (keys[0] - keys[0][:1]).astype(float)
+
+
+def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
+    """Return the layout: one series in the order of its coordinate, or a ragged array's many."""
+    length = obj.sizes[dim]
+    members = _ragged_members(obj, dim) if isinstance(obj, xr.Dataset) else None
+    coordinate = obj.coords[dim].variable if dim in obj.coords else None
+    if members is not None and isinstance(obj, xr.Dataset):
+        times = [v for v in obj.variables.values() if v.dims == (dim,) and roles.is_time(v)]
+        coordinate = times[0] if times else coordinate
+    if coordinate is not None and coordinate.dims != (dim,):
+        coordinate = None
+    keys = None if coordinate is None else _keys(coordinate)
+    if members is None:
+        return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate, ragged=False)
+    unassigned = np.ones(length, bool)
+    for member in members:
+        unassigned[member] = False
+    segments = tuple(_ordered(member, keys) for member in members)
+    loose = np.flatnonzero(unassigned) if unassigned.any() else None
+    return Layout(dim, segments, loose, coordinate, ragged=True)
+
+
+def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
+    """Return numbers that sort as the coordinate does, and where it is missing; None for labels."""
+    values = coordinate.values
+    if values.dtype.kind == "O" and values.size:
+        if isinstance(values[0], cftime.datetime):
+            values = (values - values[0]).astype("timedelta64[us]")
+        else:
+            index = pd.Index(values.tolist(), tupleize_cols=False)
+            if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+                return index.asi8, index.isna()
+            values = np.asarray(index.mid if isinstance(index, pd.IntervalIndex) else index)
+    if values.dtype.kind in "mM":
+        return values.view(np.int64), np.isnat(values)
+    if values.dtype.kind not in "fiu":
+        return None
+    return values.astype(np.int64) if values.dtype.kind == "u" else values, np.isnan(values)
+
+
+def _ordered(member: Selection, keys: tuple[Array, Array] | None) -> Selection:
+    """Sort a series' samples. Ties, and samples with no coordinate, stay behind their forerunner."""
+    if keys is None:
+        return member
+    key, missing = keys[0][member], keys[1][member]
+    if missing.all():
+        return member
+    if missing.any():
+        known = np.where(missing, np.argmin(missing), np.arange(key.size))
+        key = key[np.maximum.accumulate(known)]
+    if (key[1:] >= key[:-1]).all():
+        return member
+    descending = (key[1:] <= key[:-1]).all()
+    if isinstance(member, slice):
+        if descending:
+            return slice(member.stop - 1, member.start - 1 if member.start else None, -1)
+        member = np.arange(member.start, member.stop)
+    return member[::-1] if descending else member[np.argsort(key, kind="stable")]
+
+
+def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | None:
+    for name, variable in dataset.variables.items():
+        if variable.ndim == 1 and roles.text(variable, "sample_dimension") == dim:
+            return _contiguous(name, _whole_numbers(variable), dataset.sizes[dim])
+    for variable in dataset.variables.values():
+        if variable.dims == (dim,) and roles.text(variable, "instance_dimension"):
+            return _indexed(_whole_numbers(variable))
+    return None
+
+
+def _whole_numbers(variable: xr.Variable) -> Array:
+    """Return the values, with -1 where they are missing."""
+    values = variable.values
+    markers = [variable.attrs[k] for k in ("_FillValue", "missing_value") if k in variable.attrs]
+    missing = np.isnan(values) | np.isin(values, np.hstack([[], *markers]))
+    return np.where(missing, -1, values.astype(float)).astype(np.int64)
+
+
+def _contiguous(name: Hashable, counts: Array, length: int) -> list[Selection]:
+    stops = np.cumsum(np.r_[0, np.maximum(counts, 0)]).tolist()
+    if stops[-1] > length:
+        raise ValueError(
+            f"The ragged array's counts in {name!r} add up to {stops[-1]}, but there are only "
+            f"{length} samples. Denoise before selecting samples, or correct the counts."
+        )
+    return [slice(*stops[k : k + 2]) for k in range(counts.size)]
+
+
+def _indexed(index: Array) -> list[Selection]:
+    order = np.argsort(index, kind="stable")
+    labels, starts = np.unique(index[order], return_index=True)
+    groups = [g for g, label in zip(np.split(order, starts)[1:], labels, strict=True) if label >= 0]
+    return [slice(int(g[0]), int(g[-1]) + 1) if g[-1] - g[0] < g.size else g for g in groups]

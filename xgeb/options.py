@@ -1,0 +1,176 @@
+"""Options, checked and resolved once into a frozen plan."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pywt
+
+from xgeb.jit import Array
+from xgeb.rules import find_method
+from xgeb.rules.base import Method
+
+Boundary = Literal["reflect", "periodic"]
+NoiseModel = Literal["white", "red", "varying"]
+Bounds = tuple[float | None, float | None]
+
+SHORTEST = 16  # fewer samples say too little about their noise
+SHORTEST_FOR_MODEL = 64  # red noise needs three levels, and varying noise two windows
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that decides what happens to a series, but for a known noise level."""
+
+    method: Method
+    wavelets: tuple[str, ...]
+    levels: int | None
+    invariant: bool
+    boundary: Boundary
+    noise: NoiseModel
+    bounds: Bounds
+    period: float | None
+
+    def depth(self, lengths: Array) -> Array:
+        """Return how many levels are shrunk in series of these lengths; 0 where too short."""
+        finest = cutoff_cells(lengths) if self.method.random_design else lengths
+        smallest = self.method.smallest_level if self.levels is None else 1
+        depth = np.clip(np.frexp(finest // smallest)[1] - 1, 0, self.levels).astype(np.int64)
+        shortest = SHORTEST if self.noise == "white" else SHORTEST_FOR_MODEL
+        return np.where(lengths >= shortest, depth, 0)
+
+    def check_levels(self, length: int) -> None:
+        """Refuse more levels than a dimension of this length has."""
+        most = int(self.depth(np.array(length)))
+        if self.levels is not None and 0 < most < self.levels:
+            raise ValueError(
+                f"levels={self.levels} is more than {length} samples have. "
+                f"Use levels={most} or fewer, or leave it out."
+            )
+
+    def describe(self) -> str:
+        """Return the settings in the form of the keywords that repeat them."""
+        named = self.method == find_method(self.method.name)
+        settings: dict[str, object] = {"method": self.method.name if named else self.method}
+        if not self.method.random_design:
+            settings |= {
+                "wavelet": self.wavelets,
+                "invariant": self.invariant,
+                "boundary": self.boundary,
+            }
+        settings |= {"levels": self.levels, "noise": self.noise}
+        if self.bounds != (None, None):
+            settings["bounds"] = self.bounds
+        if self.period is not None:
+            settings["period"] = self.period
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+def cutoff_cells(lengths: Array) -> Array:
+    """Return 2^(J+1) for the random design: the first power of two past N / sqrt(log N).
+
+    Theorem 4.1 wants 2^(J+1) / N to tend to 0, and no faster than 1 / log N.
+    """
+    n = np.maximum(lengths, 3)
+    return np.asarray(2 ** np.ceil(np.log2(n / np.sqrt(np.log(n)))), np.int64)
+
+
+def resolve(
+    *,
+    method: str | Method = "geb",
+    wavelet: str | Sequence[str] | None = None,
+    levels: int | None = None,
+    invariant: bool | None = None,
+    boundary: Boundary = "reflect",
+    noise: NoiseModel = "white",
+    bounds: Bounds | None = None,
+    period: float | None = None,
+) -> Plan:
+    """Check the options, and fill in the method's own defaults."""
+    rule = find_method(method)
+    _check_choice("boundary", boundary, ("reflect", "periodic"))
+    _check_choice("noise", noise, ("white", "red", "varying"))
+    if invariant is not None and not isinstance(invariant, bool | np.bool_):
+        raise ValueError(f"invariant={invariant!r} must be True, False or None.")
+    if levels is not None and not (_is(levels, numbers.Integral) and 1 <= levels < 63):
+        raise ValueError(f"levels={levels!r} must be a whole number from 1 to 62, or None.")
+    if period is not None and not (_is(period, numbers.Real) and 0 < period < math.inf):
+        raise ValueError(f"period={period!r} must be a number above 0, such as 360, or None.")
+    own_wavelets = ("haar",) if rule.random_design else rule.wavelets
+    plan = Plan(
+        method=rule,
+        wavelets=own_wavelets if wavelet is None else _wavelets(wavelet),
+        levels=None if levels is None else int(levels),
+        invariant=rule.invariant if invariant is None else bool(invariant),
+        boundary=boundary,
+        noise=noise,
+        bounds=_bounds(bounds),
+        period=None if period is None else float(period),
+    )
+    if rule.random_design:
+        _check_random_design(plan)
+    return plan
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
+
+
+def _check_random_design(plan: Plan) -> None:
+    for wrong, option in (
+        (plan.wavelets != ("haar",), f"wavelet={plan.wavelets!r}"),
+        (plan.invariant, "invariant=True"),
+        (plan.boundary != "reflect", f"boundary={plan.boundary!r}"),
+        (plan.noise != "white", f"noise={plan.noise!r}"),
+    ):
+        if wrong:
+            raise ValueError(
+                f"{option} has no meaning for method {plan.method.name!r}, which is defined for "
+                "Haar cells and white noise. Leave it out, or use method='geb'."
+            )
+
+
+def _wavelets(wavelet: Any) -> tuple[str, ...]:
+    several = isinstance(wavelet, Iterable) and not isinstance(wavelet, str)
+    names = tuple(wavelet) if several else (wavelet,)
+    if not names:
+        raise ValueError(f"wavelet={wavelet!r} names none. Use a name such as 'sym8', or None.")
+    for name in names:
+        known = isinstance(name, str) and name.lower() in pywt.wavelist(kind="discrete")
+        if not (known and _is_orthogonal(name.lower())):
+            raise ValueError(
+                (f"The wavelet {name!r} is not orthogonal. " if known else "")
+                + ("" if known else f"Unknown wavelet {name!r}. ")
+                + "Use 'haar', 'db1' to 'db38', 'sym2' to 'sym20' or 'coif1' to 'coif17'."
+            )
+    return tuple(dict.fromkeys(name.lower() for name in names))
+
+
+@functools.cache
+def _is_orthogonal(name: str) -> bool:
+    """Test the filter itself: PyWavelets calls 'dmey' orthogonal, but it does not reconstruct."""
+    wavelet = pywt.Wavelet(name)
+    products = np.correlate(wavelet.dec_lo, wavelet.dec_lo, "full")[wavelet.dec_len - 1 :: 2]
+    return bool(wavelet.orthogonal and np.allclose(products, np.eye(products.size)[0], 0, 1e-9))
+
+
+def _bounds(bounds: Any) -> Bounds:
+    if bounds is None:
+        return None, None
+    pair = tuple(bounds) if isinstance(bounds, Iterable) else ()
+    if len(pair) != 2 or not all(b is None or (_is(b, numbers.Real) and b == b) for b in pair):
+        raise ValueError(f"bounds={bounds!r} must be (low, high), such as (0, None).")
+    low = -math.inf if pair[0] is None else float(pair[0])
+    high = math.inf if pair[1] is None else float(pair[1])
+    if not low < high:
+        raise ValueError(f"bounds={bounds!r} must have its low end below its high end.")
+    return None if math.isinf(low) else low, None if math.isinf(high) else high

@@ -1,0 +1,72 @@
+"""The default rule: hybrid GEB with the prior that maximises the likelihood."""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+
+from xgeb.jit import Array, helper, kernel
+from xgeb.rules import free_prior, symmetric_prior
+from xgeb.rules.base import Blocks, Branch, Method
+from xgeb.rules.common import kappa, threshold_block
+
+# Under pure noise kappa has a standard deviation of 0.39 / sqrt(n): the switch is two of those.
+SWITCH = 0.8
+# A value stands out when it passes the universal threshold by this many noise levels.
+MARGIN = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Geb(Method):
+    """The posterior mean under a fitted prior, or a threshold where a block looks like noise."""
+
+    wavelets: ClassVar[tuple[str, ...]] = ("haar", "sym8")
+    invariant: ClassVar[bool] = True
+    plain_mad: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return "geb"
+
+    @property
+    def smallest_level(self) -> int:
+        return 4
+
+    def shrink(self, blocks: Blocks) -> None:
+        values, slopes, spans = blocks.values, blocks.slopes, blocks.spans
+        counts, batch = symmetric_prior.buffers(spans.size, values.dtype)
+        fitted = _survey(values, slopes, spans, counts, batch)
+        if blocks.signal:
+            symmetric_prior.shrink(blocks, counts, fitted)
+        else:
+            free_prior.shrink(blocks)
+
+
+@kernel
+def _survey(values: Array, slopes: Array, spans: Array, counts: Array, batch: Array) -> int:
+    """Threshold the blocks that look like noise; bin the others, and return their number."""
+    real, fitted = values.dtype.type, np.int64(0)
+    for span in spans:
+        if not span.sigma > 0:
+            continue
+        n = max((span.last - span.first) / span.spacing, 2.0)
+        threshold = np.sqrt(2 * np.log(n))
+        sizes, gap = symmetric_prior.sample(span, values, slopes)
+        span.kappa = kappa(sizes, real(1))
+        x, limit = values[span.first : span.last], real((threshold + MARGIN) * span.sigma)
+        if span.kappa > SWITCH / np.sqrt(n) or _exceeds(x, limit):
+            span.branch = Branch.GEB.value
+            symmetric_prior.count(span, sizes, gap, batch, counts, fitted)
+            fitted += 1
+        else:
+            span.branch = Branch.THRESHOLD.value
+            threshold_block(span, values, slopes, threshold)
+    return int(fitted)
+
+
+@helper
+def _exceeds(x: Array, limit: float) -> bool:
+    found = np.int32(0)
+    for i in range(x.size):
+        found = np.int32(found | (abs(x[i]) > limit))
+    return bool(found)

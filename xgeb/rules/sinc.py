@@ -1,0 +1,186 @@
+"""The GEB estimator (6.4) with the sinc kernel estimate (6.5), in O(n log n) for any spread.
+
+The kernel is band-limited, so the values can be moved to a grid by polynomial interpolation, and
+the estimate read back the same way. On the grid the kernel is sin(c k) / k at a distance of k
+nodes. With 1 / k written as a short sum of decaying exponentials, the convolution becomes one
+recursive sweep in each direction. A sweep crosses an empty stretch in one step, so far outliers
+cost nothing, and their slowly decaying tails are still counted.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from xgeb.jit import Array, helper, kernel
+from xgeb.rules.base import Branch
+from xgeb.rules.common import slopes_of, tally
+
+ORDER = 8  # nodes that each value is spread over
+FARTHEST = 1e100  # in noise levels; beyond it a position on the grid could overflow
+
+
+def shrink(values: Array, slopes: Array, spans: Array, bandwidth: Array, floor: Array) -> None:
+    """Apply x + f'(x) / max(f(x), floor) to the blocks that took the GEB branch."""
+    if (spans["branch"] == Branch.GEB.value).any():
+        _shrink(values, slopes, spans, bandwidth, floor, *_constants(values.dtype))
+
+
+@functools.cache
+def _constants(dtype: np.dtype[Any]) -> tuple[float, Array, Array, Array]:
+    """Return the kernel's phase per node, the Lagrange basis, and the sum that stands for 1 / k."""
+    phase, tolerance, step = (0.6, 1e-5, 0.9) if dtype == np.float32 else (0.125, 1e-12, 0.35)
+    nodes = np.arange(ORDER) - (ORDER // 2 - 1.0)
+    basis = np.linalg.inv(np.vander(nodes, increasing=True))  # [power, node]
+    # The trapezoidal rule for 1 / k = integral of exp(s - k exp(s)) ds.
+    terms = 8 * int(np.ceil(np.log(-np.log(tolerance) / tolerance) / step / 8))
+    rates = -np.log(tolerance) * np.exp(-step * np.arange(terms))
+    return phase, basis, rates, step * rates
+
+
+@kernel
+def _shrink(
+    values: Array,
+    slopes: Array,
+    spans: Array,
+    bandwidth: Array,
+    floor: Array,
+    phase: float,
+    basis: Array,
+    rates: Array,
+    weights: Array,
+) -> None:
+    for b in range(spans.size):
+        span = spans[b]
+        if not (span.sigma > 0 and span.branch == Branch.GEB.value):
+            continue
+        x, slope = values[span.start : span.stop], slopes_of(span, values, slopes)
+        per_unit = bandwidth[b] / phase  # nodes in one noise level
+        position = np.empty(x.size)
+        for i in range(x.size):
+            position[i] = min(max(x[i] / span.sigma, -FARTHEST), FARTHEST) * per_unit
+        node, jumps = _place(position)
+        learned = slice(span.first - span.start, span.last - span.start)
+        mass = _spread(position[learned], node[learned], basis, jumps.size)
+        density = _convolve(mass, jumps, phase, rates, weights)
+        pieces = _pieces(density, basis, per_unit / (np.pi * (span.last - span.first)))
+        for i in range(x.size):
+            f = f1 = f2 = 0.0
+            piece = np.uint64(node[i])
+            for power in range(ORDER - 1, -1, -1):
+                f2 = f2 * position[i] + 2 * f1
+                f1 = f1 * position[i] + f
+                f = f * position[i] + pieces[power, piece]
+            scale = per_unit / max(f, floor[b])
+            score = f1 * scale
+            x[i] = -span.sigma * score
+            slope[i] = 1 + f2 * per_unit * scale - (score * score if f > floor[b] else 0.0)
+        tally(span, slope)
+
+
+@helper
+def _place(position: Array) -> tuple[Array, Array]:
+    """Return each value's first node and the empty nodes before each node; keep the fractions."""
+    node = np.empty(position.size, np.int64)
+    low = high = position[0]
+    for p in position:
+        low, high = min(low, p), max(high, p)
+    low = np.floor(low)
+    if high - low < ORDER * position.size:  # compact enough to keep every node, and not to sort
+        for i in range(position.size):
+            node[i] = np.floor(position[i]) - low
+            position[i] -= np.floor(position[i])
+        return node, np.zeros(int(np.floor(high) - low) + ORDER)
+    jumps = np.zeros(ORDER * position.size)
+    current = 0
+    for i in _argsort(position):
+        cell = np.floor(position[i])
+        current += int(min(cell - low, ORDER))
+        if cell - low > ORDER:
+            jumps[current] = cell - low - ORDER
+        node[i], low = current, cell
+        position[i] -= cell
+    return node, jumps[: current + ORDER]
+
+
+@helper
+def _argsort(keys: Array) -> Array:
+    """Merge sort, bottom up: `np.argsort` would add seconds of compilation."""
+    n, width = keys.size, 1
+    order, merged = np.empty(n, np.int64), np.empty(n, np.int64)
+    for i in range(n):
+        order[i] = i
+    while width < n:
+        for start in range(0, n, 2 * width):
+            middle, stop = min(start + width, n), min(start + 2 * width, n)
+            i, j = start, middle
+            for k in range(start, stop):
+                if j == stop or (i < middle and keys[order[i]] <= keys[order[j]]):
+                    merged[k], i = order[i], i + 1
+                else:
+                    merged[k], j = order[j], j + 1
+        order, merged, width = merged, order, 2 * width
+    return order
+
+
+@helper
+def _spread(fraction: Array, node: Array, basis: Array, size: int) -> Array:
+    """Return masses on the nodes that act like the values on any band-limited function."""
+    moments = np.zeros((ORDER, size))
+    for i in range(fraction.size):
+        term = 1.0
+        for power in range(ORDER):
+            moments[power, np.uint64(node[i])] += term
+            term *= fraction[i]
+    mass = np.zeros(size)
+    for k in range(ORDER):
+        shifted = mass[k:]
+        for m in range(size - ORDER + 1):
+            for power in range(ORDER):
+                shifted[m] += basis[power, k] * moments[power, m]
+    return mass
+
+
+@helper
+def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Array) -> Array:
+    """Return the sum over k of mass[m + k] sin(phase k) / k, at every node m."""
+    result = np.zeros(mass.size)
+    real, imaginary, decay = np.empty(rates.size), np.empty(rates.size), np.empty(rates.size)
+    for t in range(rates.size):
+        decay[t] = np.exp(-rates[t])
+    cos, sin = np.cos(phase), np.sin(phase)
+    for backward in range(2):
+        real.fill(0)
+        imaginary.fill(0)
+        for step in range(1, mass.size):
+            m = mass.size - 1 - step if backward else step
+            before = m + 1 if backward else m - 1
+            jump, total = jumps[max(m, before)], 0.0
+            for t in range(rates.size):
+                a, b = (real[t] + mass[before]) * decay[t], imaginary[t] * decay[t]
+                real[t], imaginary[t] = a * cos - b * sin, a * sin + b * cos
+                total += weights[t] * imaginary[t]
+            if jump:
+                far_cos, far_sin, total = np.cos(phase * jump), np.sin(phase * jump), 0.0
+                for t in range(rates.size):
+                    fade = np.exp(-min(rates[t] * jump, 100.0))
+                    a, b = real[t] * fade, imaginary[t] * fade
+                    real[t], imaginary[t] = a * far_cos - b * far_sin, a * far_sin + b * far_cos
+                    total += weights[t] * imaginary[t]
+            result[m] += total
+    for m in range(mass.size):
+        result[m] += phase * mass[m]
+    return result
+
+
+@helper
+def _pieces(density: Array, basis: Array, factor: float) -> Array:
+    """Return the polynomial through each run of ORDER nodes."""
+    pieces = np.zeros((ORDER, density.size))
+    for power in range(ORDER):
+        for m in range(density.size - ORDER + 1):
+            total = 0.0
+            for k in range(ORDER):
+                total += basis[power, k] * density[m + k]
+            pieces[power, m] = factor * total
+    return pieces

@@ -1,0 +1,1 @@
+"""NumPy in and out: gaps, noise, transform, rule, inverse, blend."""

@@ -1,0 +1,113 @@
+"""What `analyze` reports beyond the estimate: its error, and what each level did."""
+
+import dataclasses
+
+import numpy as np
+
+from xgeb.jit import Array
+from xgeb.options import Plan, resolve
+from xgeb.rules.base import Branch, sizes
+from xgeb.series.estimate import Estimate, Observer, estimate
+from xgeb.series.random_design import RandomDesign
+from xgeb.series.tile import Tile
+from xgeb.series.transform import Transform
+from xgeb.series.workspace import Workspace
+
+UNSEEN = 1.0
+
+
+class Recorder(Observer):
+    """Keeps each wavelet's spans and, if asked, the posterior variance of each sample."""
+
+    def __init__(self, tile: Tile, posterior: bool) -> None:
+        self.spans: dict[str, Array] = {}
+        self.variances: dict[str, Array] = {}
+        self._tile, self._posterior = tile, posterior
+
+    def before_rule(self, transform: Transform | RandomDesign) -> None:
+        if self._posterior and isinstance(transform, Transform):
+            transform.keep_slopes()
+
+    def after_rule(self, transform: Transform | RandomDesign, variances: Array | None) -> None:
+        self.spans[transform.wavelet] = transform.spans
+        if self._posterior and isinstance(transform, Transform):
+            spread = np.zeros_like(self._tile.x)
+            transform.spread_variance(_posterior_variance(transform, variances), spread)
+            self.variances[transform.wavelet] = spread
+
+
+def _posterior_variance(transform: Transform, variances: Array | None) -> Array:
+    """Return sigma^2 t'(x) for each coefficient, over the finest level's sigma^2."""
+    spans, slopes = transform.spans, transform.blocks.slopes
+    live = spans["sigma"] > 0
+    gain = (spans["sigma"] / np.where(live[:, :1], spans["sigma"][:, :1], 1))[live] ** 2
+    # A level that shows no signal may still hold what its n coefficients cannot reveal.
+    floor = (UNSEEN / np.sqrt(sizes(spans)))[live]
+    starts = spans["start"][live]
+    counts = np.diff(np.r_[0, starts[1:], slopes.size])  # each span runs on to the next
+    result = np.zeros_like(slopes)
+    if starts.size:
+        with np.errstate(invalid="ignore", over="ignore"):  # the padding between spans holds junk
+            result[:] = np.maximum(slopes, np.repeat(floor, counts)) * np.repeat(gain, counts)
+            result *= 1 if variances is None else variances
+    return result
+
+
+def reference_plan(plan: Plan) -> Plan:
+    """Return the plan whose posterior gives error bands: the default, under the same noise."""
+    return dataclasses.replace(resolve(), boundary=plan.boundary, noise=plan.noise)
+
+
+def is_reference(plan: Plan) -> bool:
+    return dataclasses.replace(plan, bounds=(None, None), period=None) == reference_plan(plan)
+
+
+def standard_error(
+    tile: Tile, plan: Plan, result: Estimate, recorder: Recorder, space: Workspace
+) -> Array:
+    """Return the root of the posterior mean squared error, in the tile's units.
+
+    Only the default has a posterior. Any other estimate is judged by it: its error is the
+    posterior variance plus its squared distance from the posterior mean.
+    """
+    reference, noise = reference_plan(plan), result.noise
+    depths = reference.depth(tile.lengths)
+    sigma = np.where(noise.sigma > 0, noise.sigma, 1)[:, None]
+    live = tile.filled & (noise.sigma > 0)[:, None]
+    variance = np.zeros(tile.x.shape)
+    if not is_reference(plan):
+        own = np.where(live, result.removed, 0)
+        recorder = Recorder(tile, posterior=True)
+        result = estimate(tile, reference, space, depths, noise, observer=recorder)
+        variance += ((own - np.where(live, result.removed, 0)) / sigma) ** 2
+    for wavelet, weight in zip(reference.wavelets, result.weights.T, strict=True):
+        levels = (noise.levels(wavelet, depths.max()) / sigma) ** 2
+        coarse = levels[np.arange(depths.size), depths] / 2.0**depths  # its noise is never shrunk
+        detail = np.maximum(np.where(live, recorder.variances[wavelet], 0), 0) * levels[:, :1]
+        variance += weight[:, None] * (detail + coarse[:, None])
+    return np.where(live, sigma * np.sqrt(variance), np.nan)
+
+
+def stein_risk(tile: Tile, result: Estimate) -> Array:
+    """Return Stein's estimate of each series' mean squared error, in the tile's units."""
+    sigma = result.noise.sigma
+    removed = np.where(tile.filled & (sigma > 0)[:, None], result.removed, 0).astype(float)
+    excess = (removed**2).sum(axis=1) - 2 * (result.weights * result.divergence).sum(axis=1)
+    return np.where(sigma > 0, sigma**2 + excess / np.maximum(tile.lengths, 1), np.nan)
+
+
+def lag1_autocorrelation(tile: Tile, residual: Array) -> Array:
+    """Return the correlation between neighbouring samples of a residual that has gaps."""
+    packed = tile.pack(residual) / tile.unit[:, None]
+    packed -= tile.filled * (packed.sum(axis=1) / np.maximum(tile.lengths, 1))[:, None]
+    energy = (packed**2).sum(axis=1)
+    return np.asarray((packed[:, 1:] * packed[:, :-1]).sum(axis=1) / np.where(energy, energy, np.nan))
+
+
+def level_table(plan: Plan, recorder: Recorder, kappa: Array, branch: Array) -> None:
+    """Fill [series, wavelet, level] with each level's kappa and branch."""
+    for w, wavelet in enumerate(plan.wavelets):
+        spans = recorder.spans[wavelet][:, : kappa.shape[2]]
+        live, depth = spans["sigma"] > 0, spans.shape[1]
+        kappa[:, w, :depth] = np.where(live, spans["kappa"], np.nan)
+        branch[:, w, :depth] = np.where(live, spans["branch"], Branch.UNCHANGED)

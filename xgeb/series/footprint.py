@@ -1,0 +1,50 @@
+"""How much memory a series needs while it is denoised."""
+
+from typing import Any
+
+import numpy as np
+
+from xgeb import memory
+from xgeb.series.block import TILE, tile_rows
+from xgeb.series.fields import Job
+from xgeb.series.transform import filter_shape
+
+LONGEST = 100_000_000  # samples in one series
+
+
+def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool = False) -> int:
+    """Return an upper estimate of one thread's buffers, beside its input and output blocks."""
+    plan, longest = job.plan, job.longest
+    with_errors = "stderr" in job.fields
+    taps = max(filter_shape(wavelet)[0] for wavelet in plan.wavelets)
+    coefficients = 5.5 if plan.invariant or with_errors else 1.2
+    if plan.boundary == "periodic" and coefficients > 2:  # every level is kept whole
+        coefficients = np.log2(max(longest, 2)) + taps * (0.25 if plan.levels is None else 1.5)
+    varies = sigma_varies or plan.noise == "varying"
+    floats = 7 + len(plan.wavelets) + coefficients * (2 + varies + 3 * with_errors)
+    floats += 4 * (plan.noise != "white")
+    doubles = 4 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
+    doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
+    doubles += plan.method.scratch_doubles * min(coefficients, 2) / 2
+    samples = tile_rows(longest) * longest + TILE
+    return int(1.1 * samples * (floats * dtype.itemsize + doubles * 8))
+
+
+def check_length(job: Job) -> None:
+    """Refuse a series that is longer than any that is supported."""
+    if job.longest > LONGEST:
+        raise ValueError(
+            f"A series of {job.longest:,} samples is longer than the {LONGEST:,} that xgeb "
+            "supports. Split it into shorter stretches, and denoise each."
+        )
+
+
+def check_fits(job: Job, dtype: np.dtype[Any], sigma_varies: bool) -> None:
+    """Refuse a series that this machine has no room for, before the system ends the process."""
+    needed = working_bytes(job, dtype, sigma_varies) + job.width * dtype.itemsize
+    if needed > 1 << 28 and needed > (free := memory.available()):
+        raise MemoryError(
+            f"A series of {job.longest:,} samples needs about {memory.format_bytes(needed)}, and "
+            f"{memory.format_bytes(free)} is available. Split it into shorter stretches, or use "
+            "a machine with more memory."
+        )

@@ -1,0 +1,55 @@
+"""AR(1) noise, fitted to the finest levels and carried to the others by its spectrum.
+
+A MAD for every level would take a seasonal cycle for noise, and erase it.
+"""
+
+import functools
+
+import numpy as np
+import pywt
+
+from xgeb.jit import Array
+from xgeb.series import scale
+from xgeb.series.transform import Transform
+
+LEVELS = 3
+# Past 0.95 the finest levels hardly tell one phi from another, while the coarse ones differ widely.
+PHIS = np.linspace(-0.9, 0.95, 186)
+WEIGHTS = np.array([4, 2, 1]) / 7  # each level has half the coefficients of the one before
+
+
+def fit(fine: Transform) -> tuple[Array, Array]:
+    """Return the standard deviation of each series' noise, and its phi."""
+    values, first, last = fine.blocks.values, fine.spans["first"], fine.spans["last"]
+    measured = scale.refine(values, first, last, scale.mad(values, first, last))
+    noisy = (measured > 0).all(axis=1)
+    observed = np.log(np.where(noisy[:, None], measured, 1))
+    # Weighted least squares in the logarithm, for which the slope across levels decides phi.
+    contrast = WEIGHTS * (np.arange(LEVELS) - WEIGHTS @ np.arange(LEVELS))
+    slopes = _log_gains(fine.wavelet, LEVELS)[:, :LEVELS] @ contrast
+    phi = np.interp((observed * contrast).sum(axis=1), slopes, PHIS)
+    expected = np.log(gains(phi, fine.wavelet, LEVELS)[:, :LEVELS])
+    return noisy * np.exp(((observed - expected) * WEIGHTS).sum(axis=1)), phi
+
+
+def gains(phi: Array, wavelet: str, depth: int) -> Array:
+    """Return each level's noise over the series', and last that of what is coarser."""
+    table = _log_gains(wavelet, depth)
+    position = (phi - PHIS[0]) / (PHIS[1] - PHIS[0])
+    row = np.clip(position.astype(int), 0, PHIS.size - 2)
+    return np.asarray(np.exp(table[row] + (position - row)[:, None] * (table[row + 1] - table[row])))
+
+
+@functools.cache
+def _log_gains(wavelet: str, depth: int) -> Array:
+    """Filter and decimate the autocovariance phi^|k|, level by level."""
+    low, high = (np.correlate(f, f, "full") for f in pywt.Wavelet(wavelet).filter_bank[:2])
+    lags = np.abs(np.arange(-512, 513))  # 0.95^512 is 4e-12
+    variances = np.empty((PHIS.size, depth + 1))
+    for row, phi in zip(variances, PHIS, strict=True):
+        covariance = phi**lags
+        for j in range(depth):
+            row[j] = covariance[512 - high.size // 2 :][: high.size] @ high
+            covariance = np.pad(np.convolve(covariance, low, "same")[::2], 256)
+        row[depth] = covariance[512]
+    return np.asarray(np.log(variances) / 2)
