@@ -15,13 +15,15 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels are serial: Dask supplies the threads, and Numba's own would abort under them.
-# The fast-math flags are named because the full set makes every test for NaN false.
+# "nnan" turns a minimum into one instruction, but makes every test for NaN false: whatever can
+# meet a gap must be strict.
 _FLAGS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
+    "fastmath": {"contract", "reassoc", "nsz", "nnan"},
     "no_cfunc_wrapper": True,
 }
+_STRICT = _FLAGS | {"fastmath": False}
 
 
 class Kernel:
@@ -69,10 +71,15 @@ def kernel(function: Function) -> Function:
 
 
 def strict_kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and keep its arithmetic in the order written."""
-    return cast(Function, Kernel(function, {**_FLAGS, "fastmath": False}))
+    """Compile a function that Python calls, and keep its NaNs and its order of arithmetic."""
+    return cast(Function, Kernel(function, _STRICT))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+
+
+def strict_helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and that can meet NaN."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_STRICT)(function))

@@ -39,7 +39,7 @@ class Plan:
         """Return how many levels are shrunk in series of these lengths; 0 where too short."""
         finest = cutoff_cells(lengths) if self.method.random_design else lengths
         smallest = self.method.smallest_level if self.levels is None else 1
-        depth = np.clip(np.frexp(finest // smallest)[1] - 1, 0, self.levels).astype(np.int64)
+        depth = np.minimum(np.frexp(finest // (2 * smallest))[1], self.levels or 63, dtype=np.int64)
         shortest = SHORTEST if self.noise == "white" else SHORTEST_FOR_MODEL
         return np.where(lengths >= shortest, depth, 0)
 

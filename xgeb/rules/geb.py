@@ -53,20 +53,24 @@ def _survey(values: Array, slopes: Array, spans: Array, counts: Array, batch: Ar
         threshold = np.sqrt(2 * np.log(n))
         sizes, gap = symmetric_prior.sample(span, values, slopes)
         span.kappa = kappa(sizes, real(1))
-        x, limit = values[span.first : span.last], real((threshold + MARGIN) * span.sigma)
-        if span.kappa > SWITCH / np.sqrt(n) or _exceeds(x, limit):
+        dense = span.kappa > SWITCH / np.sqrt(n)
+        kept = not dense and _exceeds(values[span.start : span.stop], threshold * span.sigma)
+        outstanding = (threshold + MARGIN) * span.sigma
+        if dense or (kept and _exceeds(values[span.first : span.last], outstanding)):
             span.branch = Branch.GEB.value
             symmetric_prior.count(span, sizes, gap, batch, counts, fitted)
             fitted += 1
         else:
             span.branch = Branch.THRESHOLD.value
-            threshold_block(span, values, slopes, threshold)
+            span.taken = (span.last - span.first) / span.spacing
+            if kept or slopes.size >= values.size:  # else all is removed, and the values say so
+                threshold_block(span, values, slopes, threshold)
     return int(fitted)
 
 
 @helper
 def _exceeds(x: Array, limit: float) -> bool:
-    found = np.int32(0)
+    found, bound = np.int32(0), x.dtype.type(limit)
     for i in range(x.size):
-        found = np.int32(found | (abs(x[i]) > limit))
+        found = np.int32(found + np.int32(abs(x[i]) > bound))
     return bool(found)

@@ -24,7 +24,7 @@ class Noise:
     def levels(self, wavelet: str, depth: int) -> Array:
         """Return the noise level of each detail level, and last that of what is coarser."""
         if self.phi is None:
-            return np.broadcast_to(self.sigma[:, None], (self.sigma.size, depth + 1))
+            return self.sigma[:, None].repeat(depth + 1, axis=1)
         return np.asarray(self.sigma[:, None] * red.gains(self.phi, wavelet, depth))
 
 

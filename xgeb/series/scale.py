@@ -1,5 +1,6 @@
 """Robust estimates of the noise level in stretches of coefficients."""
 
+import functools
 from statistics import NormalDist
 from typing import Any
 
@@ -31,6 +32,7 @@ def refine(values: Array, first: Array, last: Array, sigma: Array) -> Array:
     return refined.reshape(sigma.shape)
 
 
+@functools.cache
 def _consistency() -> float:
     """Return E[w z^2] / E[w] for a standard normal z and the weight w = (1 - z^2 / REACH^2)+."""
     inside, edge = 2 * NormalDist().cdf(REACH) - 1, 2 * NormalDist().pdf(REACH)

@@ -10,6 +10,10 @@ from xgeb.jit import Array, kernel
 from xgeb.series.levels import Taps, copy, extend, whole_lines
 from xgeb.series.lines import LINE, add, correlate, interleave, load, separate, store
 
+# Weights of the neighbours, nearest first, for a value halfway between two samples. They are exact
+# for cubics, and near least squares up to 0.6 of the Nyquist frequency.
+MIDPOINT = (314 / 512, -77 / 512, 23 / 512, -4 / 512)
+
 
 def arrange(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
     """Return the taps that `forward` and `inverse` correlate with."""
@@ -88,7 +92,7 @@ def inverse(
     """Write the series that has these details and nothing coarser."""
     low, high = taps
     series, length, real = out.ravel(), out.shape[1], out.dtype.type
-    cubic = real(-1 / 16), real(9 / 16), real(9 / 16), real(-1 / 16)
+    a, b, c, d = real(MIDPOINT[0]), real(MIDPOINT[1]), real(MIDPOINT[2]), real(MIDPOINT[3])
     for r in range(len(out)):
         this, other = LINE, LINE + scratch.size // 2
         for j in range(levels.shape[1] - 1, -1, -1):
@@ -107,10 +111,11 @@ def inverse(
                 smooth = correlate(low, scratch, this + i, stride)
                 store(scratch, other + i, add(smooth, correlate(high, details, start + i, stride)))
             if level.thinned_from:  # interpolate the samples that were dropped
-                scratch[other - 1] = scratch[other]
-                scratch[other + size] = scratch[other + size + 1] = scratch[other + size - 1]
+                for i in range(len(MIDPOINT)):
+                    scratch[other - 1 - i] = scratch[other]
+                    scratch[other + size + i] = scratch[other + size - 1]
                 for i in range(0, size, LINE):
-                    between = correlate(cubic, scratch, other + i - 1, 1)
+                    between = correlate((d, c, b, a, a, b, c, d), scratch, other + i - 3, 1)
                     first, second = interleave(load(scratch, other + i), between)
                     store(scratch, this + 2 * i, first)
                     store(scratch, this + 2 * i + LINE, second)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel, strict_kernel
+from xgeb.jit import Array, helper, kernel, strict_helper, strict_kernel
 from xgeb.series.lines import LINE, prefetch_square, transpose_square
 from xgeb.series.workspace import Workspace
 
@@ -83,7 +83,7 @@ def _transpose(source: Array, target: Array) -> None:
             transpose_square(source, min(i, rows - LINE), min(j, columns - LINE), target)
 
 
-@helper
+@strict_helper
 def _is_sample(value: Any, real: Any) -> Any:
     return (abs(value) < real(np.inf)) & (value != real(DEFAULT_FILL))
 

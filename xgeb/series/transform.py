@@ -21,7 +21,7 @@ def filter_shape(wavelet: str) -> Array:
     low, high = np.array(pywt.Wavelet(wavelet).filter_bank[:2])
     taps = np.arange(low.size)
     # Short filters leave rough approximations, which need more samples to be interpolated.
-    widest = 8 if low.size <= 4 else 4
+    widest = 8 if low.size <= 4 else 4 if low.size < 16 else 2
     return np.array([low.size, taps @ low**2, taps @ high**2, widest]).round(6)
 
 
