@@ -73,13 +73,15 @@ def compute_series(data: Array, sigma: Array | None, job: Job, axis: int) -> Arr
     def fill(where: tuple[slice, ...]) -> None:
         known = None
         if sigma is not None:
-            known = sigma[tuple(s if n > 1 else slice(None) for s, n in zip(where, sigma.shape, strict=True))]
+            known = sigma[
+                tuple(s if n > 1 else slice(None) for s, n in zip(where, sigma.shape, strict=True))
+            ]
         out[where] = _denoise(data[where], known, job=job, axis=axis)
 
     chunks = dsa.core.normalize_chunks((*sizes[:axis], -1, *sizes[axis:]), data.shape)
     blocks = [(*s[:axis], slice(None), *s[axis + 1 :]) for s in dsa.core.slices_from_chunks(chunks)]
     if job.longest > SMALLEST_SHARE:  # long series have large buffers: run only as many as fit
-        each = footprint.working_bytes(job, out.dtype, sigma is not None)
+        each = footprint.working_bytes(job, out.dtype, sigma is not None, math.prod(sizes))
         threads = max(min(threads, (memory.available() - out.nbytes) // each), 1)
     tasks = [dask.delayed(functools.partial(fill, where), pure=False)() for where in blocks]
     dask.compute(*tasks, scheduler="threads", num_workers=threads)

@@ -32,7 +32,9 @@ STAGES = {
     "inverse": ["inverse"],
     "blend": ["_sum_removed_slopes", "_blend"],
 }
-HOT = "_condense forward _medians _reweight estimate_kappa soft_threshold _fit _apply inverse _blend"
+HOT = (
+    "_condense forward _medians _reweight estimate_kappa soft_threshold _fit _apply inverse _blend"
+)
 
 
 def archive(steps, series, walk):
@@ -98,7 +100,9 @@ def peers(walk):
 
 
 def variants(walk):
-    print("| time x series | two threads over one | float64 | time last | 10% gaps | red | varying |")
+    print(
+        "| time x series | two threads over one | float64 | time last | 10% gaps | red | varying |"
+    )
     print("|---" * 7 + "|")
     for shape in SHAPES:
         data = archive(*shape, walk)
@@ -162,13 +166,19 @@ def assembly(walk):
     with mock.patch.object(jit.Kernel, "__call__", note):
         for method in ("geb", "zhang2005"):
             xgeb.denoise(archive(2048, 8, walk).load(), method=method)
-    packed = re.compile(r"^\s+v?(f?n?m(add|sub)\d*|mul|add|sub|min|max|cmp\w*)p[sd]\s|vp(max|min)|\.4s", re.M)
+    packed = re.compile(
+        r"^\s+v?(f?n?m(add|sub)\d*|mul|add|sub|min|max|cmp\w*)p[sd]\s|vp(max|min)|\.4s", re.M
+    )
     print("| kernel | vector instructions | widest register |\n|---|---|---|")
     for kernel, signature in used:
         if kernel.__name__ in HOT.split():
-            listing = numba.njit([signature], **kernel.flags)(kernel.function).inspect_asm(signature)
+            listing = numba.njit([signature], **kernel.flags)(kernel.function).inspect_asm(
+                signature
+            )
             widest = next((r for r in ("zmm", "ymm", "xmm") if r in listing), "other")
-            taps = "".join(f", {len(t)} taps" for t in signature[3:4] if isinstance(t, numba.types.UniTuple))
+            taps = "".join(
+                f", {len(t)} taps" for t in signature[3:4] if isinstance(t, numba.types.UniTuple)
+            )
             name = f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}{taps}"
             print(f"| {name} | {len(packed.findall(listing))} | {widest} |")
 

@@ -27,7 +27,9 @@ _LONG_NAMES = {
 _FLAGS: dict[str, type[enum.IntEnum]] = {"status": Status, "branch": Branch}
 
 
-def analyze(array: xr.DataArray, dim: Hashable | None = None, **options: Unpack[Options]) -> xr.Dataset:
+def analyze(
+    array: xr.DataArray, dim: Hashable | None = None, **options: Unpack[Options]
+) -> xr.Dataset:
     """Denoise, and report what was removed and how sure the result is, in one pass.
 
     It takes the options of `xgeb.denoise`, and is lazy where `array` is.
@@ -65,8 +67,8 @@ def single_request(array: xr.DataArray, dim: Hashable | None, options: Options) 
 
 
 def _field_names(request: Request) -> list[str]:
-    noise, sigma = request.job.plan.noise, request.sigma
-    varies = noise == "varying" or (sigma is not None and sigma.shape[request.axis] > 1)
+    noise = request.job.plan.noise
+    varies = noise == "varying" or request.sigma_varies
     absent = {"phi": noise != "red", "local_sigma": not varies}
     return [name for name in (*PER_SAMPLE, *PER_SERIES, *PER_LEVEL) if not absent.get(name)]
 

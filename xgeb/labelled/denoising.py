@@ -92,7 +92,9 @@ def denoise(
         request = prepare(obj, layout.find(obj, dimension.choose(obj, dim)), plan, sigma)
         return as_array(obj, request.result(request.run()["denoised"]))
     if isinstance(obj, xr.Dataset):
-        return _replace(obj, "/", selection.choose({"/": obj}, dim, variables, plan, sigma).requests)
+        return _replace(
+            obj, "/", selection.choose({"/": obj}, dim, variables, plan, sigma).requests
+        )
     if isinstance(obj, xr.DataTree):
         groups = {node.path: node.to_dataset() for node in obj.subtree}
         requests = selection.choose(groups, dim, variables, plan, sigma).requests

@@ -25,7 +25,9 @@ def result_attributes(source: dict[Any, Any], record: str) -> dict[Hashable, Any
 
 
 def result_encoding(source: Variable, dtype: np.dtype[Any], bounds: Any) -> dict[Hashable, Any]:
-    encoding: dict[Hashable, Any] = {k: v for k, v in source.encoding.items() if k in _KEPT_ENCODING}
+    encoding: dict[Hashable, Any] = {
+        k: v for k, v in source.encoding.items() if k in _KEPT_ENCODING
+    }
     stored = {key: attribute(source, key) for key in MARKERS + PACKING}
     return encoding | {"_FillValue": fill_value(stored, dtype, bounds)}
 

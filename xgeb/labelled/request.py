@@ -67,7 +67,20 @@ class Request:
     dim: Hashable
     job: Job
     sigma: xr.Variable | None
-    record: str
+
+    @property
+    def record(self) -> str:
+        """The method and its settings, for an attribute."""
+        sigma: object = self.sigma
+        if self.sigma is not None:
+            sigma = (
+                "array" if self.sigma.size != 1 or self.sigma.chunks else self.sigma.values.item()
+            )
+        return f"xgeb {version()}: dim={self.dim!r}, {self.job.plan.describe()}, sigma={sigma!r}"
+
+    @property
+    def sigma_varies(self) -> bool:
+        return self.sigma is not None and self.sigma.shape[self.axis] > 1
 
     @property
     def axis(self) -> int:
@@ -86,7 +99,9 @@ class Request:
         if variable.chunks is not None:
             data = variable.data
             if mask is not None:
-                data = data.map_blocks(mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype)))
+                data = data.map_blocks(
+                    mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype))
+                )
             sigma = None if self.sigma is None else self.sigma.data
             packed: Any = chunked.map_series(data, sigma, job, axis)
         else:
@@ -134,9 +149,7 @@ def prepare(array: xr.DataArray, layout: Layout, plan: Plan, sigma: Sigma) -> Re
     footprint.check_length(job)
     plan.check_levels(job.longest)
     known = None if sigma is None else _noise_level(sigma, array, layout.dim, plan)
-    given = sigma if sigma is None else "array" if np.ndim(sigma) else float(sigma)
-    record = f"xgeb {version()}: dim={layout.dim!r}, {plan.describe()}, sigma={given!r}"
-    return Request(array.variable, layout.dim, job, known, record)
+    return Request(array.variable, layout.dim, job, known)
 
 
 def _noise_level(sigma: object, array: xr.DataArray, dim: Hashable, plan: Plan) -> xr.Variable:
@@ -146,7 +159,9 @@ def _noise_level(sigma: object, array: xr.DataArray, dim: Hashable, plan: Plan) 
         known = _aligned(sigma, array)
     elif isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         if not 0 <= float(sigma) < math.inf:
-            raise ValueError(f"sigma={sigma} must be finite and not negative, or None to estimate it.")
+            raise ValueError(
+                f"sigma={sigma} must be finite and not negative, or None to estimate it."
+            )
         known = xr.Variable((), float(sigma))
     else:
         raise TypeError(

@@ -14,9 +14,13 @@ _FLAG_WORDS = {"qc", "qa", "flag", "flags", "quality", "status", "code", "mask",
 _FLAG_PHRASE = re.compile(r"\b(flags?|status|code|quality (check|control))\b", re.IGNORECASE)
 _POSITIONS = {"lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation"}
 _POSITION_UNITS = re.compile(r"degrees?_?(north|east|n|e)", re.IGNORECASE)
-_DEGREES = re.compile(r"(°|deg|degs|(arc_?|angular_)?degrees?)[_ ]?(t|true|magnetic|north|n)?(\s.*)?")
+_DEGREES = re.compile(
+    r"(°|deg|degs|(arc_?|angular_)?degrees?)[_ ]?(t|true|magnetic|north|n)?(\s.*)?"
+)
 _DIRECTION = re.compile(r"direction|heading|bearing|azimuth|\bcourse\b|\byaw\b|dir\b|\bwd\b")
-_SPREAD = re.compile(r"\b(std|stdev|stddev|sd|sigma)\b|deviation|spread|variance|error|uncert|shear")
+_SPREAD = re.compile(
+    r"\b(std|stdev|stddev|sd|sigma)\b|deviation|spread|variance|error|uncert|shear"
+)
 _TIME_UNITS = re.compile(r"\s*\w+\s+since\s", re.IGNORECASE)
 # Attributes through which one variable names others as its helpers.
 _LINKS = {
@@ -116,4 +120,6 @@ def _is_flag(name: Hashable, variable: Variable) -> bool:
         return True
     # A name alone proves little: `qc` in kg/kg is cloud water.
     named = _FLAG_WORDS & set(re.split(r"[\W_]+", str(name).lower()))
-    return _is_unitless(variable) and bool(named or _FLAG_PHRASE.search(text(variable, "long_name")))
+    return _is_unitless(variable) and bool(
+        named or _FLAG_PHRASE.search(text(variable, "long_name"))
+    )

@@ -72,7 +72,11 @@ def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hash
     unknown = [name for name, found in matches.items() if not found]
     if unknown or not wanted:
         raise ValueError(
-            (f"No data variable {', '.join(map(repr, unknown))}" if unknown else "variables is empty")
+            (
+                f"No data variable {', '.join(map(repr, unknown))}"
+                if unknown
+                else "variables is empty"
+            )
             + f". Choose from {', '.join(map(label, keys))}."
         )
     return {key for found in matches.values() for key in found}
@@ -110,7 +114,11 @@ def _variables(
         variable = dataset.variables[name]
         if dim in variable.dims:
             why = roles.why_not_measured(name, variable, linked)
-            if isinstance(sigma, xr.DataArray) and sigma.name == name and sigma.dims == variable.dims:
+            if (
+                isinstance(sigma, xr.DataArray)
+                and sigma.name == name
+                and sigma.dims == variable.dims
+            ):
                 # Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas.
                 why = "the noise level" if _is_same(sigma.variable, variable) else why
             if why is None:

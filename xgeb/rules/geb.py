@@ -33,13 +33,11 @@ class Geb(Method):
         return 4
 
     def shrink(self, blocks: Blocks) -> None:
-        values, slopes, spans = blocks.values, blocks.slopes, blocks.spans
-        counts, batch = symmetric_prior.buffers(spans.size, values.dtype)
-        fitted = _survey(values, slopes, spans, counts, batch)
-        if blocks.signal:
-            symmetric_prior.shrink(blocks, counts, fitted)
-        else:
-            free_prior.shrink(blocks)
+        if not blocks.signal:
+            return free_prior.shrink(blocks)
+        counts, batch = symmetric_prior.buffers(blocks.spans.size, blocks.values.dtype)
+        fitted = _survey(blocks.values, blocks.slopes, blocks.spans, counts, batch)
+        return symmetric_prior.shrink(blocks, counts, fitted)
 
 
 @kernel

@@ -21,6 +21,7 @@ ATOMS = 8  # the prior lives on 0, +-1, ... +-7
 QUIET, LOUD = 1.0, 8.0  # the neighbours' mean square at which membership is complete
 ZEROS = (6.0, 3.0)  # pseudo-counts at zero, for the quiet and the loud prior
 EM_STEPS = 14  # with momentum, as good as 100 plain steps
+FITTED = 1.0  # the degrees of freedom that fitting its priors gives a block, as measured
 LANES = 32  # priors fitted side by side, in vector registers
 BATCH = 512  # values binned at a time
 ENOUGH = 256  # with this many values to learn from, the dependent ones between add nothing
@@ -131,7 +132,12 @@ def _fit(
     """Run EM for the priors, and write x - t(x) = -f'/f, (2.6), as ramps that end at the knots."""
     real, cells = counts.dtype.type, ATOMS * LANES
     # Weights are left as expected counts: neither EM nor the rule depends on their sum.
-    prior, ahead, added, ratio = scratch, scratch[cells:], scratch[2 * cells :], scratch[3 * cells :]
+    prior, ahead, added, ratio = (
+        scratch,
+        scratch[cells:],
+        scratch[2 * cells :],
+        scratch[3 * cells :],
+    )
     for i in range(cells):
         added[i] = ZEROS[i % 2] if i < LANES else 1e-9  # the floor keeps denormals away
     for group in range(len(counts)):
@@ -197,3 +203,4 @@ def _apply(values: Array, slopes: Array, spans: Array, ramps: Array) -> None:
             x[i] = removed if x[i] >= 0 else -removed
             slope[i] = real(1) - rise
         tally(span, slope)
+        span.taken -= FITTED

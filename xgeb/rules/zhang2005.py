@@ -97,7 +97,9 @@ class Zhang2005(Method):
         threshold = np.sqrt(2 * (1 + self.A0) * log_n)
 
         estimate_kappa(values, spans)
-        spans["branch"] = np.where(spans["kappa"] > switch, Branch.GEB.value, Branch.THRESHOLD.value)
+        spans["branch"] = np.where(
+            spans["kappa"] > switch, Branch.GEB.value, Branch.THRESHOLD.value
+        )
         self._shrink_small(blocks, n)
         sinc.shrink(values, slopes, spans, np.sqrt(2 * log_n), density_floor)
         soft_threshold(values, slopes, spans, threshold)

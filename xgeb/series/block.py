@@ -80,7 +80,9 @@ def _process_segment(
         source = columns[segment, series]
         raw = space.take("raw", *source.shape[::-1])
         copy_transposed(source, raw)
-        known = None if sigma is None else sigma[segment if len(sigma) > 1 else slice(None), series].T
+        known = (
+            None if sigma is None else sigma[segment if len(sigma) > 1 else slice(None), series].T
+        )
         for field, values in process_tile(raw, known, positions, job, space).items():
             if field not in PER_SAMPLE:
                 targets[field][:, series] = values.reshape(len(raw), len(targets[field])).T
@@ -131,19 +133,19 @@ def process_tile(
 
 def _restore(tile: Tile, removed: Array, active: Array, plan: Plan, space: Workspace) -> Array:
     out = space.take("values", *tile.raw.shape)  # the coefficients are spent, and still in cache
-    limits = _limits(plan.bounds, out.dtype)
+    limits = rounded_inwards(plan.bounds, out.dtype)
     if plan.period is None:
         tile.subtract(removed, active, out, *limits)
     else:
-        tile.subtract(removed, active, out, *_limits((None, None), out.dtype))
+        tile.subtract(removed, active, out, *rounded_inwards((None, None), out.dtype))
         circle.wrap(out, tile, active, plan.period, plan.bounds)
         np.clip(out, *limits, out=out)
     return out
 
 
 @functools.lru_cache(maxsize=64)
-def _limits(bounds: Bounds, dtype: np.dtype[Any]) -> tuple[Any, Any]:
-    """Return the bounds in the result's type, rounded inwards."""
+def rounded_inwards(bounds: Bounds, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    """Return the bounds in the result's type."""
     largest = float(np.finfo(dtype).max)
     limits = []
     for bound, side in zip(bounds, (-1, 1), strict=True):

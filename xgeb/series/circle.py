@@ -23,24 +23,24 @@ def unwrap(tile: Tile, period: float) -> None:
     """
     radians = (2 * np.pi / period * tile.unit)[:, None]
     angles = np.where(tile.filled, tile.x, 0) * radians
-    sin, cos = (convolve1d(f(angles) * tile.filled, WINDOW, mode="constant") for f in (np.sin, np.cos))
+    sin, cos = (
+        convolve1d(f(angles) * tile.filled, WINDOW, mode="constant") for f in (np.sin, np.cos)
+    )
     mean = np.unwrap(np.arctan2(sin, cos))
     tile.x[:] = (mean + difference(angles - mean, 2 * np.pi)) / radians
 
 
 def wrap(result: Array, tile: Tile, active: Array, period: float, bounds: Bounds) -> None:
-    """Bring results into the turn that the bounds name, or else the one that the series uses."""
-    low, high = bounds
-    if low is not None:
-        start = np.full(len(result), low if high is None else (low + high - period) / 2)
-    elif high is not None:
-        start = np.full(len(result), high - period)
+    """Bring results into the turn that the series uses, from 0 or around it, within the bounds."""
+    low = -np.inf if bounds[0] is None else bounds[0]
+    high = np.inf if bounds[1] is None else bounds[1]
+    samples = np.where(tile.present, tile.raw, 0)
+    signed = (samples.min(axis=1) < 0) & (samples.max(axis=1) <= period / 2)
+    start = np.where(signed, -period / 2, 0)[:, None]
+    if high - low < period:
+        start[:] = (low + high - period) / 2
     else:
-        samples = np.where(tile.present, tile.raw, 0)
-        signed = (samples.min(axis=1) < 0) & (samples.max(axis=1) <= period / 2)
-        start = np.where(signed, -period / 2, 0)
-    start = start[:, None]
+        start = np.clip(start, low, high - period)
     wrapped = (start + (result - start) % period).astype(result.dtype)
     wrapped = np.where(wrapped >= start + period, start, wrapped)  # rounding can reach the end
-    outside = (result < start) | (result > start + period)
-    np.copyto(result, wrapped, where=active[:, None] | (outside & (bounds != (None, None))))
+    np.copyto(result, wrapped, where=active[:, None] | (result < low) | (result > high))

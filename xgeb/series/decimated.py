@@ -39,7 +39,13 @@ def lay_out(
 
 @kernel
 def forward(
-    x: Array, levels: Array, spans: Array, taps: tuple[Taps, ...], periodic: bool, out: Array, scratch: Array
+    x: Array,
+    levels: Array,
+    spans: Array,
+    taps: tuple[Taps, ...],
+    periodic: bool,
+    out: Array,
+    scratch: Array,
 ) -> None:
     low_even, low_odd, high_even, high_odd = taps
     series, length, half = x.ravel(), x.shape[1], len(low_even)
@@ -62,15 +68,27 @@ def forward(
                 store(scratch, even + i, a)
                 store(scratch, odd + i, b)
             for i in range(0, size, LINE):
-                a = add(correlate(low_even, scratch, even + i, 1), correlate(low_odd, scratch, odd + i, 1))
-                b = add(correlate(high_even, scratch, even + i, 1), correlate(high_odd, scratch, odd + i, 1))
+                a = add(
+                    correlate(low_even, scratch, even + i, 1),
+                    correlate(low_odd, scratch, odd + i, 1),
+                )
+                b = add(
+                    correlate(high_even, scratch, even + i, 1),
+                    correlate(high_odd, scratch, odd + i, 1),
+                )
                 store(scratch, smooth + i, a)
                 store(out, start + i, b)
 
 
 @kernel
 def inverse(
-    details: Array, levels: Array, spans: Array, taps: tuple[Taps, ...], periodic: bool, out: Array, scratch: Array
+    details: Array,
+    levels: Array,
+    spans: Array,
+    taps: tuple[Taps, ...],
+    periodic: bool,
+    out: Array,
+    scratch: Array,
 ) -> None:
     """Write the series that has these details and nothing coarser."""
     low_even, low_odd, high_even, high_odd = taps

@@ -13,7 +13,11 @@ from xgeb.series.tile import Tile
 from xgeb.series.transform import Transform
 from xgeb.series.workspace import Workspace
 
-UNSEEN = 1.0
+# A level that looks like noise can still hold signal: too little for n coefficients to reveal, or
+# the fine end of a texture that the next level shows. Without these floors on its variance, in
+# noise variances, bands around real records cover as little as 84%.
+UNSEEN = 0.15  # over sqrt(n)
+INHERITED = 0.4  # of the next coarser level's
 
 
 class Recorder(Observer):
@@ -41,8 +45,7 @@ def _posterior_variance(transform: Transform, variances: Array | None) -> Array:
     spans, slopes = transform.spans, transform.blocks.slopes
     live = spans["sigma"] > 0
     gain = (spans["sigma"] / np.where(live[:, :1], spans["sigma"][:, :1], 1))[live] ** 2
-    # A level that shows no signal may still hold what its n coefficients cannot reveal.
-    floor = (UNSEEN / np.sqrt(sizes(spans)))[live]
+    floor = _least_slope(spans)[live]
     starts = spans["start"][live]
     counts = np.diff(np.r_[0, starts[1:], slopes.size])  # each span runs on to the next
     result = np.zeros_like(slopes)
@@ -51,6 +54,16 @@ def _posterior_variance(transform: Transform, variances: Array | None) -> Array:
             result[:] = np.maximum(slopes, np.repeat(floor, counts)) * np.repeat(gain, counts)
             result *= 1 if variances is None else variances
     return result
+
+
+def _least_slope(spans: Array) -> Array:
+    """Return the variance of the signal that each level may hold without showing it."""
+    n = sizes(spans)
+    seen = (spans["sigma"] > 0) * np.clip(1 - spans["taken"] / n, 0, 1)
+    inherited = np.zeros(spans.shape)
+    for j in reversed(range(spans.shape[1] - 1)):
+        inherited[:, j] = INHERITED * np.maximum(seen[:, j + 1], inherited[:, j + 1])
+    return np.asarray(np.maximum(UNSEEN / np.sqrt(n), inherited))
 
 
 def reference_plan(plan: Plan) -> Plan:
@@ -101,7 +114,9 @@ def lag1_autocorrelation(tile: Tile, residual: Array) -> Array:
     packed = tile.pack(residual) / tile.unit[:, None]
     packed -= tile.filled * (packed.sum(axis=1) / np.maximum(tile.lengths, 1))[:, None]
     energy = (packed**2).sum(axis=1)
-    return np.asarray((packed[:, 1:] * packed[:, :-1]).sum(axis=1) / np.where(energy, energy, np.nan))
+    return np.asarray(
+        (packed[:, 1:] * packed[:, :-1]).sum(axis=1) / np.where(energy, energy, np.nan)
+    )
 
 
 def level_table(plan: Plan, recorder: Recorder, kappa: Array, branch: Array) -> None:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from xgeb import memory
-from xgeb.series.block import TILE, tile_rows
+from xgeb.series.block import tile_rows
 from xgeb.series.fields import Job
 from xgeb.series.transform import filter_shape
 
 LONGEST = 100_000_000  # samples in one series
 
 
-def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool = False) -> int:
+def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool, series: int = 1) -> int:
     """Return an upper estimate of one thread's buffers, beside its input and output blocks."""
     plan, longest = job.plan, job.longest
     with_errors = "stderr" in job.fields
@@ -26,7 +26,7 @@ def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool = False) ->
     doubles = 4 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
     doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
     doubles += plan.method.scratch_doubles * min(coefficients, 2) / 2
-    samples = tile_rows(longest) * longest + TILE
+    samples = min(series, tile_rows(longest)) * (longest + 40 * taps)
     return int(1.1 * samples * (floats * dtype.itemsize + doubles * 8))
 
 

@@ -39,7 +39,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> 
 
 
 def _rows(context: Any, builder: Any, kind: Any, array: Any, i: Any, j: Any) -> list[Any]:
-    return [_address(context, builder, kind, array, builder.add(i, i.type(k)), j) for k in range(LINE)]
+    return [
+        _address(context, builder, kind, array, builder.add(i, i.type(k)), j) for k in range(LINE)
+    ]
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> list[Any]:
@@ -113,7 +115,9 @@ def transpose_square(_: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
         for _ in range(4):  # four perfect shuffles of 16 lines transpose them
             pairs = zip(lines[: LINE // 2], lines[LINE // 2 :], strict=True)
             lines = [line for a, b in pairs for line in _shuffle(builder, a, b, _ZIP)]
-        for line, row in zip(lines, _rows(context, builder, target, args[3], args[2], args[1]), strict=True):
+        for line, row in zip(
+            lines, _rows(context, builder, target, args[3], args[2], args[1]), strict=True
+        ):
             builder.store(line, row, align=1)
 
     return types.void(source, types.intp, types.intp, target), emit

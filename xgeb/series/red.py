@@ -37,7 +37,9 @@ def gains(phi: Array, wavelet: str, depth: int) -> Array:
     table = _log_gains(wavelet, depth)
     position = (phi - PHIS[0]) / (PHIS[1] - PHIS[0])
     row = np.clip(position.astype(int), 0, PHIS.size - 2)
-    return np.asarray(np.exp(table[row] + (position - row)[:, None] * (table[row + 1] - table[row])))
+    return np.asarray(
+        np.exp(table[row] + (position - row)[:, None] * (table[row + 1] - table[row]))
+    )
 
 
 @functools.cache

@@ -59,7 +59,13 @@ def lay_out(
 
 @kernel
 def forward(
-    x: Array, levels: Array, spans: Array, taps: tuple[Taps, ...], periodic: bool, out: Array, scratch: Array
+    x: Array,
+    levels: Array,
+    spans: Array,
+    taps: tuple[Taps, ...],
+    periodic: bool,
+    out: Array,
+    scratch: Array,
 ) -> None:
     low, high = taps
     series, length = x.ravel(), x.shape[1]
@@ -87,7 +93,13 @@ def forward(
 
 @kernel
 def inverse(
-    details: Array, levels: Array, spans: Array, taps: tuple[Taps, ...], periodic: bool, out: Array, scratch: Array
+    details: Array,
+    levels: Array,
+    spans: Array,
+    taps: tuple[Taps, ...],
+    periodic: bool,
+    out: Array,
+    scratch: Array,
 ) -> None:
     """Write the series that has these details and nothing coarser."""
     low, high = taps

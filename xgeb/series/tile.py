@@ -100,7 +100,9 @@ def _survey(x: Array, centre: Any) -> tuple[float, int]:
 
 
 @strict_kernel
-def _condense(raw: Array, x: Array, lengths: Array, unit: Array, repeats: Array, tiny: float) -> None:
+def _condense(
+    raw: Array, x: Array, lengths: Array, unit: Array, repeats: Array, tiny: float
+) -> None:
     real = raw.dtype.type
     for r in range(len(raw)):
         row, packed = raw[r], x[r]

@@ -55,7 +55,9 @@ class Transform:
         )
         self._scratch = space.take("scratch", scratch)
         values = space.take(f"{name}values", size)
-        self.blocks = Blocks(values, space.take("slopes", min(scratch // 4, size)), self.spans.ravel())
+        self.blocks = Blocks(
+            values, space.take("slopes", min(scratch // 4, size)), self.spans.ravel()
+        )
         self._run(self._kernels.forward, tile.x, self._plain[0], values)
 
     def _run(self, function: Any, source: Array, taps: Any, target: Array) -> None:

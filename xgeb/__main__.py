@@ -1,0 +1,3 @@
+from xgeb.cli import main
+
+main()

@@ -1,0 +1,145 @@
+"""The same work on dask.distributed, where a P2P rechunk takes the place of scratch."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as dsa
+import numpy as np
+
+from xgeb.archive import blocks, passes, zarr_store
+from xgeb.archive.blocks import Budget, Tiling
+from xgeb.archive.model import Group, Readable, Region, Writable
+from xgeb.archive.progress import Progress
+from xgeb.archive.source import Source
+from xgeb.archive.work import Denoising, Work
+from xgeb.chunked import active_client
+from xgeb.jit import Array
+from xgeb.series.fields import Status
+
+
+@contextlib.contextmanager
+def connect(scheduler: str | None) -> Iterator[Any]:
+    """Yield a client for the address, else the active one, else None."""
+    if scheduler is None:
+        yield active_client()
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            "A scheduler needs dask.distributed. Install xgeb with its extra: pip install '.[cluster]'."
+        ) from None
+    try:
+        client = Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
+        ) from None
+    with client:
+        yield client
+
+
+def fit_budget(budget: Budget, client: Any) -> Budget:
+    """Keep each task's share within half of what a worker has for a thread; P2P needs the rest."""
+    workers = client.scheduler_info()["workers"].values()
+    shares = [w["memory_limit"] // (2 * w["nthreads"]) for w in workers if w["memory_limit"]]
+    if not shares:
+        return budget
+    usable = min(shares) * budget.workers
+    return Budget(min(budget.memory, usable + min(blocks.PROGRAM, usable)), budget.workers)
+
+
+def _chunks(tiling: Tiling) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(np.diff(cuts).tolist()) for cuts in tiling.cuts)
+
+
+def _whole_series(source: Readable, denoising: Denoising) -> dsa.Array:
+    schedule, name = denoising.schedule, f"read-{uuid.uuid4().hex}"
+    tiling = schedule.stages[0] if schedule.stages else schedule.columns
+    indexes = itertools.product(*(range(len(sizes)) for sizes in _chunks(tiling)))
+    graph = {}
+    for index, region in zip(indexes, tiling, strict=True):
+        part = source.within(region) if isinstance(source, Source) else source
+        graph[name, *index] = (functools.partial(part.read, region),)
+    meta = np.empty((0,) * len(tiling.shape), denoising.source.dtype)
+    array: dsa.Array = dsa.Array(graph, name, _chunks(tiling), meta=meta)
+    return array.rechunk(_chunks(schedule.columns), method="p2p") if schedule.stages else array
+
+
+def _finish(
+    finish: passes.Finisher,
+    level: Readable | None,
+    region: Region,
+    block: Array,
+    sigma: Array | None = None,
+) -> Array:
+    return finish(region, block, sigma if level is None else level.read(region))
+
+
+def graph_for(denoising: Denoising, target: Writable) -> list[Any]:
+    """Return a delayed task for each block of whole series, which denoises and writes it."""
+    sources: list[Any] = [denoising.source, denoising.sigma][: 1 + denoising.stages_sigma]
+    arrays = [_whole_series(s, denoising).to_delayed(optimize_graph=False).ravel() for s in sources]
+    level = None if denoising.stages_sigma else denoising.sigma
+    # One task holds what the others share: a ragged layout or a noise level can be large.
+    shared = dask.delayed(
+        functools.partial(_finish, passes.Finisher.of(denoising, target), level), pure=False
+    )
+    return [shared(*task) for task in zip(denoising.schedule.columns, *arrays, strict=True)]
+
+
+def denoise(
+    client: Any,
+    work: Work,
+    denoising: Denoising,
+    target: Writable,
+    folder: Path,
+    progress: Progress,
+) -> Array:
+    """Denoise one variable into the target, and return its counts."""
+    from distributed import as_completed
+
+    path, name = denoising.source.key
+    names = [name, f"{name}_stderr"][: 1 + ("stderr" in denoising.request.job.fields)]
+    store = target
+    if not isinstance(target, zarr_store.Writer):
+        # Only one process can write to a NetCDF file, so workers leave their blocks in Zarr.
+        variables = work.tree[path].variables
+        plain = {
+            n: dataclasses.replace(variables[n], attrs={}, filters={}, codecs=None) for n in names
+        }
+        store = zarr_store.Writer.create(folder, {path: Group({}, {}, set(), plain)}, 2)
+    counts = np.zeros(len(Status) + 1, int)
+    if 0 in denoising.source.shape:
+        return counts
+    futures = client.compute(graph_for(denoising, store))
+    progress.start(f"{name}: denoising", len(futures))
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            counts += future.result()
+            progress.advance()
+    finally:
+        client.cancel(futures)
+    if store is not target:
+        _collect(folder, [(path, n) for n in names], denoising, target, progress)
+    return counts
+
+
+def _collect(
+    folder: Path, keys: list[Any], denoising: Denoising, target: Writable, progress: Progress
+) -> None:
+    def move(region: Region) -> None:
+        for key in keys:
+            target.write(key, region, zarr_store.read(folder, key, region))
+
+    schedule = denoising.schedule
+    passes.run(move, schedule.columns, schedule.workers, progress, f"{keys[0][1]}: writing")
+    shutil.rmtree(folder)

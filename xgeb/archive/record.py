@@ -1,0 +1,252 @@
+"""Several files as one dataset, joined along time."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive import skeleton, steps, values
+from xgeb.archive.model import File, Group, Key, Tree, Variable, keys, owner
+from xgeb.archive.source import Recode, Run, Source
+from xgeb.labelled import dimension, roles
+from xgeb.labelled.selection import label
+
+LARGEST_COMPARED = 1 << 23  # values; a larger static variable is taken from the first file unseen
+
+
+class Record:
+    """The files, checked to be parts of one dataset. The earliest lends its attributes."""
+
+    def __init__(self, files: list[File], dim: str | None, repeats: steps.Repeats | None) -> None:
+        self.files, self.first = files, files[0]
+        self.notes: list[str] = []
+        self._runs: dict[Key, list[Run]] = {}  # by dimension
+        if len(files) > 1 or repeats is not None:
+            groups = skeleton.datasets(self.first.tree)
+            clocks = self._clocks(groups, dim)
+            self._check_structure(set(clocks))
+            self._join(clocks, repeats)
+            self._check_statics(groups)
+
+    def _clocks(self, groups: dict[str, xr.Dataset], dim: str | None) -> dict[Key, Key | None]:
+        """Return the dimensions along which the files continue, each with the variable to go by."""
+        tree, clocks = self.first.tree, dict[Key, Key | None]()
+        for path, dataset in groups.items():
+            if dimension.sample_dimensions(dataset):
+                raise ValueError(
+                    f"{self.first.name} holds a ragged array, whose series cannot be joined or "
+                    "checked for repeats. Denoise each such file by itself."
+                )
+        time = {path: dimension.time_dimension(dataset) for path, dataset in groups.items()}
+        if not any(time.values()):
+            time = {
+                p: min(tree[p].unlimited, default=dim) or dimension.default(d)
+                for p, d in groups.items()
+            }
+        for path, name in time.items():
+            if isinstance(name, str) and name in groups[path].dims:
+                along = {k: v for k, v in groups[path].variables.items() if v.dims == (name,)}
+                times = [
+                    str(k) for k, v in along.items() if roles.is_time(v) and v.dtype.kind in "fiu"
+                ]
+                clock = name if name in times or not times else times[0]
+                key = (path, clock) if clock in tree[path].variables else owner(tree, path, name)
+                usable = clock in along and along[clock].dtype.kind in "fiu"
+                joined = owner(tree, path, name)
+                clocks[joined] = clocks.get(joined) or (key if usable else None)
+        if not clocks:
+            raise ValueError(
+                f"{self.first.name} has no time dimension to join files along. Name one with dim=."
+            )
+        return clocks
+
+    def _check_structure(self, joined: set[Key]) -> None:
+        first = self.first
+        for file in self.files[1:]:
+            if odd := set(keys(first.tree)) ^ set(keys(file.tree)):
+                raise ValueError(
+                    f"{first.name} and {file.name} hold different variables "
+                    f"({', '.join(sorted(map(label, odd)))}). Denoise each record by itself."
+                )
+            for key in keys(first.tree):
+                a, b = first.variable(key), file.variable(key)
+                sizes = [
+                    [
+                        (d, n)
+                        for d, n in zip(v.dims, v.shape, strict=True)
+                        if owner(first.tree, key[0], d) not in joined
+                    ]
+                    for v in (a, b)
+                ]
+                if a.dims != b.dims or sizes[0] != sizes[1]:
+                    shapes = (dict(zip(v.dims, v.shape, strict=True)) for v in (a, b))
+                    raise self._other_grid(
+                        file, f"{label(key)} is {next(shapes)} and {next(shapes)}"
+                    )
+                self.conversion(key, file)
+
+    def _other_grid(self, file: File, detail: str) -> ValueError:
+        return ValueError(
+            f"{self.first.name} and {file.name} have different grids: {detail}. "
+            "Regrid them, or denoise each by itself."
+        )
+
+    def _join(self, clocks: dict[Key, Key | None], repeats: steps.Repeats | None) -> None:
+        for (path, name), clock in clocks.items():
+            if clock is None:
+                if repeats is not None:
+                    raise ValueError(
+                        f"repeats={repeats!r} needs a coordinate along {name!r}. Leave it out."
+                    )
+                self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
+                self.notes.append(
+                    f"{name} has no coordinate, so the files follow in the order given."
+                )
+                continue
+            times = [
+                self._decoder(clock, file, np.dtype(float))(file.values(clock))
+                for file in self.files
+            ]
+            runs, dropped = steps.arrange(
+                self.files, times, self.first.variable(clock).attrs, repeats
+            )
+            self._runs[path, name] = runs
+            if dropped:
+                self.notes.append(
+                    f"Dropped {dropped} repeated step(s) of {name}, keeping the {repeats}."
+                )
+        self.first = next(iter(self._runs.values()))[0].file
+
+    def _check_statics(self, groups: dict[str, xr.Dataset]) -> None:
+        for key in keys(self.first.tree):
+            if (
+                self._axis(key) is not None
+                or math.prod(self.first.variable(key).shape) > LARGEST_COMPARED
+            ):
+                continue
+            expected = self._static(key, self.first)
+            other = next((f for f in self.files if not _same(expected, self._static(key, f))), None)
+            if other is not None:
+                if _locates(key[1], groups[key[0]]):
+                    raise self._other_grid(other, f"the values of {label(key)} differ")
+                self.notes.append(
+                    f"{label(key)} differs between files; kept that of {self.first.name}."
+                )
+
+    def _static(self, key: Key, file: File) -> Any:
+        raw = np.atleast_1d(file.values(key))
+        return self._decoder(key, file, np.dtype(float))(raw) if raw.dtype.kind in "fiu" else raw
+
+    def _axis(self, key: Key) -> int | None:
+        dims = [owner(self.first.tree, key[0], dim) for dim in self.first.variable(key).dims]
+        return next((axis for axis, dim in enumerate(dims) if dim in self._runs), None)
+
+    def _runs_of(self, key: Key) -> list[Run]:
+        axis = self._axis(key)
+        if axis is None:
+            return [Run(self.first, 0, 0)]
+        return self._runs[owner(self.first.tree, key[0], self.first.variable(key).dims[axis])]
+
+    def parts(self, key: Key) -> list[Variable]:
+        """Return the variable as each contributing file describes it."""
+        return [run.file.variable(key) for run in self._runs_of(key)]
+
+    def conversion(self, key: Key, file: File) -> tuple[float, float]:
+        """Return the factor and shift from a file's units to the first's; refuse unlike units."""
+        own, wanted = (_unit_attributes(f, key) for f in (file, self.first))
+        units, target = (str(attrs.get("units", "")).strip() for attrs in (own, wanted))
+        problem = (
+            f"{label(key)} is in {target!r} in {self.first.name}, and in {units!r} in {file.name}"
+        )
+        if roles.has_time_units(units) and roles.has_time_units(target):
+            if values.calendar(own) != values.calendar(wanted):
+                problem = f"{self.first.name} and {file.name} have different calendars"
+            else:
+                try:
+                    return values.time_conversion(units, target, values.calendar(own))
+                except (KeyError, ValueError):
+                    pass
+        elif units == target:
+            return 1, 0
+        raise ValueError(f"{problem}. Convert one, or denoise each by itself.")
+
+    def _decoder(self, key: Key, file: File, dtype: np.dtype[Any], check: bool = False) -> Recode:
+        return values.Decoder(file.variable(key), dtype, check, self.conversion(key, file))
+
+    def decoded(self, key: Key, check_range: bool = True) -> Source:
+        """Return the variable in physical units, as floats."""
+        dtype = np.result_type(*map(values.unpacked_type, self.parts(key)))
+        dtype = dtype if self.agree_on_units(key) else np.dtype(float)
+        runs = self._runs_of(key)
+        return Source.join(
+            key, self._axis(key), runs, dtype, lambda f: self._decoder(key, f, dtype, check_range)
+        )
+
+    def agree_on_units(self, key: Key) -> bool:
+        return all(self.conversion(key, run.file) == (1, 0) for run in self._runs_of(key))
+
+    def stored(self, key: Key, marker: Any = None) -> Source:
+        """Return the variable as it is stored, but for `marker` in place of each file's own."""
+
+        def remark(file: File) -> Recode | None:
+            return (
+                None
+                if marker is None
+                else values.Remarker(values.gap_markers(file.variable(key)), marker)
+            )
+
+        dtype = np.result_type(*(part.dtype for part in self.parts(key)))
+        return Source.join(key, self._axis(key), self._runs_of(key), dtype, remark)
+
+    def tree(self) -> Tree:
+        """Return the first file's description, with the lengths of the whole record."""
+        tree = {}
+        for path, group in self.first.tree.items():
+            lengths = {
+                name: sum(r.stop - r.start for r in runs)
+                for (p, name), runs in self._runs.items()
+                if p == path
+            }
+            variables = {
+                name: dataclasses.replace(variable, shape=self.stored((path, name)).shape)
+                for name, variable in group.variables.items()
+            }
+            tree[path] = Group(dict(group.attrs), group.dims | lengths, group.unlimited, variables)
+        return tree
+
+
+def _unit_attributes(file: File, key: Key) -> dict[str, Any]:
+    """Return a variable's attributes, or for bounds without units those of their coordinate."""
+    attrs = file.variable(key).attrs
+    if "units" not in attrs:
+        for name, other in file.tree[key[0]].variables.items():
+            named = [str(other.attrs.get(link)) for link in ("bounds", "climatology")]
+            if key[1] in (*named, f"{name}_bnds", f"{name}_bounds"):
+                return other.attrs
+    return attrs
+
+
+def _locates(name: str, dataset: xr.Dataset) -> bool:
+    """Return whether a static variable says where, or at which station, the data are."""
+    variable = dataset.variables.get(name)
+    if variable is None or roles.is_time(variable):
+        return False
+    linked = roles.helpers(dataset).get(name) == "coordinate"
+    return (
+        linked
+        or name in dataset.dims
+        or "cf_role" in variable.attrs
+        or roles.is_position(name, variable)
+    )
+
+
+def _same(a: Any, b: Any) -> bool:
+    if (
+        a.dtype.kind == b.dtype.kind == "f"
+    ):  # one file may hold in float32 what another has in float64
+        with np.errstate(over="ignore"):
+            rounded = (a == b.astype(np.float32)) | (b == a.astype(np.float32))
+        return bool((rounded | np.isclose(a, b, 1e-12, 0, equal_nan=True)).all())
+    return all(np.array_equal(x, y) for x, y in zip(a.flat, b.flat, strict=True))

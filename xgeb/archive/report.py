@@ -1,0 +1,121 @@
+"""The lines that say what was chosen, what is planned and what was done."""
+
+import collections
+import math
+
+import numpy as np
+
+from xgeb.archive import sample
+from xgeb.archive.blocks import PROGRAM
+from xgeb.archive.model import Key
+from xgeb.archive.progress import plain
+from xgeb.archive.work import Denoising, Work
+from xgeb.jit import Array
+from xgeb.labelled import roles
+from xgeb.labelled.selection import label
+from xgeb.memory import format_bytes
+from xgeb.series.fields import Status
+
+
+def show(lines: list[str]) -> None:
+    print("\n".join(map(plain, lines)), flush=True)
+
+
+def choice(work: Work) -> list[str]:
+    files = work.record.files
+    lines = [
+        f"Input: {files[0].name}"
+        if len(files) == 1
+        else f"Input: {len(files)} files, from {work.record.first.name}"
+    ]
+    along, turning, passed = (collections.defaultdict(list) for _ in range(3))  # type: ignore[var-annotated]
+    for key, denoising in work.denoisings.items():
+        job, dim = denoising.request.job, denoising.request.dim
+        ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
+        along[f"{dim} ({job.length:,} samples{ragged})"].append(label(key))
+        if job.plan.period is not None:
+            turning[job.plan.period].append(label(key))
+    for key, why in work.passed.items():
+        passed[why].append(label(key))
+    lines += [f"To denoise along {dim}: {', '.join(names)}" for dim, names in along.items()]
+    lines += [
+        f"As directions on a circle, period {p:g}: {', '.join(names)}"
+        for p, names in turning.items()
+    ]
+    lines += [f"To copy, as {why}: {', '.join(names)}" for why, names in passed.items()]
+    return lines + work.record.notes
+
+
+def _unchanged(counts: Array) -> str:
+    kinds = [f"{counts[s]:,} {s.name.lower().replace('_', ' ')}" for s in Status if s and counts[s]]
+    return f"{counts[1 : len(Status)].sum():,} unchanged" + f" ({', '.join(kinds)})" * bool(kinds)
+
+
+def _tally(counts: Array) -> str:
+    outside = f"; {counts[-1]:,} values outside the valid range masked" * bool(counts[-1])
+    return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}"
+
+
+def summary(work: Work, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
+    total = sum(counts.values(), np.zeros(len(Status) + 1, int))
+    lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
+    if len(counts) > 1:
+        lines += [f"  {label(key)}: {_tally(c)}" for key, c in counts.items() if c[1:].any()]
+    if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
+        dims = {str(d) for item in work.denoisings.values() for d in item.request.variable.dims}
+        dims -= {str(item.request.dim) for item in work.denoisings.values()}
+        lines += [
+            f"No series is long enough. Did you mean --dim {' or '.join(sorted(dims))}?"
+        ] * bool(dims)
+    return lines
+
+
+def inspection(work: Work) -> list[str]:
+    lines = choice(work)
+    for key, denoising in work.denoisings.items():
+        lines += ["", *_variable(key, denoising)]
+    items, budget = work.denoisings.values(), work.budget
+    peak = max(item.schedule.peak for item in items) + min(PROGRAM, budget.memory - budget.usable)
+    return [
+        *lines,
+        "",
+        f"Plan: memory about {format_bytes(peak)} of {format_bytes(budget.memory)}, "
+        f"scratch {format_bytes(max(item.scratch_bytes for item in items))}, "
+        f"output about {format_bytes(work.output_bytes())}",
+    ]
+
+
+def _variable(key: Key, denoising: Denoising) -> list[str]:
+    seen, schedule, variable = (
+        sample.take(denoising),
+        denoising.schedule,
+        denoising.request.variable,
+    )
+    sizes = ", ".join(f"{dim}={size}" for dim, size in variable.sizes.items())
+    levels, outside = seen.sigma[np.isfinite(seen.sigma)], int(np.isinf(seen.values).sum())
+    gaps = int((~np.isfinite(seen.values)).sum())
+    noise = (
+        f"{np.median(levels):.3g} {roles.text(variable, 'units')}".strip()
+        if levels.size
+        else "none"
+    )
+    if levels.size > 1:
+        noise += f" (median; {levels.min():.3g} to {levels.max():.3g})"
+    statuses = np.bincount(seen.status.astype(int).ravel(), minlength=len(Status))
+    block = format_bytes(math.prod(schedule.columns.largest) * denoising.source.dtype.itemsize)
+    staging = f", after staging through {format_bytes(denoising.scratch_bytes)} of scratch" * bool(
+        schedule.stages
+    )
+    lines = [
+        f"  gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
+        + f", {outside:,} outside the valid range" * bool(outside),
+        f"  noise level: {noise}",
+        f"  series: {statuses.sum():,}, {_unchanged(statuses)}",
+        f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time{staging}",
+    ]
+    if not seen.is_whole:
+        where = ", ".join(
+            f"{d}={s.start}:{s.stop}" for d, s in zip(variable.dims, seen.region, strict=True)
+        )
+        lines.insert(0, f"  sampled at {where}")
+    return [f"{label(key)} ({sizes})", *lines]

@@ -1,0 +1,123 @@
+"""A look at a variable, or at a part of a large one, without staging anything."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive.model import Key, Region, along, extent
+from xgeb.archive.work import Denoising, Work
+from xgeb.chunked import fit_shape
+from xgeb.jit import Array
+from xgeb.labelled import layout, roles
+from xgeb.series.block import process
+
+MOST_READ = 1 << 27  # values decompressed for a sample
+FEWEST_STEPS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    region: Region
+    is_whole: bool
+    values: Array
+    sigma: Array  # [..., segment, ...], for each series
+    status: Array
+
+
+def take(denoising: Denoising) -> Sample:
+    """Read and analyse what one block has room for: all of a small variable, else its middle."""
+    source, job, axis = denoising.source, denoising.request.job, denoising.request.axis
+    room = max(math.prod(denoising.schedule.columns.largest), 1 << 22)
+    steps = job.length
+    if len(job.segments) == 1 and math.prod(source.shape) > room:
+        cross_section = math.prod(along(source.chunks, axis, 1))
+        steps = min(max(MOST_READ // cross_section, FEWEST_STEPS), job.length)
+    sizes = fit_shape(along(source.shape, axis, 1), room // max(steps, 1))
+    middle = tuple(
+        slice((n - k) // 2, (n - k) // 2 + k) if n else slice(0, 0)
+        for n, k in zip(source.shape, sizes, strict=True)
+    )
+    region = along(middle, axis, slice(0, steps))
+    if steps < job.length:
+        (order,) = job.segments
+        order = np.arange(job.length)[order]
+        job = dataclasses.replace(job, length=steps, segments=(order[order < steps],))
+    job = dataclasses.replace(job, fields=("denoised", "sigma", "status"))
+    values = source.read(region)
+    packed = process(
+        values,
+        None if denoising.sigma is None else denoising.sigma.read(region),
+        job=job,
+        axis=axis,
+    )
+    sigma, status = (packed[(slice(None),) * axis + (job.slices[name],)] for name in job.fields[1:])
+    return Sample(region, extent(region) == source.shape, values, sigma, status)
+
+
+def one_series(work: Work, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
+    """Return a series and its known noise level: the chosen one, or else a well-filled one."""
+    denoising = work.denoisings[key]
+    request, source = denoising.request, denoising.source
+    dims, axis = [str(dim) for dim in request.variable.dims], request.axis
+    sizes = {d: n for d, n in zip(dims, source.shape, strict=True) if d != request.dim}
+    if len(request.job.segments) > 1:
+        sizes["series"] = len(request.job.segments)
+    for dim, index in chosen.items():
+        if not 0 <= index < sizes.get(dim, 0):
+            raise ValueError(
+                f"Cannot plot {dim}={index} of {key[1]}. Indexes count from 0, below {sizes}."
+            )
+    place = _best_place(denoising) if set(sizes) - set(chosen) else {}
+    place |= chosen
+    region = tuple(
+        slice(0, n) if k == axis else slice(place[d], place[d] + 1)
+        for k, (d, n) in enumerate(zip(dims, source.shape, strict=True))
+    )
+    members = request.job.segments[place.get("series", 0) if "series" in sizes else 0]
+    group = work.groups[key[0]]
+    coords = {d: group[d].variable[place[d]] if d in group.coords else place[d] for d in sizes}
+    coordinate = layout.find(group, request.dim).coordinate
+    name = next(
+        (
+            n
+            for n, v in group.variables.items()
+            if coordinate is not None and v.identical(coordinate)
+        ),
+        request.dim,
+    )
+    if coordinate is not None:
+        coords[str(name)] = _decode_time(
+            xr.Variable(name, coordinate.values[members], coordinate.attrs)
+        )
+    attrs = {k: roles.text(request.variable, k) for k in ("long_name", "units")}
+    series = xr.DataArray(source.read(region).ravel()[members], coords, [name], key[1], attrs)
+    if denoising.sigma is None:
+        return series, None
+    sigma = denoising.sigma.read(region).ravel()
+    return series, xr.DataArray(sigma[members], dims=[name]) if request.sigma_varies else float(
+        sigma[0]
+    )
+
+
+def _best_place(denoising: Denoising) -> dict[str, int]:
+    """Return the index of the sample's series with the median noise among those denoised."""
+    sample, request = take(denoising), denoising.request
+    ranked = np.argsort(sample.sigma, axis=None)  # NaN, for series left unchanged, sorts last
+    index = np.unravel_index(ranked[np.isfinite(sample.sigma).sum() // 2], sample.sigma.shape)
+    names = along(tuple(map(str, request.variable.dims)), request.axis, "series")
+    return {
+        name: int(k) + part.start for name, k, part in zip(names, index, sample.region, strict=True)
+    }
+
+
+def _decode_time(variable: xr.Variable) -> xr.Variable:
+    variable.attrs = {
+        k: v for k, v in variable.attrs.items() if k in ("units", "calendar", "long_name")
+    }
+    try:
+        return xr.coders.CFDatetimeCoder().decode(variable).load()
+    except (ValueError, OverflowError):  # such as "months since": the numbers will do
+        return variable
