@@ -98,7 +98,7 @@ def _whole_series(data: dsa.Array, job: Job, axis: int) -> tuple[Any, ...]:
     """Return chunks that have `axis` whole, near Dask's chunk size, and enough for every core."""
     limit = parse_bytes(dask.config.get("array.chunk-size"))
     most = limit // (max(job.width, 1) * max(data.dtype.itemsize, float_type(data.dtype).itemsize))
-    present = data.chunksize[:axis] + data.chunksize[axis + 1 :]
+    present = [int(size) for k, size in enumerate(data.chunksize) if k != axis]
     if data.npartitions // data.numblocks[axis] < CPU_COUNT:
         most = min(most, max(data.size // (2 * CPU_COUNT), SMALLEST_SHARE) // max(job.length, 1))
     if data.size == 0 or math.prod(present) <= most:

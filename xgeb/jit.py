@@ -56,7 +56,7 @@ class Kernel:
             return numba.njit([signature], **self.flags)(clone)
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     """Tell apart what Numba types differently; `numba.typeof` is too slow for every call."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num

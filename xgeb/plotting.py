@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SIZE = (9.0, 7.2)  # inches
+SIZE = (9.0, 7.8)  # inches
 DATA, ESTIMATE = "0.62", "#0b5cad"
 
 
@@ -107,7 +107,9 @@ def draw(figure: "Figure", series: xr.DataArray, dim: Hashable, options: Options
     curves = learned_curves(
         series.values if mask is None else mask(series.values), sigma, request.job
     )
-    grid = figure.add_gridspec(3 if curves else 2, height_ratios=[3, 1.2, 2][: 3 if curves else 2])
+    grid = figure.add_gridspec(
+        3 if curves else 2, height_ratios=[3, 1.2, 2.3][: 3 if curves else 2]
+    )
     top = figure.add_subplot(grid[0])
     picture.estimate(top)
     picture.residual(figure.add_subplot(grid[1], sharex=top))
@@ -161,13 +163,12 @@ class _Picture:
         limits = np.outer(self.result["local_sigma"], [-1.96, 1.96])
         ax.plot(x, limits, color="0.15", lw=0.7, ls="--")[0].set_label(r"$\pm 1.96\,\sigma$")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 0.9), frameon=False)
-        ax.set_ylabel(_label(self.source, "residual"))
+        ax.set_ylabel(_label(self.source, "residual", width=16))
         ax.margins(x=0.005)
 
     def _title(self) -> str:
-        scalars = {name: c.values for name, c in self.source.coords.items() if not c.ndim}
         parts = [
-            f"{n} = {v:.5g}" if v.dtype.kind == "f" else f"{n} = {v}" for n, v in scalars.items()
+            f"{name} = {_short(c.values)}" for name, c in self.source.coords.items() if not c.ndim
         ]
         status = Status(int(self.result["status"][0]))
         if status != Status.DENOISED:
@@ -176,13 +177,20 @@ class _Picture:
 
 
 def _plain(text: str) -> str:
-    return text.replace("$", r"\$")
+    """Keep text from files out of Matplotlib's mathematics, and drop control characters."""
+    return "".join(c for c in text if c.isprintable() or c == "\n").replace("$", r"\$")
 
 
-def _label(array: xr.DataArray, name: str = "", units: str | None = None) -> str:
+def _label(array: xr.DataArray, name: str = "", units: str | None = None, width: int = 32) -> str:
     name = name or roles.text(array, "long_name") or str(array.name or "value")
     units = roles.text(array, "units") if units is None else units
-    return _plain(textwrap.fill(f"{name} [{units}]" if units else name, 36))
+    return _plain(textwrap.fill(f"{name} [{units}]" if units else name, width))
+
+
+def _short(value: Array) -> str:
+    if value.dtype.kind == "M":
+        return str(value.astype("M8[s]")).replace("T", " ")
+    return f"{value:.5g}" if value.dtype.kind == "f" else str(value)
 
 
 def _along(ax: "Axes", coordinate: xr.DataArray) -> Array:
@@ -214,7 +222,7 @@ def _along(ax: "Axes", coordinate: xr.DataArray) -> Array:
     elif values.dtype.kind not in "fiu":
         values, units = np.arange(values.size), "index"
     is_date = coordinate.dtype.kind in "MO"
-    ax.set_xlabel(_label(coordinate, str(coordinate.name) if is_date else "", units))
+    ax.set_xlabel(_label(coordinate, str(coordinate.name) if is_date else "", units, width=100))
     return values
 
 
@@ -228,7 +236,7 @@ def _draw_curves(figure: Any, curves: Curves) -> None:
             panels[wavelet] = list(levels), rules[:, 0]
         else:
             for k, kind in enumerate(NEIGHBOURS):
-                panels[f"{wavelet}, {kind} neighbours"] = list(levels), rules[:, k]
+                panels[f"{wavelet},\n{kind} neighbours"] = list(levels), rules[:, k]
     depth = max(max(levels) for levels in curves.values())
     norm, palette = colors.Normalize(0.5, depth + 0.5), colormaps["viridis"].resampled(depth)
     odd = all(np.allclose(t, -t[:, ::-1], atol=1e-3) for _, t in panels.values())
@@ -238,8 +246,8 @@ def _draw_curves(figure: Any, curves: Curves) -> None:
         for level, rule in zip(numbers, rules, strict=True):
             ax.plot(GRID, rule, color=palette(norm(level)), lw=1.2)
         limits = (-0.15 if odd else GRID[0], GRID[-1])
-        ax.set(xlim=limits, ylim=limits, xlabel=r"coefficient / $\sigma$")
-        ax.set_title(title, fontsize="medium")
+        ax.set(xlim=limits, ylim=limits, xlabel=r"coefficient / $\sigma$", box_aspect=1)
+        ax.set_title(title, fontsize="small")
     axes[0].set_ylabel(r"shrunk / $\sigma$")
     bar = figure.colorbar(
         cm.ScalarMappable(norm, palette), ax=axes, pad=0.02, label="scale [samples]"

@@ -22,7 +22,6 @@ from xgeb.archive.source import Source
 from xgeb.archive.work import Denoising, Work
 from xgeb.chunked import active_client
 from xgeb.jit import Array
-from xgeb.series.fields import Status
 
 
 @contextlib.contextmanager
@@ -35,7 +34,7 @@ def connect(scheduler: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ImportError(
-            "A scheduler needs dask.distributed. Install xgeb with its extra: pip install '.[cluster]'."
+            "A scheduler needs dask.distributed. Install the extra: pip install '.[cluster]'."
         ) from None
     try:
         client = Client(scheduler, set_as_default=False)
@@ -117,7 +116,7 @@ def denoise(
             n: dataclasses.replace(variables[n], attrs={}, filters={}, codecs=None) for n in names
         }
         store = zarr_store.Writer.create(folder, {path: Group({}, {}, set(), plain)}, 2)
-    counts = np.zeros(len(Status) + 1, int)
+    counts = passes.no_counts()
     if 0 in denoising.source.shape:
         return counts
     futures = client.compute(graph_for(denoising, store))

@@ -17,11 +17,12 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
     """Return the inputs' names, with patterns expanded where the shell has not."""
     names: list[str] = []
-    for given in map(os.fspath, [inputs] if isinstance(inputs, str | os.PathLike) else inputs):
+    for item in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        given = os.fspath(item)
         name = str(Path(given).expanduser())
         matches = (
             [name] if given and Path(name).exists() else sorted(glob.glob(name, recursive=True))
-        )  # noqa: PTH207
+        )
         if not (given and matches):
             what = "matches no file" if glob.has_magic(name) else "does not exist"
             raise FileNotFoundError(f"{given} {what}. Inputs are local files or Zarr directories.")

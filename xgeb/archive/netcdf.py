@@ -56,7 +56,8 @@ def _attributes(item: Any) -> dict[str, Any]:
 
 
 def _describe(variable: Any) -> Variable:
-    kind, user_type = variable.datatype, None
+    kind = variable.datatype
+    user_type: tuple[Any, ...] | None = None
     if isinstance(kind, netCDF4.EnumType):
         user_type = ("Enum", kind.dtype, kind.name, kind.enum_dict)
     elif isinstance(kind, netCDF4.CompoundType):

@@ -20,6 +20,14 @@ from xgeb.jit import Array
 from xgeb.series.block import process
 from xgeb.series.fields import Job, Status
 
+# Counts hold the series of each status; then the values outside the valid range, and the series
+# that had no negative value until they were denoised.
+OUTSIDE, NEGATIVE = len(Status), len(Status) + 1
+
+
+def no_counts() -> Array:
+    return np.zeros(NEGATIVE + 1, int)
+
 
 @dataclasses.dataclass(frozen=True)
 class Finisher:
@@ -37,7 +45,7 @@ class Finisher:
         return cls(denoising.source.key, request.job, request.axis, denoising.fill, target)
 
     def __call__(self, region: Region, block: Array, sigma: Array | None) -> Array:
-        """Return how many series have each status, and last the values outside the valid range."""
+        """Return the block's counts."""
         outside = np.count_nonzero(np.isinf(block))
         try:
             packed = process(block, sigma, job=self.job, axis=self.axis)
@@ -46,13 +54,13 @@ class Finisher:
         fields = {
             name: packed[(slice(None),) * self.axis + (s,)] for name, s in self.job.slices.items()
         }
+        crossed = (fields["denoised"] < 0).any(self.axis) & ~(block < 0).any(self.axis)
         fields["denoised"][~np.isfinite(fields["denoised"])] = self.fill
         self.target.write(self.key, region, fields["denoised"])
         if "stderr" in fields:
             self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
-        return np.r_[
-            np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status)), outside
-        ]
+        statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
+        return np.r_[statuses, outside, crossed.sum()]
 
 
 def run(
@@ -126,4 +134,4 @@ def denoise(denoising: Denoising, target: Writable, folder: Path, progress: Prog
 
     counts = run(task, schedule.columns, schedule.workers, progress, f"{finish.key[1]}: denoising")
     shutil.rmtree(folder, ignore_errors=True)
-    return sum(counts, np.zeros(len(Status) + 1, int))
+    return sum(counts, no_counts())

@@ -33,7 +33,7 @@ class Record:
     def _clocks(self, groups: dict[str, xr.Dataset], dim: str | None) -> dict[Key, Key | None]:
         """Return the dimensions along which the files continue, each with the variable to go by."""
         tree, clocks = self.first.tree, dict[Key, Key | None]()
-        for path, dataset in groups.items():
+        for dataset in groups.values():
             if dimension.sample_dimensions(dataset):
                 raise ValueError(
                     f"{self.first.name} holds a ragged array, whose series cannot be joined or "

@@ -8,6 +8,7 @@ import numpy as np
 from xgeb.archive import sample
 from xgeb.archive.blocks import PROGRAM
 from xgeb.archive.model import Key
+from xgeb.archive.passes import NEGATIVE, OUTSIDE, no_counts
 from xgeb.archive.progress import plain
 from xgeb.archive.work import Denoising, Work
 from xgeb.jit import Array
@@ -28,7 +29,7 @@ def choice(work: Work) -> list[str]:
         if len(files) == 1
         else f"Input: {len(files)} files, from {work.record.first.name}"
     ]
-    along, turning, passed = (collections.defaultdict(list) for _ in range(3))  # type: ignore[var-annotated]
+    along, turning, passed = (collections.defaultdict(list) for _ in range(3))
     for key, denoising in work.denoisings.items():
         job, dim = denoising.request.job, denoising.request.dim
         ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
@@ -52,15 +53,24 @@ def _unchanged(counts: Array) -> str:
 
 
 def _tally(counts: Array) -> str:
-    outside = f"; {counts[-1]:,} values outside the valid range masked" * bool(counts[-1])
+    outside = f"; {counts[OUTSIDE]:,} values outside the valid range masked" * bool(counts[OUTSIDE])
     return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}"
 
 
 def summary(work: Work, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
-    total = sum(counts.values(), np.zeros(len(Status) + 1, int))
+    total = sum(counts.values(), no_counts())
     lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
-    if len(counts) > 1:
-        lines += [f"  {label(key)}: {_tally(c)}" for key, c in counts.items() if c[1:].any()]
+    alike = collections.defaultdict(list)
+    for key, own in counts.items():
+        if len(counts) > 1 and own[1 : OUTSIDE + 1].any():
+            alike[_tally(own)].append(label(key))
+    lines += [
+        f"  {', '.join(names)}: {'each ' * (len(names) > 1)}{t}" for t, names in alike.items()
+    ]
+    if crossed := [label(key) for key, own in counts.items() if own[NEGATIVE]]:
+        lines.append(
+            f"Now negative in places, unlike the input: {', '.join(crossed)}. See --bounds."
+        )
     if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
         dims = {str(d) for item in work.denoisings.values() for d in item.request.variable.dims}
         dims -= {str(item.request.dim) for item in work.denoisings.values()}
@@ -111,7 +121,8 @@ def _variable(key: Key, denoising: Denoising) -> list[str]:
         + f", {outside:,} outside the valid range" * bool(outside),
         f"  noise level: {noise}",
         f"  series: {statuses.sum():,}, {_unchanged(statuses)}",
-        f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time{staging}",
+        f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time"
+        + staging,
     ]
     if not seen.is_whole:
         where = ", ".join(

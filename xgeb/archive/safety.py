@@ -78,8 +78,8 @@ def check_space(needs: list[tuple[str, Path, int]]) -> None:
                 f"{format_bytes(size)} for {purpose}" for purpose, _, size in shared
             )
             raise OSError(
-                f"The job needs about {wanted}, and {shared[0][1]} has {format_bytes(free)} of free "
-                "space. Make room, or put the output or scratch= on another disk."
+                f"The job needs about {wanted}, and {shared[0][1]} has {format_bytes(free)} of "
+                "free space. Make room, or put the output or scratch= on another disk."
             )
 
 

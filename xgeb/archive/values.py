@@ -54,7 +54,7 @@ def unpacked_type(variable: Variable) -> np.dtype[Any]:
 
 
 def _declared_range(variable: Variable) -> tuple[Range, bool]:
-    """Return the valid range, and whether it is in stored units, which the attribute's type tells."""
+    """Return the valid range, and whether it is in stored units: the attribute's type tells."""
     attrs, dtype = variable.attrs, variable.dtype
     both = _numbers(attrs, "valid_range")
     ends = (

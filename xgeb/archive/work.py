@@ -206,7 +206,7 @@ def _add_denoising(work: Work, key: Key, request: Request, level: Any, stderr: b
     if stderr:
         if earlier is not None and not ours:
             raise ValueError(
-                f"The input already has a variable {name}_stderr. Rename it, or leave out stderr=True."
+                f"The input already has a variable {name}_stderr. Rename it, or drop stderr=True."
             )
         variables[f"{name}_stderr"] = outputs.standard_error(name, variables[name], request)
     elif ours:

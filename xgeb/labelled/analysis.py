@@ -38,7 +38,7 @@ def analyze(
     -------
     A Dataset with
     - for each sample: `denoised`, `residual`, `stderr`, and `local_sigma` where the noise varies;
-    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, and `phi` for red noise;
+    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` (red noise);
     - for each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
 
     Examples

@@ -59,7 +59,8 @@ def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
 
 def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
     """Return numbers that sort as the coordinate does, and where it is missing; None for labels."""
-    values = coordinate.values
+    native = isinstance(coordinate.dtype, np.dtype)  # else pandas' own, such as zoned dates
+    values = coordinate.values if native else np.asarray(coordinate.to_index(), object)
     if values.dtype.kind == "O" and values.size:
         if isinstance(values[0], cftime.datetime):
             values = (values - values[0]).astype("timedelta64[us]")
@@ -76,7 +77,7 @@ def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
 
 
 def _ordered(member: Selection, keys: tuple[Array, Array] | None) -> Selection:
-    """Sort a series' samples. Ties, and samples with no coordinate, stay behind their forerunner."""
+    """Sort a series' samples. Ties, and those with no coordinate, stay behind their forerunner."""
     if keys is None:
         return member
     key, missing = keys[0][member], keys[1][member]

@@ -97,7 +97,7 @@ def _grade(x: Array, per_sigma: Any, gap: int, cyclic: bool, start: int, loudnes
 
 
 @helper
-def count(span: Any, sizes: Array, gap: int, batch: Array, counts: Array, index: int) -> None:
+def count(span: Any, sizes: Array, gap: int, batch: Array, counts: Array, index: Any) -> None:
     """Bin a block's sample with linear weights, scaled to the number of independent values.
 
     Each bin is one sum over the values. That vectorises, and beats adding values to their bins.

@@ -23,7 +23,7 @@ def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool, series: in
     varies = sigma_varies or plan.noise == "varying"
     floats = 7 + len(plan.wavelets) + coefficients * (2 + varies + 3 * with_errors)
     floats += 4 * (plan.noise != "white")
-    doubles = 4 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
+    doubles = 4.0 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
     doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
     doubles += plan.method.scratch_doubles * min(coefficients, 2) / 2
     samples = min(series, tile_rows(longest)) * (longest + 40 * taps)

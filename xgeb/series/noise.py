@@ -40,7 +40,7 @@ def estimate(
     usable = finest["last"] > finest["first"]
     noise = Noise(np.zeros(usable.size)) if known is None else _given(tile, known, space)
     if plan.noise == "red" or (plan.noise == "varying" and known is None):
-        depths = usable * (red.LEVELS if plan.noise == "red" else 1)
+        depths = usable * (red.depths(tile.lengths) if plan.noise == "red" else 1)
         probe = dataclasses.replace(plan, invariant=True, boundary="reflect")
         fine = Transform(tile, transform.wavelet, depths, probe, space, name="noise ")
         if plan.noise == "red":
@@ -48,11 +48,12 @@ def estimate(
             noise.sigma = sigma if known is None else noise.sigma
         else:
             noise.profile = space.take("profile", *tile.x.shape)
-            noise.sigma = varying.fit(fine, noise.profile)
-    elif known is None:
+            noise.sigma = varying.fit(tile, fine, noise.profile)
+    elif known is None and plan.method.plain_mad:
         noise.sigma = scale.mad(values, finest["first"], finest["last"])
-        if not plan.method.plain_mad:
-            noise.sigma = scale.refine(values, finest["first"], finest["last"], noise.sigma)
+    elif known is None:
+        gap = np.where(finest["cyclic"], 0, finest["spacing"])  # a cycle must not lose its ends
+        noise.sigma = scale.refined(values, finest["first"], finest["last"], gap)
     if known is None:
         usable &= _measurable(tile, noise.sigma)
     # Outside this range the reciprocal, or a coarse level's multiple, would overflow.
@@ -82,9 +83,10 @@ def _given(tile: Tile, known: Array, space: Workspace) -> Noise:
 
 def _measurable(tile: Tile, sigma: Array) -> Array:
     """Rule out series that mostly repeat their last value, and noise that is only round-off."""
-    resolution = max(4 * float(np.finfo(tile.x.dtype).eps), 1e-11)  # the filters' own precision
     drowned = np.empty(sigma.size, np.int64)
-    _count_above(tile.x, tile.lengths, np.minimum(sigma, 1e20) / resolution, drowned)
+    _count_above(
+        tile.x, tile.lengths, np.minimum(sigma, 1e20) / scale.resolution(tile.x.dtype), drowned
+    )
     return np.asarray((2 * tile.repeats < tile.lengths) & (2 * drowned < tile.lengths))
 
 

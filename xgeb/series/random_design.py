@@ -41,7 +41,7 @@ class RandomDesign:
     def __init__(self, tile: Tile, positions: Array, depths: Array) -> None:
         self._tile = tile
         self._series: dict[int, tuple[Array, list[_Level]]] = {}
-        self.spans = np.zeros((len(depths), depths.max()), SPAN)
+        self.spans: Array = np.zeros((len(depths), depths.max()), SPAN)
         self.spans["spacing"] = 1
         parts, used = [np.zeros(0)], 0
         for r in map(int, np.flatnonzero(depths)):

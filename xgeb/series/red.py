@@ -9,27 +9,43 @@ import numpy as np
 import pywt
 
 from xgeb.jit import Array
+from xgeb.rules.base import sizes
 from xgeb.series import scale
 from xgeb.series.transform import Transform
 
-LEVELS = 3
+LEVELS = 3  # that are fitted
+DEEPEST = 7  # the last level that can limit the fit
 # Past 0.95 the finest levels hardly tell one phi from another, while the coarse ones differ widely.
 PHIS = np.linspace(-0.9, 0.95, 186)
 WEIGHTS = np.array([4, 2, 1]) / 7  # each level has half the coefficients of the one before
 
 
+def depths(lengths: Array) -> Array:
+    """Return how many levels `fit` wants: beyond the three, those with 64 coefficients or more."""
+    return np.clip(np.frexp(lengths // 128)[1], LEVELS, DEEPEST).astype(np.int64)
+
+
 def fit(fine: Transform) -> tuple[Array, Array]:
     """Return the standard deviation of each series' noise, and its phi."""
     values, first, last = fine.blocks.values, fine.spans["first"], fine.spans["last"]
-    measured = scale.refine(values, first, last, scale.mad(values, first, last))
-    noisy = (measured > 0).all(axis=1)
-    observed = np.log(np.where(noisy[:, None], measured, 1))
+    measured = scale.refined(values, first, last, gap=np.zeros_like(first))  # neighbours correlate
+    noisy = measured[:, :LEVELS].min(axis=1) > 0
+    observed = np.log(np.where(noisy[:, None] & (measured > 0), measured, 1))
+    model = _log_gains(fine.wavelet, DEEPEST)
     # Weighted least squares in the logarithm, for which the slope across levels decides phi.
     contrast = WEIGHTS * (np.arange(LEVELS) - WEIGHTS @ np.arange(LEVELS))
-    slopes = _log_gains(fine.wavelet, LEVELS)[:, :LEVELS] @ contrast
-    phi = np.interp((observed * contrast).sum(axis=1), slopes, PHIS)
-    expected = np.log(gains(phi, fine.wavelet, LEVELS)[:, :LEVELS])
-    return noisy * np.exp(((observed - expected) * WEIGHTS).sum(axis=1)), phi
+    slope, level = ((observed[:, :LEVELS] * w).sum(axis=1) for w in (contrast, WEIGHTS))
+    phi = np.interp(slope, model[:, :LEVELS] @ contrast, PHIS)
+    # No level has more noise than spread. Weather is smoother from day to day than AR(1), and
+    # without this limit its steep slope would be carried on to swallow the seasonal cycle.
+    for j in range(LEVELS, observed.shape[1]):
+        slack = 2 / np.sqrt(sizes(fine.spans[:, j]))  # over two standard errors
+        most = np.interp(
+            observed[:, j] + slack - level, model[:, j] - model[:, :LEVELS] @ WEIGHTS, PHIS
+        )
+        phi = np.where(measured[:, j] > 0, np.minimum(phi, most), phi)
+    expected = (np.log(gains(phi, fine.wavelet, LEVELS)[:, :LEVELS]) * WEIGHTS).sum(axis=1)
+    return noisy * np.exp(level - expected), phi
 
 
 def gains(phi: Array, wavelet: str, depth: int) -> Array:

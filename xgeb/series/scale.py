@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 
 from xgeb.jit import Array, helper, kernel
+from xgeb.rules.common import RUN
 
 QUARTILE = NormalDist().inv_cdf(0.75)  # the median of |N(0, 1)|
 PER_OCTAVE = 0.297  # the share of |N(0, 1)| in an octave, at the median
-REACH = 4.0  # in noise levels; `refine` gives no weight beyond it
+REACH = 4.0  # in noise levels; `refined` gives no weight beyond it
+
+
+def resolution(dtype: np.dtype[Any]) -> float:
+    """Return the share of a value below which its coefficients are only round-off."""
+    return max(4 * float(np.finfo(dtype).eps), 1e-11)  # the filters are no more precise than that
 
 
 def mad(values: Array, first: Array, last: Array) -> Array:
@@ -25,11 +31,16 @@ def mad(values: Array, first: Array, last: Array) -> Array:
     return np.asarray((pair[:, 0] + pair[:, 1]) / (2 * QUARTILE)).reshape(first.shape)
 
 
-def refine(values: Array, first: Array, last: Array, sigma: Array) -> Array:
-    """Improve on a MAD with weighted mean squares, which vary less and ignore large values."""
-    refined = sigma.flatten()
-    _reweight(values, first.flatten(), last.flatten(), _consistency(), refined)
-    return refined.reshape(sigma.shape)
+def refined(values: Array, first: Array, last: Array, gap: Array) -> Array:
+    """Return a better noise level than the MAD: a weighted mean square, started from it.
+
+    It varies less, and gives no weight to a large value, or to one that lies `gap` from a large
+    one. That far apart the noise is independent, so the neighbours' weights add no bias. With a
+    gap of 0 they are ignored.
+    """
+    sigma = mad(values, first, last)
+    _reweight(values, first.flatten(), last.flatten(), gap.flatten(), _consistency(), sigma.ravel())
+    return sigma
 
 
 @functools.cache
@@ -42,23 +53,29 @@ def _consistency() -> float:
 
 
 @kernel
-def _reweight(values: Array, first: Array, last: Array, consistency: float, sigma: Array) -> None:
+def _reweight(
+    values: Array, first: Array, last: Array, gap: Array, consistency: float, sigma: Array
+) -> None:
     real = values.dtype.type
     for b in range(sigma.size):
         for _ in range(2):
             if not real(1 / sigma[b]) < np.inf:
                 break
             scale = real(1 / (REACH * sigma[b]))
+            beside = scale if gap[b] else real(0)
             weights = squares = 0.0
-            for start in range(first[b], last[b], 4096):  # short sums keep float32 accurate
-                x = values[start : min(start + 4096, last[b])]
+            for start in range(first[b] + gap[b], last[b] - gap[b], RUN):
+                x = values[start : min(start + RUN, last[b] - gap[b])]
+                left, right = values[start - gap[b] :], values[start + gap[b] :]
                 weight = square = real(0)
                 for i in range(x.size):
-                    z = min(abs(x[i]) * scale, real(1))
-                    weight += real(1) - z * z
-                    square += (real(1) - z * z) * z * z
+                    z, u, v = min(abs(x[i]) * scale, real(1)), left[i] * beside, right[i] * beside
+                    w = (real(1) - z * z) * max(real(1) - u * u - v * v, real(0))
+                    weight += w
+                    square += w * z * z
                 weights, squares = weights + weight, squares + square
-            sigma[b] *= REACH * np.sqrt(squares / (weights * consistency))
+            if squares > 0:
+                sigma[b] *= REACH * np.sqrt(squares / (weights * consistency))
 
 
 @helper
@@ -83,7 +100,7 @@ def _medians(
     for b in range(first.size):
         x = bits[first[b] : last[b]]
         rank = (x.size + 1) // 2
-        low, high = 0, np.int64(magnitude)  # the lower median lies between these
+        low, high = np.int64(0), np.int64(magnitude)  # the lower median lies between these
         guess = 0.0
         for i in range(min(x.size, 32)):
             guess += (x[i] & magnitude) / min(x.size, 32)

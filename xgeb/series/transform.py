@@ -98,7 +98,10 @@ def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
     for span in spans:
         if span.sigma > 0:
             slope, variance = slopes[span.first : span.last], variances[span.first : span.last]
-            total = 0.0
+            weighted = plain = collected = 0.0
             for i in range(slope.size):
-                total += (1.0 - slope[i]) * variance[i]
-            span.taken = total / span.spacing
+                weighted += (1.0 - slope[i]) * variance[i]
+                plain += 1.0 - slope[i]
+                collected += variance[i]
+            fitted = plain / span.spacing - span.taken  # what the rule counted beyond its slopes
+            span.taken = weighted / span.spacing - fitted * collected / slope.size

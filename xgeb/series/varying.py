@@ -1,37 +1,43 @@
-"""A noise level that changes along the series: a smoothed running MAD of the finest level."""
+"""A noise level that changes along the series: local estimates from the finest level, smoothed."""
 
 import numpy as np
 
 from xgeb.jit import Array, helper, kernel
 from xgeb.series import scale
+from xgeb.series.tile import Tile
 from xgeb.series.transform import Transform
 
-WINDOW = 32  # samples in each MAD
+WINDOW = 32  # samples in each local estimate
+BIAS = 0.978  # its geometric mean on unit noise, as measured
 NARROWEST = 3  # the smoother spans at least this many windows to either side
 FLOOR = 1e-12  # of the mean variance; keeps noiseless stretches from dividing by zero
 
 
-def fit(fine: Transform, profile: Array) -> Array:
+def fit(tile: Tile, fine: Transform, profile: Array) -> Array:
     """Write each sample's variance over the series' mean, and return the root of that mean."""
     values, spans = fine.finest()
-    first, lengths = spans["first"], spans["last"] - spans["first"]
-    windows = lengths // WINDOW
-    edges = np.minimum(np.arange(windows.max() + 1), windows[:, None])
-    edges = first[:, None] + edges * lengths[:, None] // np.maximum(windows, 1)[:, None]
-    local = scale.mad(values, edges[:, :-1], edges[:, 1:])
+    lengths = spans["last"] - spans["first"]
+    windows = (lengths // WINDOW)[:, None]
+    edges = (
+        np.minimum(np.arange(windows.max() + 1), windows)
+        * lengths[:, None]
+        // np.maximum(windows, 1)
+    )
+    first, last = edges[:, :-1] + spans["first"][:, None], edges[:, 1:] + spans["first"][:, None]
+    local = scale.refined(values, first, last, np.zeros_like(first)) / BIAS
+    # Where a sensor is stuck, all that is left is round-off, which must not be smoothed in.
+    middles = np.take_along_axis(
+        tile.x, np.maximum(edges[:, :-1] + edges[:, 1:] - 1, 0) // 2, axis=1
+    )
+    local[local / scale.resolution(values.dtype) <= np.abs(middles)] = 0
     typical = np.zeros(len(local))
-    _standardise(values, first.copy(), lengths, local, profile, typical)
-    # Short windows are biased; one estimate from all standardised coefficients is not.
-    last = first + lengths
-    return typical * scale.refine(values, first, last, scale.mad(values, first, last))
+    _fill(lengths, local, profile, typical)
+    return typical
 
 
 @kernel
-def _standardise(
-    values: Array, first: Array, lengths: Array, local: Array, profile: Array, typical: Array
-) -> None:
-    """Write the profile, and divide the coefficients by the local level."""
-    real = values.dtype.type
+def _fill(lengths: Array, local: Array, profile: Array, typical: Array) -> None:
+    real = profile.dtype.type
     sums, smooth = np.empty((local.shape[1] + 1, 5)), np.empty(local.shape[1])
     for r in range(len(local)):
         n, windows = lengths[r], lengths[r] // WINDOW
@@ -41,7 +47,7 @@ def _standardise(
         largest = mean = 0.0
         for w in range(windows):
             largest = max(largest, smooth[w])
-        row, x = profile[r], values[first[r] : first[r] + n]
+        row = profile[r]
         for w in range(windows):
             smooth[w] = (smooth[w] / largest) ** 2 if largest else 1.0
             mean += smooth[w] / windows
@@ -53,9 +59,6 @@ def _standardise(
             base, rise = real(before + FLOOR), real((after - before) / piece.size)
             for i in range(piece.size):
                 piece[i] = base + rise * (real(np.int32(i)) + real(0.5))
-        level = real(max(typical[r], 1e-30))
-        for i in range(n):
-            x[i] /= level * np.sqrt(row[i])
 
 
 @helper

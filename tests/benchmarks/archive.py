@@ -1,0 +1,100 @@
+"""Time and peak memory of `xgeb denoise` on a file a year, one compressed chunk a day.
+
+python tests/benchmarks/archive.py FOLDER [--gib 0.8 8] [--memory 1GiB]
+
+FOLDER needs three times the largest size free. Everything written there is removed.
+"""
+
+import argparse
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import psutil
+import xarray as xr
+
+import xgeb
+
+YEARS = 40
+COPY = """
+import sys, xarray as xr
+with xr.open_mfdataset(sys.argv[1], data_vars="minimal", chunks={"time": 73}) as dataset:
+    dataset.to_netcdf(sys.argv[2])
+"""
+
+
+def year(index, shape):
+    rng = np.random.default_rng(index)
+    season = 280 + 10 * np.sin(2 * np.pi * np.arange(365, dtype="f4") / 365)
+    return season[:, None, None] + rng.standard_normal((365, *shape), dtype="f4")
+
+
+def generate(folder, gib):
+    """Write the archive, and return its number of samples."""
+    rows = round(np.sqrt(gib * 2**30 / (4 * 365 * YEARS) / 2))
+    shape = (rows, round(gib * 2**30 / (4 * 365 * YEARS * rows)))
+    for index in range(YEARS):
+        with netCDF4.Dataset(folder / f"tas_{1980 + index}.nc", "w") as file:
+            for name, size in zip(("time", "lat", "lon"), (None, *shape), strict=True):
+                file.createDimension(name, size)
+            days = file.createVariable("time", "f8", ("time",))
+            days.setncatts({"units": "days since 1980-01-01", "calendar": "noleap"})
+            days[:] = 365 * index + np.arange(365)
+            storage = {"zlib": True, "complevel": 1, "chunksizes": (1, *shape)}
+            file.createVariable("tas", "f4", ("time", "lat", "lon"), **storage)[:] = year(
+                index, shape
+            )
+    return 365 * YEARS * shape[0] * shape[1]
+
+
+def measure(*arguments):
+    """Return a Python command's seconds, and the peak of its processes' memory in GiB."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, *map(str, arguments)])
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(True))))
+        time.sleep(0.02)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, arguments)
+    return time.perf_counter() - start, peak / 2**30
+
+
+def seconds_a_sample_in_memory():
+    block = xr.DataArray(
+        np.concatenate([year(k, (32, 64)) for k in range(YEARS)]), dims=("time", "y", "x")
+    )
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        xgeb.denoise(block)
+        times.append(time.perf_counter() - start)
+    return min(times) / block.size
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("--gib", type=float, nargs="+", default=[0.8, 8])
+    parser.add_argument("--memory", default="1GiB")
+    options = parser.parse_args()
+    rate = seconds_a_sample_in_memory()
+    print("| GiB | xgeb, s | peak, GiB | xarray copy, s | in memory, s | xgeb over their sum |")
+    print("|---" * 6 + "|")
+    for gib in options.gib:
+        with tempfile.TemporaryDirectory(dir=options.folder) as name:
+            folder = Path(name)
+            denoising = rate * generate(folder, gib)
+            pattern, output = folder / "tas_*.nc", folder / "out.nc"
+            copying, _ = measure("-c", COPY, pattern, output)
+            output.unlink()
+            seconds, peak = measure(
+                "-m", "xgeb", "denoise", pattern, "-o", output, "-q", "--memory", options.memory
+            )
+            cells = f"{seconds:.0f} | {peak:.2f} | {copying:.0f} | {denoising:.1f}"
+            print(f"| {gib:g} | {cells} | {seconds / (copying + denoising):.2f}x |", flush=True)

@@ -1,0 +1,32 @@
+import contextlib
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def real_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real archives are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture
+def nothing_computes():
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed")
+
+    @contextlib.contextmanager
+    def guard():
+        with dask.config.set(scheduler=refuse):
+            yield
+
+    return guard

@@ -1,0 +1,107 @@
+import math
+
+import dask
+import dask.array as dsa
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import METHODS, noisy
+from xgeb import chunked
+
+
+def cuts(size):
+    edges = st.sets(st.integers(1, size - 1), max_size=4)
+    return edges.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
+
+
+@given(cuts(200), cuts(7), st.sampled_from(METHODS), st.booleans())
+def test_every_chunking_gives_the_result_in_memory(time, cell, method, transposed):
+    array = noisy(200, 7).where(lambda x: x < 7)
+    array = array.T if transposed else array
+    lazy = array.chunk(time=time, cell=cell).geb.analyze("time", method=method)
+    xr.testing.assert_identical(lazy.compute(), array.geb.analyze("time", method=method))
+
+
+def test_nothing_computes_and_results_do_not_share_keys(nothing_computes):
+    array = noisy(300, 4)
+    lazy, sigma = array.chunk(time=50, cell=2), xr.ones_like(array).chunk(time=70)
+    choices = [
+        {},
+        {"method": "zhang2005"},
+        {"sigma": 2},
+        {"sigma": 3},
+        {"sigma": sigma},
+        {"noise": "red"},
+    ]
+    with nothing_computes():
+        results = [lazy.geb.denoise("time", **options) for options in choices]
+        lazy.geb.analyze("time")
+        lazy.to_dataset().geb.denoise("time")
+        assert array.geb.denoise("time", sigma=sigma).chunks is not None
+    for result, options in zip(dask.compute(*results), choices, strict=True):
+        xr.testing.assert_equal(result, array.geb.denoise("time", **options))
+
+
+@pytest.mark.parametrize("chunks", [(365, 721, 1440), (14610, 721, 1440), (14610, 10, 10)])
+def test_blocks_stay_near_dasks_chunk_size(chunks, monkeypatch):
+    monkeypatch.setattr("xgeb.memory.available", lambda: 1 << 50)
+    array = xr.DataArray(
+        dsa.zeros((14610, 721, 1440), chunks=chunks, dtype="f4"), dims=("time", "y", "x")
+    )
+    block = 4 * math.prod(array.geb.denoise().data.chunksize)
+    assert min(64 << 20, 4 * math.prod(chunks)) <= block <= 128 << 20
+
+
+def test_a_rechunk_that_cannot_fit_warns_at_the_users_line(monkeypatch):
+    monkeypatch.setattr("xgeb.memory.available", lambda: 1 << 20)
+    lazy = noisy(2000, 100).chunk(time=100)
+    with pytest.warns(
+        UserWarning, match=r"1.53 MiB.*denoise_files.*Client.*smaller chunks"
+    ) as caught:
+        lazy.geb.denoise("time")
+    assert caught[0].filename == __file__
+    lazy.chunk(cell=10).geb.denoise("time")
+
+
+def test_input_in_memory_is_spread_over_threads(monkeypatch):
+    array, sigma, shapes = (
+        noisy(2000, 600, dtype="f4"),
+        xr.DataArray(np.linspace(1, 2, 600), dims="cell"),
+        [],
+    )
+    expected = array.chunk().geb.denoise("time", sigma=sigma).compute()
+    process = chunked.process
+    monkeypatch.setattr(
+        chunked, "process", lambda x, *a, **k: shapes.append(x.shape) or process(x, *a, **k)
+    )
+    result = array.geb.denoise("time", sigma=sigma)
+    assert isinstance(result.data, np.ndarray)
+    assert len(shapes) > 1
+    xr.testing.assert_equal(result, expected)
+
+
+def test_input_too_large_for_memory_gives_a_lazy_result(monkeypatch):
+    monkeypatch.setattr("xgeb.memory.available", lambda: 1 << 28)
+    series = noisy(1000).values
+    huge = xr.DataArray(np.broadcast_to(series[:, None], (1000, 40_000)), dims=("time", "cell"))
+    with dask.config.set({"array.chunk-size": "1MiB"}):
+        result = huge.geb.denoise("time")
+    assert result.chunks is not None
+    np.testing.assert_array_equal(result[:, -1], noisy(1000).geb.denoise())
+
+
+def test_on_a_local_cluster_with_no_warning_of_memory(monkeypatch):
+    array = noisy(400, 12)
+    monkeypatch.setattr("xgeb.memory.available", lambda: 1)
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        Client(cluster),
+    ):
+        result = array.chunk(time=50).geb.analyze("time", noise="red").compute()
+    xr.testing.assert_identical(result, array.geb.analyze("time", noise="red"))

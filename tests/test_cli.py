@@ -1,0 +1,141 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+from typer.testing import CliRunner
+
+import xgeb
+from tests.helpers import noisy, read_masked, write_raw
+from xgeb.cli import app
+
+NAME = "été 1.nc"
+
+
+@pytest.fixture(autouse=True)
+def source(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x = noisy(256, 3).values
+    x[:, 1], x[:64, 2] = 5, np.nan
+    variables = {
+        "x": (("time", "cell"), x, {"units": "[bold]K\x1b[31m"}),
+        "wd[red]": (("time",), x[:, 0] % 360, {"units": "deg", "long_name": "wind direction"}),
+        "qc_x": (("time",), np.zeros(256, "i1"), {}),
+    }
+    write_raw(NAME, variables)
+    return xr.DataArray(x, dims=("time", "cell"))
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(arguments), catch_exceptions=False)
+
+
+def test_it_says_what_it_chose_and_what_it_left():
+    lines = run("denoise", "été*", "-o", "clé an.nc").stdout.splitlines()
+    assert lines[1:4] == [
+        "To denoise along time (256 samples): x, wd[red]",
+        "As directions on a circle, period 360: wd[red]",
+        "To copy, as flags or codes: qc_x",
+    ]
+    assert lines[4].endswith("3 series denoised, 1 unchanged (1 no measurable noise)")
+    assert run("denoise", NAME, "-o", "clé an.nc", "--overwrite", "--quiet").output == ""
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (
+            "--method sureshrink --levels 2 --invariant",
+            {"method": "sureshrink", "levels": 2, "invariant": True},
+        ),
+        (
+            "--wavelet db2 --wavelet haar,sym8 --no-invariant",
+            {"wavelet": ["db2", "haar", "sym8"], "invariant": False},
+        ),
+        (
+            "--boundary periodic --noise red --sigma 2",
+            {"boundary": "periodic", "noise": "red", "sigma": 2},
+        ),
+        ("--bounds -1,none --noise varying", {"bounds": (-1, None), "noise": "varying"}),
+        ("--period 30 --dim time --workers 1 --memory 1GiB", {"period": 30}),
+    ],
+)
+def test_flags_are_the_librarys_options(source, flags, options):
+    assert run("denoise", NAME, "-o", "out.nc", "--var", "x", *flags.split()).exit_code == 0
+    assert_array_equal(read_masked("out.nc", "x"), source.geb.denoise("time", **options))
+    assert_array_equal(read_masked("out.nc", "wd[red]"), read_masked(NAME, "wd[red]"))
+
+
+def test_it_draws_the_series_that_is_asked_for():
+    for name, flags in {"a": [], "b": ["--plot-at", "cell=1"]}.items():
+        assert (
+            run("denoise", NAME, "-o", f"{name}.nc", "--plot", f"{name}.svg", *flags).exit_code == 0
+        )
+    assert "no measurable noise" not in Path("a.svg").read_text()
+    assert "no measurable noise" in Path("b.svg").read_text()
+
+
+def test_inspect_reports_in_plain_text_and_writes_nothing():
+    output = run("inspect", NAME, "--memory", "1GiB").stdout
+    for part in (
+        "gaps: 64 (8.3%)",
+        r"[bold]K\x1b[31m",
+        "1 no measurable noise",
+        "blocks: 1 ",
+        "of 1 GiB, scratch 0 B",
+    ):
+        assert part in output
+    assert [path.name for path in Path().iterdir()] == [NAME]
+
+
+def test_it_says_when_a_result_turns_negative():
+    rain = np.random.default_rng(0).exponential(size=2000) ** 4
+    write_raw("rain.nc", {"pr": (("time",), rain, {})})
+    assert "unlike the input: pr. See --bounds" in run("denoise", "rain.nc", "-o", "a.nc").stdout
+    assert "negative" not in run("denoise", "rain.nc", "-o", "b.nc", "--bounds", "0,none").stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.nc"], "absent.nc does not exist"),
+        (["*.grib"], "*.grib matches no file"),
+        (["table.txt"], "table.txt looks like CSV"),
+        (["junk.nc"], "junk.nc is not NetCDF"),
+        (["empty.nc"], "empty.nc is empty"),
+        (["."], "lies inside the input"),
+        ([NAME, NAME], "--repeats first or --repeats last"),
+        ([NAME, "--dim", "depth"], "as in --dim time"),
+        ([NAME, "--var", "y"], "No data variable 'y'"),
+        ([NAME, "--sigma", "-1"], "--sigma -1.0 must be"),
+        ([NAME, "--sigma", "u"], "--sigma u is neither a number nor"),
+        ([NAME, "--bounds", "0"], "LOW,HIGH"),
+        ([NAME, "--memory", "lots"], "--memory lots is not an amount"),
+        ([NAME, "--memory", "10KiB"], "Raise it with --memory"),
+        ([NAME, "--workers", "0"], "--workers 0"),
+        ([NAME, "--scratch", "absent"], "absent does not exist"),
+        ([NAME, "--plot", "a.png", "--plot-at", "cell=3"], "Cannot plot cell=3"),
+        ([NAME, "--plot-at", "cell=0"], "Name its file with --plot"),
+        ([NAME, "-o", "out.txt"], "End its name in .nc or .zarr"),
+        ([NAME, "-o", "absent/out.nc"], "does not exist"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, message):
+    Path("table.txt").write_text("Date,Level\n2020/01/01,1.5\n")
+    Path("junk.nc").write_bytes(bytes(range(256)))
+    Path("empty.nc").touch()
+    before = set(Path().iterdir())
+    result = run("denoise", "-o", "out.nc", *arguments)
+    (line,) = result.stderr.splitlines()
+    assert (result.exit_code, set(Path().iterdir())) == (1, before)
+    assert message in line
+
+
+def test_the_program_runs_and_knows_its_version():
+    done = subprocess.run(
+        [sys.executable, "-m", "xgeb", "--version"], capture_output=True, text=True
+    )
+    assert done.stdout == f"xgeb {xgeb.__version__}\n"

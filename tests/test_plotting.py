@@ -1,0 +1,74 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xgeb
+from tests import reference
+from tests.helpers import METHODS, noisy
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("method", [*METHODS, "zhang2005-irregular"])
+def test_it_draws_the_data_the_estimate_and_the_residual(method):
+    array = noisy().assign_attrs(long_name="costs $a$", units="K")
+    array.time.attrs["units"] = "s"
+    figure = array.geb.plot(method=method)
+    figure.canvas.draw()
+    top, below, *curves = figure.axes
+    estimate = array.geb.denoise(method=method)
+    assert_array_equal([line.get_ydata() for line in top.lines], [array, estimate])
+    assert_allclose(below.lines[0].get_ydata(), array - estimate)
+    assert (top.get_ylabel(), below.get_xlabel()) == (r"costs \$a\$ [K]", "time [s]")
+    assert len(curves[0].lines) == 1 + array.geb.analyze(method=method).sizes["level"]
+
+
+def test_the_curves_are_the_rules():
+    _, *levels = xgeb.plot(noisy(), method="universal").axes[2].lines
+    x, y = levels[0].get_data()
+    assert_allclose(y, reference.soft(x, np.sqrt(2 * np.log(512))), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("freq", "tick"), [("MS", "2010"), ("D", "2000-01-01"), ("min", "2000-01-01\n00:00")]
+)
+def test_cftime_axes_show_dates(freq, tick):
+    time = xr.date_range("2000", periods=512, freq=freq, calendar="360_day", use_cftime=True)
+    _, ax = plt.subplots()
+    figure = noisy().assign_coords(time=time).geb.plot(ax=ax)
+    figure.canvas.draw()
+    assert figure.axes == [ax]
+    assert "360_day" in ax.get_xlabel()
+    assert tick in [label.get_text() for label in ax.get_xticklabels()]
+
+
+def test_a_grid_needs_a_selection_and_computes_only_that():
+    def only_the_last(block, block_id=None):
+        assert block_id[1] == 2
+        return block
+
+    array = noisy(300, 3).assign_coords(cell=[10.0, 20, 30])
+    lazy = array.copy(
+        data=array.chunk(cell=1).data.map_blocks(only_the_last, meta=array.values[:0])
+    )
+    for where in ({"isel": {"cell": 2}}, {"sel": {"cell": 28}}):
+        top = lazy.geb.plot("time", sigma=xr.ones_like(array), **where).axes[0]
+        assert_array_equal(top.lines[0].get_ydata(), array[:, 2])
+        assert top.get_title("left") == "cell = 30"
+    with pytest.raises(ValueError, match=r"isel=\{'cell': 0\}"):
+        lazy.geb.plot("time")
+
+
+@pytest.mark.parametrize(
+    ("value", "title"), [(1.0, "no measurable noise"), (np.nan, "all missing")]
+)
+def test_an_unchanged_series_says_why(value, title):
+    figure = xr.full_like(noisy(), value).geb.plot()
+    figure.canvas.draw()
+    assert title in figure.axes[0].get_title("left")
