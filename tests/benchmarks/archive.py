@@ -24,7 +24,8 @@ YEARS = 40
 COPY = """
 import sys, xarray as xr
 with xr.open_mfdataset(sys.argv[1], data_vars="minimal", chunks={"time": 73}) as dataset:
-    dataset.to_netcdf(sys.argv[2])
+    storage = {"zlib": True, "complevel": 1, "chunksizes": (1, *dataset.tas.shape[1:])}
+    dataset.to_netcdf(sys.argv[2], encoding={"tas": storage})
 """
 
 
@@ -59,7 +60,7 @@ def measure(*arguments):
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
             peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(True))))
-        time.sleep(0.02)
+        time.sleep(0.05)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, arguments)
     return time.perf_counter() - start, peak / 2**30

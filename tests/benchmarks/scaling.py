@@ -33,7 +33,8 @@ print(min(times), (peak - before) / 2**20, peak / 2**20)
 """
 START = """
 import time, numpy as np, xarray as xr
-x = xr.DataArray(np.random.default_rng(0).normal(size=(2048, 32)).cumsum(0).astype("f4"), dims=("time", "x"))
+walks = np.random.default_rng(0).normal(size=(2048, 32)).cumsum(0)
+x = xr.DataArray(walks.astype("f4"), dims=("time", "x"))
 start = time.perf_counter()
 import xgeb
 imported = time.perf_counter()
@@ -87,12 +88,11 @@ def graphs():
 
     def show(name, start, collections, block):
         tasks = len(dask.base.collections_to_expr(collections).__dask_graph__())
-        print(
-            f"| {name} | {time.perf_counter() - start:.1f} | {tasks} | {4 * np.prod(block) / 2**20:.0f} |"
-        )
+        seconds, size = time.perf_counter() - start, 4 * np.prod(block) / 2**20
+        print(f"| {name} | {seconds:.1f} | {tasks} | {size:.0f} |")
 
     with (
-        Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0"),
+        Client(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"),
         tempfile.TemporaryDirectory() as folder,
     ):
         days = dsa.zeros(tuple(shape.values()), chunks=(24, -1, -1), dtype="f4")
