@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once more
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels are serial: Dask supplies the threads, and Numba's own would abort under them.
@@ -83,3 +84,8 @@ def helper(function: Function) -> Function:
 def strict_helper(function: Function) -> Function:
     """Compile a function that only kernels call, and that can meet NaN."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_STRICT)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Paste a function into the kernel that calls it. Used once, that compiles faster."""
+    return cast(Function, numba.njit(inline="always", **_FLAGS)(function))

@@ -13,6 +13,7 @@ from unittest import mock
 import dask
 import numba
 import numpy as np
+import psutil
 import pywt
 import xarray as xr
 from skimage.restoration import denoise_wavelet
@@ -26,15 +27,13 @@ STAGES = {
     "gaps and centring": ["_condense", "_subtract"],
     "noise level": ["_medians", "_reweight", "_count_above"],
     "transform": ["lay_out", "forward"],
-    "kappa and switch": ["estimate_kappa", "_choose_branch"],
-    "fit": ["_count", "_fit"],
+    "switch and bins": ["estimate_kappa", "_survey"],
+    "fit": ["_fit"],
     "rule": ["_apply", "soft_threshold", "_shrink"],
     "inverse": ["inverse"],
-    "blend": ["_sum_removed_slopes", "_blend"],
+    "blend": ["_blend"],
 }
-HOT = (
-    "_condense forward _medians _reweight estimate_kappa soft_threshold _fit _apply inverse _blend"
-)
+HOT = "_condense forward _medians _reweight estimate_kappa _survey _fit _apply inverse _blend"
 
 
 def archive(steps, series, walk):
@@ -191,4 +190,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     for section in arguments.sections or sections:
         print(f"\n## {section}\n")
+        psutil.cpu_times_percent()
         sections[section](arguments.walk)
+        if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) > 2:
+            print(f"\nThe host took {stolen:.0f}% of this virtual machine's time: times are noisy.")

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import Array, helper, inlined, kernel
 from xgeb.rules.base import Branch
 
 RUN = 4096  # sums this short stay accurate in float32
 
 
-@helper
+@inlined
 def slopes_of(span: Any, values: Array, slopes: Array) -> Array:
     """Return where a block's slopes go: its own place, or a scratch that stays in cache."""
     start = span.start if slopes.size >= values.size else 0
@@ -29,7 +29,7 @@ def tally(span: Any, slope: Array) -> None:
     span.taken = (span.last - span.first - total) / span.spacing
 
 
-@helper
+@inlined
 def kappa(x: Array, per_sigma: Any) -> float:
     """Return (6.23): 0 for pure noise, and near 1 where most means are large."""
     real, total = x.dtype.type, 0.0
@@ -56,7 +56,7 @@ def estimate_kappa(values: Array, spans: Array) -> None:
             span.kappa = kappa(values[span.first : span.last], values.dtype.type(1 / span.sigma))
 
 
-@helper
+@inlined
 def threshold_block(span: Any, values: Array, slopes: Array, threshold: float) -> None:
     """Apply (6.18) to one block."""
     x, slope = values[span.start : span.stop], slopes_of(span, values, slopes)

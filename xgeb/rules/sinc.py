@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import Array, inlined, kernel
 from xgeb.rules.base import Branch
 from xgeb.rules.common import slopes_of, tally
 
@@ -78,7 +78,7 @@ def _shrink(
         tally(span, slope)
 
 
-@helper
+@inlined
 def _place(position: Array) -> tuple[Array, Array]:
     """Return each value's first node and the empty nodes before each node; keep the fractions."""
     node = np.empty(position.size, np.int64)
@@ -103,7 +103,7 @@ def _place(position: Array) -> tuple[Array, Array]:
     return node, jumps[: current + ORDER]
 
 
-@helper
+@inlined
 def _argsort(keys: Array) -> Array:
     """Merge sort, bottom up: `np.argsort` would add seconds of compilation."""
     n, width = keys.size, 1
@@ -123,7 +123,7 @@ def _argsort(keys: Array) -> Array:
     return order
 
 
-@helper
+@inlined
 def _spread(fraction: Array, node: Array, basis: Array, size: int) -> Array:
     """Return masses on the nodes that act like the values on any band-limited function."""
     moments = np.zeros((ORDER, size))
@@ -141,7 +141,7 @@ def _spread(fraction: Array, node: Array, basis: Array, size: int) -> Array:
     return mass
 
 
-@helper
+@inlined
 def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Array) -> Array:
     """Return the sum over k of mass[m + k] sin(phase k) / k, at every node m."""
     result = np.zeros(mass.size)
@@ -173,7 +173,7 @@ def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Ar
     return result
 
 
-@helper
+@inlined
 def _pieces(density: Array, basis: Array, factor: float) -> Array:
     """Return the polynomial through each run of ORDER nodes."""
     pieces = np.zeros((ORDER, density.size))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import ZERO, Array, helper, inlined, kernel
 from xgeb.rules.base import Blocks, Branch
 from xgeb.rules.common import slopes_of, tally
 
@@ -26,6 +26,8 @@ LANES = 32  # priors fitted side by side, in vector registers
 BATCH = 512  # values binned at a time
 ENOUGH = 256  # with this many values to learn from, the dependent ones between add nothing
 
+_WIDTHS = np.diff(KNOTS, prepend=0)[:, None]
+
 
 def buffers(blocks: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Return empty histograms for `count`, as [group, bin, lane], and its scratch."""
@@ -36,10 +38,25 @@ def shrink(blocks: Blocks, counts: Array, fitted: int) -> None:
     """Fit two priors to each of the GEB blocks' histograms, and apply their posterior means."""
     values, slopes, spans = blocks.values, blocks.slopes, blocks.spans
     counts = counts[: -(-2 * fitted // LANES)]
-    ramps = np.empty((len(counts) * LANES, len(KNOTS)), values.dtype)
-    scratch = np.empty((3 * ATOMS + BINS) * LANES, values.dtype)
-    _fit(counts, *_likelihoods(values.dtype), scratch, ramps)
-    _apply(values, slopes, spans, ramps)
+    heights = np.empty((len(counts), len(KNOTS), LANES), values.dtype)
+    _fit(
+        counts,
+        *_likelihoods(values.dtype),
+        np.empty((3 * ATOMS + BINS) * LANES, values.dtype),
+        heights,
+    )
+    _apply(values, slopes, spans, _as_ramps(heights))
+
+
+def _as_ramps(heights: Array) -> Array:
+    """Write each broken line as a sum of ramps that end at the knots, [rule, knot]."""
+    rises = heights.copy()
+    rises[:, 1:] -= heights[:, :-1]
+    rises /= _WIDTHS.astype(rises.dtype)
+    rises[:, :-1] -= rises[:, 1:]
+    ramps = rises.transpose(0, 2, 1).reshape(-1, len(KNOTS)).copy()
+    ramps[1::2] -= ramps[::2]  # a loud rule is kept as its difference from the quiet one
+    return ramps
 
 
 @functools.cache
@@ -58,7 +75,7 @@ def _likelihoods(dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
     return binned.astype(dtype), density.astype(dtype), removed.astype(dtype)
 
 
-@helper
+@inlined
 def sample(span: Any, values: Array, slopes: Array) -> tuple[Array, int]:
     """Return the |x| that a block's rule is learned from, and the spacing of independent ones."""
     x, per_sigma = values[span.first : span.last], values.dtype.type(1 / span.sigma)
@@ -96,7 +113,7 @@ def _grade(x: Array, per_sigma: Any, gap: int, cyclic: bool, start: int, loudnes
             grades[i] = min(max(grade, real(0)), real(1))
 
 
-@helper
+@inlined
 def count(span: Any, sizes: Array, gap: int, batch: Array, counts: Array, index: Any) -> None:
     """Bin a block's sample with linear weights, scaled to the number of independent values.
 
@@ -127,9 +144,9 @@ def count(span: Any, sizes: Array, gap: int, batch: Array, counts: Array, index:
 
 @kernel
 def _fit(
-    counts: Array, binned: Array, density: Array, removed: Array, scratch: Array, ramps: Array
+    counts: Array, binned: Array, density: Array, removed: Array, scratch: Array, heights: Array
 ) -> None:
-    """Run EM for the priors, and write x - t(x) = -f'/f, (2.6), as ramps that end at the knots."""
+    """Run EM for the priors, and write x - t(x) = -f'/f, (2.6), at the knots."""
     real, cells = counts.dtype.type, ATOMS * LANES
     # Weights are left as expected counts: neither EM nor the rule depends on their sum.
     prior, ahead, added, ratio = (
@@ -141,7 +158,6 @@ def _fit(
     for i in range(cells):
         added[i] = ZEROS[i % 2] if i < LANES else 1e-9  # the floor keeps denormals away
     for group in range(len(counts)):
-        count = counts[group].ravel()
         for i in range(cells):
             prior[i] = ahead[i] = ATOMS if i < LANES else 1
         for _ in range(EM_STEPS):
@@ -150,7 +166,7 @@ def _fit(
                     f = real(0)
                     for a in range(ATOMS):
                         f += binned[k, a] * ahead[a * LANES + lane]
-                    ratio[k * LANES + lane] = count[k * LANES + lane] / f
+                    ratio[k * LANES + lane] = counts[group, k, lane] / f
             for a in range(ATOMS):
                 for lane in range(LANES):
                     gain, i = real(0), a * LANES + lane
@@ -165,17 +181,7 @@ def _fit(
                 for a in range(ATOMS):
                     f += density[k, a] * prior[a * LANES + lane]
                     descent += removed[k, a] * prior[a * LANES + lane]
-                ratio[k * LANES + lane] = descent / f
-        for lane in range(LANES):
-            ramp = ramps[group * LANES + lane]
-            knot = height = 0.0
-            for k in range(len(KNOTS)):
-                ramp[k] = (ratio[k * LANES + lane] - height) / (KNOTS[k] - knot)
-                knot, height = KNOTS[k], ratio[k * LANES + lane]
-            for k in range(len(KNOTS) - 1):
-                ramp[k] -= ramp[k + 1]
-            for k in range(len(KNOTS) if lane % 2 else 0):  # a loud rule is kept as a difference
-                ramp[k] -= ramps[group * LANES + lane - 1, k]
+                heights[group, k, lane] = descent / f
 
 
 @kernel
@@ -190,7 +196,7 @@ def _apply(values: Array, slopes: Array, spans: Array, ramps: Array) -> None:
         quiet, louder = ramps[fit], ramps[fit + 1]
         fit += 2
         per_sigma, sigma = real(1 / span.sigma), real(span.sigma)
-        _grade(x, per_sigma, span.spacing, span.cyclic, 0, slope)
+        _grade(x, per_sigma, span.spacing, span.cyclic, ZERO, slope)
         for i in range(x.size):
             size, loudness = min(abs(x[i]) * per_sigma, real(KNOTS[-1])), slope[i]
             rise = offset = real(0)

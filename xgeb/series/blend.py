@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import Array, inlined, kernel
 
 
 def blend(removed: Array, divergence: Array, lengths: Array, sigma: Array) -> Array:
@@ -27,7 +27,7 @@ def _blend(
                 for i in range(base.size):
                     total += np.float64(first[i] * scale) * np.float64(second[i] * scale)
                 gram[a, b] = gram[b, a] = total
-        _minimise(gram, divergence[r], sigma[r] ** 2, weights[r])
+        _minimise(gram, divergence[r], sigma[r] * sigma[r], weights[r])
         for a in range(1, len(removed)):
             other, share = removed[a, r], real(weights[r, a])
             keep = real(weights[r, 0] if a == 1 else 1)
@@ -35,7 +35,7 @@ def _blend(
                 base[i] = keep * base[i] + share * other[i]
 
 
-@helper
+@inlined
 def _minimise(gram: Array, divergence: Array, variance: float, w: Array) -> None:
     """Minimise w' gram w - 2 w' divergence / variance by exact trades between pairs."""
     for _ in range(1 if w.size == 2 else 40):

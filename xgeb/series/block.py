@@ -23,10 +23,11 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
-def tile_rows(length: int) -> int:
+def tile_rows(length: int, plan: Plan) -> int:
     """Return the series in a tile: if they fit, enough to use a whole cache line of each step."""
     length = max(length, 64)
-    return max(min(max(TILE // length // LINE, 1) * LINE, LARGEST_TILE // length), 1)
+    samples = TILE if plan.invariant else 2 * TILE  # the decimated transform has fewer buffers
+    return max(min(max(samples // length // LINE, 1) * LINE, LARGEST_TILE // length), 1)
 
 
 def process(block: Array, sigma: Array | None = None, *, job: Job, axis: int) -> Array:
@@ -74,7 +75,7 @@ def _process_segment(
 ) -> None:
     positions = None if job.positions is None else job.positions[segment]
     length = len(columns[segment, :0])
-    step = tile_rows(length)
+    step = tile_rows(length, job.plan)
     for start in range(0, columns.shape[1], step):
         series = slice(start, start + step)
         source = columns[segment, series]

@@ -1,6 +1,6 @@
 """The decimated wavelet transform, equal to PyWavelets' `symmetric` and `periodization` modes."""
 
-from xgeb.jit import Array, kernel
+from xgeb.jit import ZERO, Array, kernel
 from xgeb.series.levels import Taps, copy, extend, whole_lines
 from xgeb.series.lines import LINE, add, correlate, interleave, load, separate, store
 
@@ -48,11 +48,11 @@ def forward(
     scratch: Array,
 ) -> None:
     low_even, low_odd, high_even, high_odd = taps
-    series, length, half = x.ravel(), x.shape[1], len(low_even)
+    half = len(low_even)
     smooth, even, odd = whole_lines(2 * half), scratch.size // 2, 3 * scratch.size // 4
     first = smooth + 1 - 2 * half + (half if periodic else 1)  # under the first coefficient
     for r in range(len(x)):
-        copy(series, r * length, scratch, smooth, levels[r, 0].size)
+        copy(x[r], ZERO, scratch, smooth, levels[r, 0].size)
         for j in range(levels.shape[1]):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -92,9 +92,9 @@ def inverse(
 ) -> None:
     """Write the series that has these details and nothing coarser."""
     low_even, low_odd, high_even, high_odd = taps
-    series, length, half = out.ravel(), out.shape[1], len(low_even)
+    half = len(low_even)
     for r in range(len(out)):
-        this, other = 0, scratch.size // 2
+        this, other = ZERO, scratch.size // 2
         for j in range(levels.shape[1] - 1, -1, -1):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -119,4 +119,4 @@ def inverse(
                 copy(scratch, other + 2 * size - turn, scratch, this, turn)
             else:
                 this, other = other, this
-        copy(scratch, this, series, r * length, levels[r, 0].size)
+        copy(scratch, this, out[r], ZERO, levels[r, 0].size)

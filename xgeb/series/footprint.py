@@ -26,7 +26,7 @@ def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool, series: in
     doubles = 4.0 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
     doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
     doubles += plan.method.scratch_doubles * min(coefficients, 2) / 2
-    samples = min(series, tile_rows(longest)) * (longest + 40 * taps)
+    samples = min(series, tile_rows(longest, plan)) * (longest + 40 * taps)
     return int(1.1 * samples * (floats * dtype.itemsize + doubles * 8))
 
 

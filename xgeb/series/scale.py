@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import Array, inlined, kernel
 from xgeb.rules.common import RUN
 
 QUARTILE = NormalDist().inv_cdf(0.75)  # the median of |N(0, 1)|
@@ -78,7 +78,7 @@ def _reweight(
                 sigma[b] *= REACH * np.sqrt(squares / (weights * consistency))
 
 
-@helper
+@inlined
 def _split(bits: Array, magnitude: Any, probe: Any) -> tuple[int, Any, Any]:
     """Return how many magnitudes are at most `probe`, the largest of them, and the next one."""
     integer = bits.dtype.type

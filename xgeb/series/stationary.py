@@ -6,7 +6,7 @@ then linear in the length. With periodic ends nothing is thinned, so a shift of 
 exactly a shift of the result.
 """
 
-from xgeb.jit import Array, kernel
+from xgeb.jit import ZERO, Array, kernel
 from xgeb.series.levels import Taps, copy, extend, whole_lines
 from xgeb.series.lines import LINE, add, correlate, interleave, load, separate, store
 
@@ -68,11 +68,10 @@ def forward(
     scratch: Array,
 ) -> None:
     low, high = taps
-    series, length = x.ravel(), x.shape[1]
     for r in range(len(x)):
         # Approximations alternate between the halves of the scratch, with room for a margin.
         this, other = scratch.size // 4, 3 * scratch.size // 4
-        copy(series, r * length, scratch, this, levels[r, 0].size)
+        copy(x[r], ZERO, scratch, this, levels[r, 0].size)
         for j in range(levels.shape[1]):
             level, span = levels[r, j], spans[r, j]
             if not level.size:
@@ -103,10 +102,10 @@ def inverse(
 ) -> None:
     """Write the series that has these details and nothing coarser."""
     low, high = taps
-    series, length, real = out.ravel(), out.shape[1], out.dtype.type
+    real = out.dtype.type
     a, b, c, d = real(MIDPOINT[0]), real(MIDPOINT[1]), real(MIDPOINT[2]), real(MIDPOINT[3])
     for r in range(len(out)):
-        this, other = LINE, LINE + scratch.size // 2
+        this, other = ZERO + LINE, LINE + scratch.size // 2
         for j in range(levels.shape[1] - 1, -1, -1):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -117,8 +116,8 @@ def inverse(
                 for i in range(size + reach):
                     scratch[this + i] = 0
             if periodic:
-                extend(scratch, this, level, 0, reach, periodic)
-                extend(details, start, level, 0, reach, periodic)
+                extend(scratch, this, level, ZERO, reach, periodic)
+                extend(details, start, level, ZERO, reach, periodic)
             for i in range(0, size, LINE):
                 smooth = correlate(low, scratch, this + i, stride)
                 store(scratch, other + i, add(smooth, correlate(high, details, start + i, stride)))
@@ -133,4 +132,4 @@ def inverse(
                     store(scratch, this + 2 * i + LINE, second)
             else:
                 this, other = other, this
-        copy(scratch, this, series, r * length, levels[r, 0].size)
+        copy(scratch, this, out[r], ZERO, levels[r, 0].size)

@@ -136,8 +136,8 @@ def _subtract(
     real = raw.dtype.type
     for r in range(len(raw)):
         row, part, result, scale = raw[r], removed[r], out[r], real(unit[r])
-        if not scale:
-            part.fill(0)
+        for i in range(0 if scale else part.size):  # it may hold anything
+            part[i] = 0
         if lengths[r] == row.size:
             for i in range(row.size):
                 result[i] = min(max(row[i] - scale * part[i], low), high)

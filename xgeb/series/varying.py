@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.jit import Array, helper, inlined, kernel
 from xgeb.series import scale
 from xgeb.series.tile import Tile
 from xgeb.series.transform import Transform
@@ -61,7 +61,7 @@ def _fill(lengths: Array, local: Array, profile: Array, typical: Array) -> None:
                 piece[i] = base + rise * (real(np.int32(i)) + real(0.5))
 
 
-@helper
+@inlined
 def _smooth(local: Array, sums: Array, smooth: Array) -> None:
     """Fit local lines to log(local), as wide as best predicts each window from the others."""
     logs = np.zeros(local.size)
