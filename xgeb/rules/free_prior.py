@@ -15,7 +15,8 @@ ATOM = 2  # bins between atoms
 REACH = 5.0  # an atom explains no value farther away
 FARTHEST = 1e14  # beyond it a float cannot tell bins apart
 EM_STEPS = 200
-ZERO_BONUS = 1.02  # each step favours zero a little, which starves the spurious atoms beside it
+# Each step favours zero by this over sqrt(n), which starves the spurious atoms beside it.
+ZERO_BONUS = 0.6
 OVERFIT = 2.0  # scales the sum of 1 / density to degrees of freedom, as measured
 
 
@@ -83,7 +84,11 @@ def _fit(likelihood: sparse.csr_array, counts: Array, is_zero: Array) -> Array:
     """Return the expected number of means at each atom, by EM."""
     transposed = likelihood.T.tocsr()
     prior = transposed @ (counts / likelihood.sum(axis=1))
-    for _ in range(EM_STEPS):
-        prior = prior * (transposed @ (counts / (likelihood @ prior))) + 1e-12
-        prior[is_zero] *= ZERO_BONUS
+    bonus = 1 + ZERO_BONUS / np.sqrt(counts.sum())
+    ahead = prior
+    for step in range(EM_STEPS):
+        new = ahead * (transposed @ (counts / (likelihood @ ahead))) + 1e-12
+        new[is_zero] *= bonus
+        # Nesterov's momentum, in the logarithm: plain EM takes thousands of steps to find an atom.
+        ahead, prior = new * np.clip(new / prior, 0.5, 2) ** (step / (step + 3)), new
     return np.asarray(prior)

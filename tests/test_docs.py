@@ -1,0 +1,96 @@
+"""Every code block in the docs runs, page by page, and so do the quick examples."""
+
+import importlib
+import re
+import runpy
+import shlex
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+from distributed import LocalCluster
+from typer.testing import CliRunner
+
+from xgeb.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def stand_in_for_slurm(cores, processes, memory, walltime, local_directory):
+    cluster = LocalCluster(
+        n_workers=2,
+        processes=False,
+        dashboard_address="127.0.0.1:0",
+        protocol="tcp",
+        host="127.0.0.1",
+    )
+    cluster.scale = lambda jobs: None
+    return cluster
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_code_runs(page, monkeypatch):
+    monkeypatch.setitem(
+        sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=stand_in_for_slurm)
+    )
+    names = {"__name__": "__main__"}
+    if page.name == "README.md":  # it goes on from the quick start's file
+        monkeypatch.setattr(sys, "argv", ["quickstart.py"])
+        runpy.run_path(ROOT / "examples" / "quickstart.py")
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for command in re.findall(r"^\$ xgeb (.*)", code, re.M):
+            result = CliRunner().invoke(app, shlex.split(command))
+            assert result.exit_code == 0, result.output
+    for value in names.values():
+        if type(value).__name__ == "Dataset":
+            value.close()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_functions_exist(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+    for path in re.findall(r"`((?:rules|series)\.[\w.]+)`", text):
+        package, module, *rest = path.split(".")
+        found = importlib.import_module(f"xgeb.{package}.{module}")
+        for name in rest:
+            found = getattr(found, name)
+        assert callable(found)
+
+
+def test_the_quick_start_lowers_the_error(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["quickstart.py", "results"])
+    runpy.run_path(ROOT / "examples" / "quickstart.py")
+    before, after = map(float, re.findall(r"(\d\.\d+) K", capsys.readouterr().out))
+    assert after < before / 4
+    assert {p.name for p in Path("results").iterdir()} == {
+        "noisy.nc",
+        "clean.nc",
+        "before_after.png",
+    }
+
+
+@pytest.mark.parametrize(("script", "picture"), [("picture", "plot"), ("paper_figures",) * 2])
+def test_the_pictures_can_be_drawn_again(script, picture, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(ROOT / "examples" / f"{script}.py")
+    assert plt.imread(f"output/{picture}.png").std() > 0
