@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -236,3 +237,48 @@ def test_every_real_file(real_data):
             assert_array_equal(result.isnull(), np.isnan(source))
             if result.count() and "period" not in result.attrs["xgeb"]:
                 assert np.nanstd(result - source) <= np.nanstd(source) + 1e-12
+
+
+def test_old_encodings_durations_and_unwritten_enums_are_carried_over():
+    stored = noisy(99).values
+    stored[3] = -9999
+    variables = {
+        "x": (T, stored, {"missing_value": "-9999", "units": b"\xb0C"}),
+        "lead": (T, (10 * stored).astype(int), {"units": "hours", "dtype": "timedelta64[s]"}),
+        "datesec": (T, (10 * stored).astype(int), {"units": "s", "note": b"caf\xe9"}),
+    }
+    with netCDF4.Dataset(write_raw("in.nc", variables), "a") as file:
+        file["x"].setncattr_string("ancillary_variables", ["a", "b"])
+        file.createVariable("sky", file.createEnumType("u1", "kind", {"clear": 0}), T)[5:9] = (
+            np.zeros(4, "u1")
+        )
+        inner = np.dtype([("a", "f4")])
+        file.createCompoundType(inner, "inner")
+        outer = file.createCompoundType(np.dtype([("b", "i4"), ("c", inner)]), "outer")
+        file.createVariable("nested", outer, T)[:] = np.ones(99, outer.dtype)
+    xgeb.denoise_files("in.nc", "out.nc")
+    assert_carried_over("in.nc", "out.nc")
+    assert list(
+        xr.load_dataset("out.nc", decode_cf=False, drop_variables=["nested"]).filter_by_attrs(
+            xgeb=bool
+        )
+    ) == ["x"]
+    assert np.flatnonzero(np.isnan(read_masked("out.nc", "x"))).tolist() == [3]
+    xgeb.denoise_files("in.nc", "linked.nc", stderr=True)
+    attrs = open_file("linked.nc").variable(("/", "x")).attrs
+    assert (attrs["units"], attrs["ancillary_variables"]) == (b"\xb0C", "a b x_stderr")
+
+
+def test_an_attribute_that_netcdf_cannot_hold_is_named():
+    noisy().to_dataset().assign_attrs({"m/s": 1}).to_zarr("in.zarr", zarr_format=2)
+    with pytest.raises(ValueError, match="attribute 'm/s'"):
+        xgeb.denoise_files("in.zarr", "out.nc")
+
+
+def test_plots_of_a_dimension_called_series_and_of_nothing():
+    noisy(99, 3).rename(cell="series").to_netcdf("in.nc")
+    xgeb.denoise_files("in.nc", "out.nc", plot="out.svg", plot_at={"series": 1})
+    assert "series = 1" in Path("out.svg").read_text()
+    noisy(99, 3)[:, :0].to_netcdf("empty.nc")
+    with pytest.raises(ValueError, match="which is empty"):
+        xgeb.denoise_files("empty.nc", "none.nc", plot="none.png")

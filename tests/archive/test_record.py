@@ -111,3 +111,47 @@ def test_real_records(real_data):
     joined, result = xr.concat(parts, "time", data_vars="all"), xr.load_dataset("met.nc")
     assert_array_equal(result.time_offset, joined.time_offset)
     assert_array_equal(result.temp_mean, joined.temp_mean.geb.denoise())
+
+
+def test_sample_numbers_and_other_times_do_not_order_the_record():
+    for k in range(2):
+        time = xr.date_range("2000", periods=200)[100 * k :][:100]
+        variables = {"issued": ("obs", [time[0]] * 100), "x": ("obs", X[100 * k :][:100])}
+        xr.Dataset(variables, {"time": ("obs", time), "obs": np.arange(100)}).to_netcdf(f"{k}.nc")
+    xgeb.denoise_files("?.nc", "out.nc", repeats="first")
+    assert_array_equal(read_masked("out.nc", "x"), noisy(200).geb.denoise())
+
+
+def test_second_records_wider_types_and_longer_texts_are_joined():
+    for k, (text, dtype) in enumerate([("ab", "i4"), ("cdef", "i8")]):
+        time = xr.date_range("2000", periods=200)[100 * k :][:100]
+        variables = {
+            "x": ("time", X[100 * k :][:100]),
+            "note": ("time", np.array([text] * 100, "S")),
+            "serial": ("time", np.full(100, 2 ** (55 * k) + 1, dtype)),
+            "event": ("events", time[: 2 + k]),
+            "volts": ("log", [k + 0.5] * 2),
+            "gain": ("fixed", [1.0, 2.0]),
+        }
+        xr.Dataset(variables, {"time": time}).to_netcdf(f"{k}.nc", unlimited_dims=["log", "fixed"])
+    xgeb.denoise_files(["1.nc", "0.nc"], "out.nc")
+    result = xr.load_dataset("out.nc")
+    assert result.note[99:101].values.tolist() == [b"ab", b"cdef"]
+    assert result.serial[99:101].values.tolist() == [2, 2**55 + 1]
+    assert result.volts.values.tolist() == [0.5, 0.5, 1.5, 1.5]
+    assert (result.event.dt.dayofyear.values.tolist(), result.gain.size) == (
+        [1, 2, 101, 102, 103],
+        2,
+    )
+
+
+def test_single_times_and_unlike_flags_are_refused():
+    for k in range(2):
+        xr.Dataset({"x": ("lat", X)}, {"time": np.datetime64(f"200{k}", "ns")}).to_netcdf(f"{k}.nc")
+    with pytest.raises(ValueError, match="a single time, and no time dimension"):
+        xgeb.denoise_files("[01].nc", "out.nc", dim="lat")
+    flags = [
+        {"qc": (T, np.zeros(100, "i1"), {"flag_meanings": m})} for m in ("good bad", "bad good")
+    ]
+    with pytest.raises(ValueError, match="flags of qc mean different things"):
+        xgeb.denoise_files(halves(*flags), "out.nc")

@@ -150,3 +150,63 @@ def test_each_series_of_a_ragged_array_is_denoised_by_itself(indexed):
 def test_counts_that_no_longer_match_are_refused():
     with pytest.raises(ValueError, match="add up to 475, but there are only 100"):
         ragged(False)[0].isel(obs=slice(100)).geb.denoise()
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "period"),
+    [
+        *[
+            ("wdir10", {"units": u}, 360)
+            for u in ("deg.", "degrees_from_north", "degrees(true)", "decimal degrees", "°")
+        ],
+        ("a", {"standard_name": "wind_from_direction"}, 360),
+        ("a", {"units": "deg", "long_name": "Wind direction, error corrected"}, 360),
+        ("yaw", {"units": "rad"}, 2 * np.pi),
+        *[
+            ("heading", {"units": u}, None)
+            for u in ("deg C", "degC", "°F", "degrees_Celsius", "degree s-1", "m")
+        ],
+        ("nadir", {"units": "degree"}, None),
+        ("a", {"units": "degree", "standard_name": "wind_from_direction standard_error"}, None),
+    ],
+)
+def test_what_counts_as_a_direction(name, attrs, period):
+    array = noisy(N).rename(name).assign_attrs(attrs)
+    assert_array_equal(array.geb.denoise(), noisy(N).geb.denoise(period=period))
+
+
+def test_a_ragged_array_is_ordered_by_its_declared_time_and_from_a_parent_group_too():
+    dataset, expected = ragged(True)
+    sent = ("obs", np.arange(dataset.sizes["obs"]), {"units": "days since 2001-01-01"})
+    dataset = xr.Dataset({"sent": sent}).assign(dataset.data_vars)
+    assert_array_equal(dataset.geb.denoise().x, expected)
+    tree = xr.DataTree.from_dict({"/": dataset.drop_vars("x"), "/data": dataset[["x"]]})
+    result = tree.geb.denoise()
+    assert_array_equal(result["data/x"], expected)
+    assert list(result["data"].data_vars) == ["x"]
+
+
+def test_links_reach_across_groups():
+    x = noisy(N).variable
+    child = xr.Dataset({"x": x.copy()})
+    child.x.attrs["ancillary_variables"] = "../spread"
+    result = xr.DataTree.from_dict({"/": xr.Dataset({"spread": x}), "/a": child}).geb.denoise()
+    assert ("xgeb" in result["a/x"].attrs, "xgeb" in result["spread"].attrs) == (True, False)
+
+
+def test_a_named_variable_finds_its_own_dimension():
+    dataset = xr.Dataset({"a": noisy(N), "b": noisy(500).rename(time="fast")})
+    assert_array_equal(dataset.geb.denoise(variables="b").b, noisy(500).geb.denoise())
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("arm_met_1min_20190101.cdf", "wdir_vec_mean"),
+        ("arm_radiosonde_1s.cdf", "deg"),
+        ("stations_era5_cities_daily.nc", "sfcWindfromdir"),
+    ],
+)
+def test_real_directions_are_recognised(real_data, file, name):
+    result = xr.load_dataset(real_data / file, decode_timedelta=False).geb.denoise()
+    assert list(result.filter_by_attrs(xgeb=lambda record: "period" in str(record))) == [name]

@@ -52,7 +52,11 @@ def describe(path: Path) -> Tree:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
-    return {name: item.getncattr(name) for name in item.ncattrs()}
+    attrs = {name: item.getncattr(name) for name in item.ncattrs()}
+    for name, value in attrs.items():
+        if isinstance(value, str) and "\ufffd" in value:  # not UTF-8, so keep its bytes
+            attrs[name] = item.getncattr(name, encoding="latin-1").encode("latin-1")
+    return attrs
 
 
 def _describe(variable: Any) -> Variable:
@@ -165,7 +169,11 @@ class Writer:
                 np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
             ).astype(object)
         with self._writing():
-            _raw(self._dataset, key)[region or ...] = values
+            variable = _raw(self._dataset, key)
+            if isinstance(variable.datatype, netCDF4.EnumType):
+                _write_members(variable, region, values)
+            else:
+                variable[region or ...] = values
 
     def close(self) -> None:
         with self._writing():
@@ -176,11 +184,34 @@ class Writer:
             self.close()
 
 
+def _write_members(variable: Any, region: Region, values: Array) -> None:
+    """Leave an enum's unwritten cells unwritten: netCDF4 refuses a value that is no member."""
+    member = np.isin(values, list(variable.datatype.enum_dict.values()))
+    if member.all():
+        variable[region or ...] = values
+        return
+    for row in np.ndindex(values.shape[:-1]) if region else ():
+        place = tuple(part.start + k for part, k in zip(region, row, strict=False))
+        for start, stop in np.flatnonzero(np.diff(np.r_[False, member[row], False])).reshape(-1, 2):
+            variable[*place, region[-1].start + start : region[-1].start + stop] = values[row][
+                start:stop
+            ]
+
+
+def _compound(group: Any, dtype: np.dtype[Any], name: str) -> Any:
+    for field in dtype.names or ():
+        if dtype[field].base.names:  # the parts must be defined first
+            _compound(group, dtype[field].base, f"{name}_{field}")
+    return group.cmptypes.get(name) or group.createCompoundType(dtype, name)
+
+
 def _type(group: Any, name: str, variable: Variable) -> Any:
     dtype = variable.dtype
     if variable.user_type is not None:
         kind, *definition = variable.user_type
-        defined = group.enumtypes | group.cmptypes | group.vltypes
+        if kind == "Compound":
+            return _compound(group, *definition)
+        defined = group.enumtypes | group.vltypes
         return defined.get(definition[1]) or getattr(group, f"create{kind}Type")(*definition)
     if dtype.kind in "OUT" or (dtype.kind == "S" and dtype.itemsize > 1):
         return str
@@ -207,9 +238,13 @@ def _set_attributes(target: Any, attrs: dict[str, Any]) -> None:
         if name.startswith(_RESERVED):
             continue
         kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
-        if isinstance(value, list) and kinds == {str}:
-            target.setncattr_string(name, value)
-        elif kinds & {dict, list, bool, type(None)} or (len(kinds) > 1 and str in kinds):
-            target.setncattr(name, json.dumps(value))  # Zarr's attributes can be any JSON
-        else:
-            target.setncattr(name, value)
+        if kinds & {dict, list, bool, type(None)} or (len(kinds) > 1 and str in kinds):
+            value = json.dumps(value)  # Zarr's attributes can be any JSON
+        try:
+            texts = isinstance(value, list) and kinds == {str}
+            (target.setncattr_string if texts else target.setncattr)(name, value)
+        except (AttributeError, TypeError) as error:
+            raise ValueError(
+                f"NetCDF cannot hold the attribute {name!r} of {target.name} ({error}). "
+                "Rename it, or write to a .zarr."
+            ) from None

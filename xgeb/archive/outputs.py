@@ -12,7 +12,7 @@ from xgeb.archive.model import Key, Variable
 from xgeb.archive.record import Record
 from xgeb.archive.source import Source
 from xgeb.chunked import fit_shape
-from xgeb.labelled import analysis, metadata
+from xgeb.labelled import analysis, metadata, roles
 from xgeb.labelled.request import Request, version
 from xgeb.options import Bounds
 from xgeb.series.block import rounded_inwards
@@ -53,7 +53,7 @@ def copied(record: Record, key: Key) -> tuple[Variable, Source]:
     attrs, source = dict(variable.attrs), record.stored(key)
     if variable.dtype.kind in "fiu" and variable.user_type is None:
         meanings = {
-            (p.dtype, values.packing(p), values.valid_range(p), str(p.attrs.get("_Unsigned")))
+            (p.dtype.kind, values.packing(p), values.valid_range(p), str(p.attrs.get("_Unsigned")))
             for p in parts
         }
         markers = [sorted(set(map(str, _markers(part)))) for part in parts]
@@ -63,7 +63,7 @@ def copied(record: Record, key: Key) -> tuple[Variable, Source]:
             attrs.pop("missing_value", None)
             attrs["_FillValue"] = source.dtype.type(np.nan)
         elif len(markers[0]) > 1 or any(other != markers[0] for other in markers):
-            marker = next(marker for part in parts for marker in _markers(part))
+            marker = source.dtype.type(next(m for part in parts for m in _markers(part)))
             attrs |= {
                 name: marker for name in metadata.MARKERS if name in attrs or name == "_FillValue"
             }
@@ -122,7 +122,7 @@ def denoised(
 
 def standard_error(name: str, result: Variable, request: Request) -> Variable:
     """Return the companion of a result, and link the result to it."""
-    linked = str(result.attrs.get("ancillary_variables", "")).split()
+    linked = roles.text(request.variable, "ancillary_variables").split()
     result.attrs["ancillary_variables"] = " ".join(dict.fromkeys([*linked, f"{name}_stderr"]))
     attrs = analysis.attributes("stderr", request.variable)
     attrs |= {k: result.attrs[k] for k in ("coordinates", "grid_mapping") if k in result.attrs}
@@ -130,11 +130,13 @@ def standard_error(name: str, result: Variable, request: Request) -> Variable:
     return dataclasses.replace(result, attrs=attrs)
 
 
-def history(earlier: Any, names: list[str], requests: list[Request]) -> str:
+def history(earlier: Any, names: list[str], requests: list[Request], notes: list[str]) -> str:
     """Return the history with one more line."""
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     methods = ", ".join(dict.fromkeys(request.job.plan.method.name for request in requests))
     dims = ", ".join(dict.fromkeys(str(request.dim) for request in requests))
     line = f"{now}: xgeb {version()} denoised {', '.join(names)} along {dims}, method {methods}"
+    line = ". ".join([line, " ".join(notes)] if notes else [line])
+    earlier = earlier.decode("latin-1") if isinstance(earlier, bytes) else earlier
     lines = [] if earlier is None else earlier if isinstance(earlier, list) else [earlier]
     return "\n".join(filter(None, [*(str(old).rstrip("\n") for old in lines), line]))

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive import skeleton, steps, values
+from xgeb.archive import characters, clocks, skeleton, steps, values
 from xgeb.archive.model import File, Group, Key, Tree, Variable, keys, owner
 from xgeb.archive.source import Recode, Run, Source
 from xgeb.labelled import dimension, roles
 from xgeb.labelled.selection import label
 
 LARGEST_COMPARED = 1 << 23  # values; a larger static variable is taken from the first file unseen
+_FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
 
 class Record:
@@ -24,43 +25,12 @@ class Record:
         self.notes: list[str] = []
         self._runs: dict[Key, list[Run]] = {}  # by dimension
         if len(files) > 1 or repeats is not None:
-            groups = skeleton.datasets(self.first.tree)
-            clocks = self._clocks(groups, dim)
-            self._check_structure(set(clocks))
-            self._join(clocks, repeats)
+            characters.widen(files)
+            groups = dimension.with_inherited(skeleton.datasets(self.first.tree))
+            joined = clocks.find(files, groups, dim)
+            self._check_structure(set(joined))
+            self._join(joined, repeats)
             self._check_statics(groups)
-
-    def _clocks(self, groups: dict[str, xr.Dataset], dim: str | None) -> dict[Key, Key | None]:
-        """Return the dimensions along which the files continue, each with the variable to go by."""
-        tree, clocks = self.first.tree, dict[Key, Key | None]()
-        for dataset in groups.values():
-            if dimension.sample_dimensions(dataset):
-                raise ValueError(
-                    f"{self.first.name} holds a ragged array, whose series cannot be joined or "
-                    "checked for repeats. Denoise each such file by itself."
-                )
-        time = {path: dimension.time_dimension(dataset) for path, dataset in groups.items()}
-        if not any(time.values()):
-            time = {
-                p: min(tree[p].unlimited, default=dim) or dimension.default(d)
-                for p, d in groups.items()
-            }
-        for path, name in time.items():
-            if isinstance(name, str) and name in groups[path].dims:
-                along = {k: v for k, v in groups[path].variables.items() if v.dims == (name,)}
-                times = [
-                    str(k) for k, v in along.items() if roles.is_time(v) and v.dtype.kind in "fiu"
-                ]
-                clock = name if name in times or not times else times[0]
-                key = (path, clock) if clock in tree[path].variables else owner(tree, path, name)
-                usable = clock in along and along[clock].dtype.kind in "fiu"
-                joined = owner(tree, path, name)
-                clocks[joined] = clocks.get(joined) or (key if usable else None)
-        if not clocks:
-            raise ValueError(
-                f"{self.first.name} has no time dimension to join files along. Name one with dim=."
-            )
-        return clocks
 
     def _check_structure(self, joined: set[Key]) -> None:
         first = self.first
@@ -85,6 +55,11 @@ class Record:
                     raise self._other_grid(
                         file, f"{label(key)} is {next(shapes)} and {next(shapes)}"
                     )
+                if any(str(a.attrs.get(k)) != str(b.attrs.get(k)) for k in _FLAG_ATTRIBUTES):
+                    raise ValueError(
+                        f"The flags of {label(key)} mean different things in {first.name} and "
+                        f"{file.name}. Recode one, or denoise each by itself."
+                    )
                 self.conversion(key, file)
 
     def _other_grid(self, file: File, detail: str) -> ValueError:
@@ -93,17 +68,14 @@ class Record:
             "Regrid them, or denoise each by itself."
         )
 
-    def _join(self, clocks: dict[Key, Key | None], repeats: steps.Repeats | None) -> None:
-        for (path, name), clock in clocks.items():
+    def _join(self, joined: clocks.Clocks, repeats: steps.Repeats | None) -> None:
+        if repeats is not None and not any(joined.values()):
+            raise ValueError(f"repeats={repeats!r} needs a time coordinate. Leave it out.")
+        for (path, name), clock in joined.items():
             if clock is None:
-                if repeats is not None:
-                    raise ValueError(
-                        f"repeats={repeats!r} needs a coordinate along {name!r}. Leave it out."
-                    )
+                if not self._runs:
+                    self.notes.append(f"{name} has no coordinate: files follow in the order given.")
                 self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
-                self.notes.append(
-                    f"{name} has no coordinate, so the files follow in the order given."
-                )
                 continue
             times = [
                 self._decoder(clock, file, np.dtype(float))(file.values(clock))
@@ -112,6 +84,9 @@ class Record:
             runs, dropped = steps.arrange(
                 self.files, times, self.first.variable(clock).attrs, repeats
             )
+            if not self._runs:  # a record with no times of its own follows this order
+                place = {id(run.file): k for k, run in enumerate(runs)}
+                self.files = sorted(self.files, key=lambda file: place.get(id(file), len(runs)))
             self._runs[path, name] = runs
             if dropped:
                 self.notes.append(

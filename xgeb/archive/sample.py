@@ -63,7 +63,9 @@ def one_series(work: Work, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArr
     request, source = denoising.request, denoising.source
     dims, axis = [str(dim) for dim in request.variable.dims], request.axis
     sizes = {d: n for d, n in zip(dims, source.shape, strict=True) if d != request.dim}
-    if len(request.job.segments) > 1:
+    if 0 in source.shape:
+        raise ValueError(f"Cannot plot {key[1]}, which is empty. Leave out plot=.")
+    if ragged := len(request.job.segments) > 1:
         sizes["series"] = len(request.job.segments)
     for dim, index in chosen.items():
         if not 0 <= index < sizes.get(dim, 0):
@@ -76,30 +78,22 @@ def one_series(work: Work, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArr
         slice(0, n) if k == axis else slice(place[d], place[d] + 1)
         for k, (d, n) in enumerate(zip(dims, source.shape, strict=True))
     )
-    members = request.job.segments[place.get("series", 0) if "series" in sizes else 0]
+    members = request.job.segments[place["series"] if ragged else 0]
     group = work.groups[key[0]]
     coords = {d: group[d].variable[place[d]] if d in group.coords else place[d] for d in sizes}
-    coordinate = layout.find(group, request.dim).coordinate
-    name = next(
-        (
-            n
-            for n, v in group.variables.items()
-            if coordinate is not None and v.identical(coordinate)
-        ),
-        request.dim,
-    )
-    if coordinate is not None:
+    name = layout.ordering(group, request.dim)
+    if name is not None:
         coords[str(name)] = _decode_time(
-            xr.Variable(name, coordinate.values[members], coordinate.attrs)
+            xr.Variable(name, group[name].values[members], group[name].attrs)
         )
+    name = name or request.dim
     attrs = {k: roles.text(request.variable, k) for k in ("long_name", "units")}
     series = xr.DataArray(source.read(region).ravel()[members], coords, [name], key[1], attrs)
     if denoising.sigma is None:
         return series, None
     sigma = denoising.sigma.read(region).ravel()
-    return series, xr.DataArray(sigma[members], dims=[name]) if request.sigma_varies else float(
-        sigma[0]
-    )
+    known = xr.DataArray(sigma[members], dims=[name]) if request.sigma_varies else float(sigma[0])
+    return series, known
 
 
 def _best_place(denoising: Denoising) -> dict[str, int]:
@@ -107,7 +101,8 @@ def _best_place(denoising: Denoising) -> dict[str, int]:
     sample, request = take(denoising), denoising.request
     ranked = np.argsort(sample.sigma, axis=None)  # NaN, for series left unchanged, sorts last
     index = np.unravel_index(ranked[np.isfinite(sample.sigma).sum() // 2], sample.sigma.shape)
-    names = along(tuple(map(str, request.variable.dims)), request.axis, "series")
+    names = tuple(map(str, request.variable.dims))
+    names = along(names, request.axis, "series") if len(request.job.segments) > 1 else names
     return {
         name: int(k) + part.start for name, k, part in zip(names, index, sample.region, strict=True)
     }

@@ -113,7 +113,9 @@ class Source:
 
     def _read(self, piece: Piece, region: Region) -> Array:
         raw = piece.read(piece.path, self.key, region)
-        return raw if piece.recode is None else piece.recode(np.atleast_1d(raw)).reshape(raw.shape)
+        if piece.recode is not None:
+            raw = piece.recode(np.atleast_1d(raw)).reshape(raw.shape)
+        return raw.astype(self.dtype, copy=False)
 
 
 def _disk_chunks(variable: Variable) -> tuple[int, ...]:

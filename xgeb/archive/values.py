@@ -136,7 +136,7 @@ class Remarker:
         marked = stored.is_marked(raw, self.markers)
         if any(marker != marker for marker in self.markers):
             marked |= np.isnan(raw)
-        return np.where(marked, raw.dtype.type(self.marker), raw)
+        return np.where(marked, self.marker, raw)
 
 
 def calendar(attrs: dict[str, Any]) -> str:

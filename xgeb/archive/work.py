@@ -20,7 +20,7 @@ from xgeb.archive.record import Record
 from xgeb.archive.source import Source
 from xgeb.archive.steps import Repeats
 from xgeb.jit import Array
-from xgeb.labelled import selection
+from xgeb.labelled import dimension, selection
 from xgeb.labelled.request import Request
 from xgeb.options import Bounds, Plan
 
@@ -137,6 +137,7 @@ def prepare(
     record = Record([inputs.open_file(name) for name in names], dim, repeats)
     tree = record.tree()
     groups = skeleton.datasets(tree, lambda key: _structural_values(record, key, budget))
+    groups = dimension.with_inherited(groups)
     given, level = _noise_level(sigma, record, groups)
     try:
         choice = selection.choose(groups, dim, variables, plan, given)
@@ -151,7 +152,9 @@ def prepare(
         ):
             _add_copy(work, key)
     chosen, requests = list(map(selection.label, choice.requests)), list(choice.requests.values())
-    tree["/"].attrs["history"] = outputs.history(tree["/"].attrs.get("history"), chosen, requests)
+    tree["/"].attrs["history"] = outputs.history(
+        tree["/"].attrs.get("history"), chosen, requests, record.notes
+    )
     return work
 
 

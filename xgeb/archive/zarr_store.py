@@ -160,4 +160,4 @@ def _json(attrs: dict[str, Any]) -> dict[str, Any]:
     plain = {
         k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in attrs.items()
     }
-    return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in plain.items()}
+    return {k: v.decode("latin-1") if isinstance(v, bytes) else v for k, v in plain.items()}

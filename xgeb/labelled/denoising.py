@@ -96,7 +96,7 @@ def denoise(
             obj, "/", selection.choose({"/": obj}, dim, variables, plan, sigma).requests
         )
     if isinstance(obj, xr.DataTree):
-        groups = {node.path: node.to_dataset() for node in obj.subtree}
+        groups = dimension.with_inherited({node.path: node.to_dataset() for node in obj.subtree})
         requests = selection.choose(groups, dim, variables, plan, sigma).requests
         tree = obj.copy()
         for old, new in zip(obj.subtree, tree.subtree, strict=True):

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xgeb.jit import Array
-from xgeb.labelled import roles
+from xgeb.labelled import dimension, roles
 from xgeb.series.fields import Selection
 
 
@@ -21,7 +21,6 @@ class Layout:
     segments: tuple[Selection, ...]
     unassigned: Array | None
     coordinate: xr.Variable | None
-    ragged: bool
 
     def positions(self) -> Array:
         """Return the design points of the random design."""
@@ -40,21 +39,29 @@ def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
     """Return the layout: one series in the order of its coordinate, or a ragged array's many."""
     length = obj.sizes[dim]
     members = _ragged_members(obj, dim) if isinstance(obj, xr.Dataset) else None
-    coordinate = obj.coords[dim].variable if dim in obj.coords else None
-    if members is not None and isinstance(obj, xr.Dataset):
-        times = [v for v in obj.variables.values() if v.dims == (dim,) and roles.is_time(v)]
-        coordinate = times[0] if times else coordinate
-    if coordinate is not None and coordinate.dims != (dim,):
-        coordinate = None
+    name = ordering(obj, dim)
+    coordinate = None if name is None else obj[name].variable
     keys = None if coordinate is None else _keys(coordinate)
     if members is None:
-        return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate, ragged=False)
+        return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate)
     unassigned = np.ones(length, bool)
     for member in members:
         unassigned[member] = False
     segments = tuple(_ordered(member, keys) for member in members)
     loose = np.flatnonzero(unassigned) if unassigned.any() else None
-    return Layout(dim, segments, loose, coordinate, ragged=True)
+    return Layout(dim, segments, loose, coordinate)
+
+
+def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
+    """Return the variable whose order the samples are taken in, if there is one."""
+    own = dim if dim in obj.coords and obj.coords[dim].dims == (dim,) else None
+    clock = dimension.clock(obj, dim)
+    if clock is None or clock == own:
+        return own
+    if isinstance(obj, xr.Dataset) and dim in dimension.sample_dimensions(obj):
+        return clock
+    # A sample number that starts again, as in joined files, would interleave their samples.
+    return clock if own is not None and not pd.Index(obj[own].values).is_unique else own
 
 
 def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:

@@ -1,5 +1,6 @@
 """The attributes and encoding of a result, such that writing it loses nothing."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import Any
 
@@ -43,13 +44,16 @@ def fill_value(stored: dict[str, Any], dtype: np.dtype[Any], bounds: Any) -> Any
 
 def markers(attrs: dict[Any, Any]) -> list[Any]:
     """Return the numbers that the attributes declare to mean missing."""
-    declared = [np.atleast_1d(attrs[key]) for key in MARKERS if attrs.get(key) is not None]
-    return [value for values in declared if values.dtype.kind in "fiu" for value in values.tolist()]
+    found = []
+    for value in (v for key in MARKERS for v in np.atleast_1d(attrs.get(key, [])).tolist()):
+        with contextlib.suppress(TypeError, ValueError):  # some files write the number as text
+            found.append(value if isinstance(value, int) else float(value))
+    return found
 
 
 def with_one_marker(variable: xr.Variable) -> xr.Variable:
     """Return a variable that xarray can write, and write again: its markers agree."""
-    declared = markers(variable.encoding)
+    declared = markers(variable.encoding) if variable.dtype.kind in "fiu" else []
     if "missing_value" not in variable.encoding or not declared or "_FillValue" in variable.attrs:
         return variable
     if "_FillValue" in variable.encoding and len(set(declared)) == 1:

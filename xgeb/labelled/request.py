@@ -142,8 +142,8 @@ def prepare(array: xr.DataArray, layout: Layout, plan: Plan, sigma: Sigma) -> Re
         )
     if array.dims.count(layout.dim) > 1:
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
-    if plan.period is None and roles.is_direction(array.name, array):
-        plan = dataclasses.replace(plan, period=360.0)
+    if plan.period is None:
+        plan = dataclasses.replace(plan, period=roles.direction_period(array.name, array))
     positions = layout.positions() if plan.method.random_design else None
     job = Job(plan, array.sizes[layout.dim], layout.segments, layout.unassigned, positions)
     footprint.check_length(job)

@@ -1,5 +1,6 @@
 """What a variable is for, from its CF attributes and, failing those, its name."""
 
+import math
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -14,13 +15,17 @@ _FLAG_WORDS = {"qc", "qa", "flag", "flags", "quality", "status", "code", "mask",
 _FLAG_PHRASE = re.compile(r"\b(flags?|status|code|quality (check|control))\b", re.IGNORECASE)
 _POSITIONS = {"lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation"}
 _POSITION_UNITS = re.compile(r"degrees?_?(north|east|n|e)", re.IGNORECASE)
-_DEGREES = re.compile(
-    r"(°|deg|degs|(arc_?|angular_)?degrees?)[_ ]?(t|true|magnetic|north|n)?(\s.*)?"
+_DEGREES = re.compile(r"(decimal |compass |arc ?|angular )?(°|deg(s|rees?)?(?![a-z])|degt$)")
+_NO_ANGLE = re.compile(
+    r"(°|degs?|degrees?)\W*(c|k|f|celsius|kelvin|fahrenheit|e|east|w|west)\b|/|-1|\bper\b"
 )
-_DIRECTION = re.compile(r"direction|heading|bearing|azimuth|\bcourse\b|\byaw\b|dir\b|\bwd\b")
+_DIRECTION = re.compile(
+    r"direction(?!al)|heading|bearing|azimuth|\b(course|yaw|m?wd\d*)\b|(?<!na)dir\d*\b"
+)
 _SPREAD = re.compile(
-    r"\b(std|stdev|stddev|sd|sigma)\b|deviation|spread|variance|error|uncert|shear"
+    r"\b(std|stdev|stddev|sd|sigma)\b|deviation|spread|variance|error(?! corr)|uncert|shear"
 )
+_CALENDAR = {"date", "datesec", "year", "month", "day", "hour", "minute", "second", "doy", "time"}
 _TIME_UNITS = re.compile(r"\s*\w+\s+since\s", re.IGNORECASE)
 # Attributes through which one variable names others as its helpers.
 _LINKS = {
@@ -39,6 +44,9 @@ def attribute(variable: Variable, name: str) -> Any:
 
 def text(variable: Variable, name: str) -> str:
     value = attribute(variable, name)
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        value = " ".join(value)
+    value = value.decode("latin-1") if isinstance(value, bytes) else value
     return value.strip() if isinstance(value, str) else ""
 
 
@@ -55,7 +63,7 @@ def is_time(variable: Variable) -> bool:
 
 
 def is_position(name: Hashable, variable: Variable) -> bool:
-    if is_direction(name, variable):
+    if direction_period(name, variable):
         return False
     return bool(
         text(variable, "axis")
@@ -64,31 +72,41 @@ def is_position(name: Hashable, variable: Variable) -> bool:
     )
 
 
-def is_angle(variable: Variable) -> bool:
-    return bool(_DEGREES.fullmatch(text(variable, "units").lower()))
+def full_turn(variable: Variable) -> float | None:
+    """Return a full turn in the variable's units, if they are those of an angle."""
+    units = text(variable, "units").lower().replace("_", " ")
+    if units in ("rad", "radian", "radians"):
+        return math.tau
+    return 360.0 if _DEGREES.match(units) and not _NO_ANGLE.search(units) else None
 
 
-def is_direction(name: Hashable, variable: Variable) -> bool:
-    """Return whether this is a direction or heading in degrees, and not the spread of one."""
-    words = f"{name} {text(variable, 'standard_name')} {text(variable, 'long_name')}"
-    words = words.lower().replace("_", " ")
-    return is_angle(variable) and bool(_DIRECTION.search(words)) and not _SPREAD.search(words)
+def direction_period(name: Hashable, variable: Variable) -> float | None:
+    """Return the period of a direction or heading; None for all else, such as the spread of one."""
+    standard_name = text(variable, "standard_name")
+    if standard_name.endswith(("_from_direction", "_to_direction")) and not text(variable, "units"):
+        return 360.0  # CF gives these in degrees
+    words = f"{name} {standard_name} {text(variable, 'long_name')}".lower().replace("_", " ")
+    return full_turn(variable) if _DIRECTION.search(words) and not _SPREAD.search(words) else None
 
 
-def helpers(dataset: xr.Dataset) -> dict[str, str]:
-    """Return the role of each variable that another one names as its helper."""
+def helpers(*datasets: xr.Dataset) -> dict[str, str]:
+    """Return the role of each variable of the first group that one here, or elsewhere, names."""
     return {
-        name: role
+        name.rpartition("/")[2]: role
+        for dataset in datasets
         for owner, variable in dataset.variables.items()
         for link, role in _LINKS.items()
         for name in text(variable, link).split()
-        if name != owner
+        if name != owner and (dataset is datasets[0] or "/" in name)
     }
 
 
 def why_not_measured(name: Hashable, variable: Variable, linked: dict[str, str]) -> str | None:
     """Return what a data variable is, if it is not a measurement."""
-    if variable.dtype.kind == "m" or is_time(variable):
+    duration = variable.dtype.kind == "m" or str(variable.attrs.get("dtype")).startswith(
+        "timedelta"
+    )
+    if duration or is_time(variable) or str(name).lower() in _CALENDAR:
         return "time"
     if variable.dtype.kind not in "fiu":
         return "not real numbers"

@@ -1,6 +1,7 @@
 """Which variables of a dataset, or of a tree of them, are denoised."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
@@ -33,22 +34,29 @@ def choose(
 ) -> Choice:
     """Return a checked request for each chosen variable; raise all their faults together."""
     named = None if variables is None else _named(groups, variables)
-    dims = _dimensions(groups, dim, named)
     choice = Choice()
+    if named is None:
+        dims = _dimensions(groups, dim)
+        wanted = {
+            key: along
+            for path, along in dims.items()
+            for key in _measured(groups, path, along, sigma, choice.passed)
+        }
+    else:
+        wanted = {key: dimension.default(groups[key[0]]) if dim is None else dim for key in named}
+    layouts = functools.cache(lambda path, along: layout.find(groups[path], along))
     faults: dict[Key, Exception] = {}
-    for path, along in dims.items():
-        dataset = groups[path]
-        names = _variables(path, dataset, along, named, sigma, choice.passed)
-        series = layout.find(dataset, along) if names else None
-        for name in names:
-            try:
-                dimension.choose(dataset[name], along)
-                if named is None:
-                    _check_period(dataset[name], plan)
-                assert series is not None
-                choice.requests[path, name] = prepare(dataset[name], series, plan, sigma)
-            except (TypeError, ValueError) as fault:
-                faults[path, name] = fault
+    for (path, name), along in wanted.items():
+        array = groups[path][name]
+        try:
+            along = dimension.choose(
+                array, None if dim is None and along not in array.dims else along
+            )
+            if named is None:
+                _check_period(array, plan)
+            choice.requests[path, name] = prepare(array, layouts(path, along), plan, sigma)
+        except (TypeError, ValueError) as fault:
+            faults[path, name] = fault
     if faults:
         raise _together(faults)
     if not choice.requests:
@@ -61,7 +69,7 @@ def choose(
     return choice
 
 
-def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hashable]) -> set[Key]:
+def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hashable]) -> list[Key]:
     several = isinstance(variables, Iterable) and not isinstance(variables, str)
     wanted = list(variables) if several else [variables]  # type: ignore[arg-type]
     keys = [(path, name) for path, dataset in groups.items() for name in dataset.data_vars]
@@ -79,53 +87,46 @@ def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hash
             )
             + f". Choose from {', '.join(map(label, keys))}."
         )
-    return {key for found in matches.values() for key in found}
+    return list(dict.fromkeys(key for found in matches.values() for key in found))
 
 
-def _dimensions(
-    groups: Mapping[str, xr.Dataset], dim: Hashable | None, named: set[Key] | None
-) -> dict[str, Hashable]:
+def _dimensions(groups: Mapping[str, xr.Dataset], dim: Hashable | None) -> dict[str, Hashable]:
     """Return the dimension to work along, for each group that has it."""
-    if named is not None:
-        return {p: dimension.choose(groups[p], dim) for p in groups if p in {k[0] for k in named}}
     found = {p: dimension.default(ds) if dim is None else dim for p, ds in groups.items()}
     dims = {p: d for p, d in found.items() if d is not None and d in list(groups[p].dims)}
     if dim is None:  # beside groups that have time, a group's only dimension is no default
         timed = {p: d for p, d in dims.items() if dimension.time_dimension(groups[p]) is not None}
         dims = timed or dims
     if not dims:
-        every = dict.fromkeys(name for dataset in groups.values() for name in dataset.dims)
-        raise ValueError(dimension.complaint(dim, list(every)))
+        every = {name: size for dataset in groups.values() for name, size in dataset.sizes.items()}
+        raise ValueError(dimension.complaint(dim, every))
     return dims
 
 
-def _variables(
-    path: str,
-    dataset: xr.Dataset,
-    dim: Hashable,
-    named: set[Key] | None,
-    sigma: Sigma,
-    passed: dict[Key, str],
-) -> list[Hashable]:
-    if named is not None:
-        return [name for name in dataset.data_vars if (path, name) in named]
-    linked, names = roles.helpers(dataset), []
+def _measured(
+    groups: Mapping[str, xr.Dataset], path: str, dim: Hashable, sigma: Sigma, passed: dict[Key, str]
+) -> list[Key]:
+    """Return a group's measured variables along `dim`, and note why others are passed over."""
+    dataset = groups[path]
+    linked, keys = roles.helpers(dataset, *groups.values()), []
     for name in dataset.data_vars:
         variable = dataset.variables[name]
-        if dim in variable.dims:
-            why = roles.why_not_measured(name, variable, linked)
-            if (
-                isinstance(sigma, xr.DataArray)
-                and sigma.name == name
-                and sigma.dims == variable.dims
-            ):
-                # Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas.
-                why = "the noise level" if _is_same(sigma.variable, variable) else why
-            if why is None:
-                names.append(name)
-            else:
-                passed[path, name] = why
-    return names
+        why = roles.why_not_measured(name, variable, linked)
+        # Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas.
+        if (
+            isinstance(sigma, xr.DataArray)
+            and sigma.name == name
+            and _is_same(sigma.variable, variable)
+        ):
+            why = "the noise level"
+        if dim not in variable.dims:
+            if why is None and any(dimension.times(dataset, other) for other in variable.dims):
+                passed[path, name] = f"data that lack {dim}"
+        elif why is None:
+            keys.append((path, name))
+        else:
+            passed[path, name] = why
+    return keys
 
 
 def _is_same(a: xr.Variable, b: xr.Variable) -> bool:
@@ -136,7 +137,7 @@ def _is_same(a: xr.Variable, b: xr.Variable) -> bool:
 
 def _check_period(array: xr.DataArray, plan: Plan) -> None:
     units = roles.text(array, "units")
-    if plan.period is not None and units and not (roles.is_angle(array) or units.startswith("rad")):
+    if plan.period is not None and units and roles.full_turn(array) is None:
         raise ValueError(
             f"period={plan.period:g} would wrap values that are no angles. Name the periodic "
             "variables in variables=; directions in degrees need no period."

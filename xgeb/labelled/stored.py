@@ -55,6 +55,8 @@ class Masker:
 def masker(variable: xr.Variable) -> Masker | None:
     """Return what finds this variable's hidden gaps, or None where it can have none."""
     exact, unpacked, encoding = metadata.markers(variable.attrs), None, variable.encoding
+    if isinstance(encoding.get("missing_value"), str):  # xarray compared the values with the text
+        exact += metadata.markers(encoding)
     if all("_FillValue" not in d and "_Unsigned" not in d for d in (variable.attrs, encoding)):
         fill = default_fill(np.dtype(encoding.get("dtype", variable.dtype)))
         if fill and variable.dtype.kind == "f":

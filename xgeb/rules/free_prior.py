@@ -83,7 +83,7 @@ def _offsets(bins: Array, atoms: Array) -> sparse.csr_array:
 def _fit(likelihood: sparse.csr_array, counts: Array, is_zero: Array) -> Array:
     """Return the expected number of means at each atom, by EM."""
     transposed = likelihood.T.tocsr()
-    prior = transposed @ (counts / likelihood.sum(axis=1))
+    prior = transposed @ (counts / likelihood.sum(axis=1)) + 1e-12
     bonus = 1 + ZERO_BONUS / np.sqrt(counts.sum())
     ahead = prior
     for step in range(EM_STEPS):
