@@ -1,9 +1,11 @@
 """How kernels are compiled and cached."""
 
+import contextlib
 import functools
 import hashlib
+import threading
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
@@ -38,13 +40,20 @@ class Kernel:
         functools.update_wrapper(self, function)
         self.function = function
         self.flags = flags
-        self.compiled: dict[Hashable, Any] = {}
+        self._dispatcher: Any = None
+        self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
-        key = tuple(map(_kind, args))
-        if key not in self.compiled:
-            self.compiled[key] = self._compile(tuple(map(numba.typeof, args)))
-        return self.compiled[key](*args)
+        if self._dispatcher is not None:
+            with contextlib.suppress(TypeError):  # raised, before anything runs, for new types
+                return self._dispatcher(*args)
+        signature = tuple(map(numba.typeof, args))
+        with self._lock:
+            if self._dispatcher is None:
+                self._dispatcher = self._compile(signature)
+            elif signature not in self._dispatcher.overloads:
+                self._dispatcher.add_overload(self._compile(signature).overloads[signature])
+        return self._dispatcher(*args)
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
         target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
@@ -55,15 +64,6 @@ class Kernel:
             return numba.njit([signature], cache=True, **self.flags)(clone)
         except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
             return numba.njit([signature], **self.flags)(clone)
-
-
-def _kind(value: Any) -> Any:
-    """Tell apart what Numba types differently; `numba.typeof` is too slow for every call."""
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num
-    if isinstance(value, tuple):
-        return len(value), _kind(value[0])
-    return type(value)
 
 
 def kernel(function: Function) -> Function:

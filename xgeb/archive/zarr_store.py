@@ -82,9 +82,7 @@ def _describe(name: str, array: Any) -> Variable:
 
 
 def _open(path: Path, key: Key, mode: Any) -> Any:
-    array = zarr.open_array(path / key[0].lstrip("/") / key[1], mode=mode)
-    # Without this, a chunk of zeros would not be stored where there is no fill value to restore it.
-    return array.with_config({"write_empty_chunks": True}) if mode == "r+" else array
+    return zarr.open_array(path / key[0].lstrip("/") / key[1], mode=mode)
 
 
 def read(path: Path, key: Key, region: Region) -> Array:
@@ -112,7 +110,8 @@ class Writer:
         return cls(path)
 
     def write(self, key: Key, region: Region, values: Array) -> None:
-        _open(self.path, key, "r+")[region] = values
+        # Else a chunk of zeros would not be stored, though no fill value might restore it.
+        _open(self.path, key, "r+").with_config({"write_empty_chunks": True})[region] = values
 
     def close(self) -> None:
         for leftover in self.path.rglob("*.partial"):  # from a worker that died in mid-write

@@ -12,7 +12,7 @@ from xgeb.series.estimate import Estimate, Observer, estimate
 from xgeb.series.fields import PER_SAMPLE, Job, Selection, Status
 from xgeb.series.lines import LINE
 from xgeb.series.tile import Tile, copy_transposed
-from xgeb.series.workspace import Workspace, borrow
+from xgeb.series.workspace import Workspace, aligned, borrow
 
 TILE = 1 << 18  # samples; a tile costs about 0.3 ms in Python, whatever its size
 LARGEST_TILE = 1 << 20
@@ -38,8 +38,8 @@ def process(block: Array, sigma: Array | None = None, *, job: Job, axis: int) ->
     if sigma is not None:
         along = (*others[:axis], sigma.shape[axis], *others[axis:])
         sigma = _columns(np.broadcast_to(sigma, along), axis)
-    order = "F" if axis == block.ndim - 1 else "C"
-    out = np.empty((job.width, columns.shape[1]), dtype, order)  # type: ignore[call-overload]
+    out = aligned(job.width * columns.shape[1], dtype)
+    out = out.reshape(job.width, columns.shape[1], order="F" if axis == block.ndim - 1 else "C")
     slices = job.slices
     with borrow(dtype) as space:
         for k, segment in enumerate(job.segments):

@@ -15,6 +15,12 @@ KEPT_BYTES = 32 << 20  # a thread keeps a workspace up to this size for its next
 _kept = threading.local()
 
 
+def aligned(size: int, dtype: np.dtype[Any]) -> Array:
+    """Return uninitialised values that start on a cache line."""
+    fresh = np.empty(size + 16, dtype)
+    return fresh[-fresh.ctypes.data % 64 // fresh.itemsize :][:size]
+
+
 class Workspace:
     """Named buffers of one float type, aligned to cache lines. They hold whatever was left."""
 
@@ -26,8 +32,7 @@ class Workspace:
         size = math.prod(shape)
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
-            fresh = np.empty(size + size // 16 + 16, self.dtype)
-            self._buffers[name] = fresh[-fresh.ctypes.data % 64 // fresh.itemsize :]
+            self._buffers[name] = aligned(size + size // 16, self.dtype)
         return self._buffers[name][:size].reshape(shape)
 
     @property
