@@ -90,7 +90,7 @@ def neighbour_split_posterior(x, steps=2000):
     atoms = np.arange(-7, 8)
     likelihood = norm.pdf(x[:, None] - atoms)
     estimate = np.zeros(x.size)
-    for membership, zeros in ((1 - loudness, 6), (loudness, 3)):
+    for membership, zeros in ((1 - loudness, 10), (loudness, 4)):
         prior = np.ones(atoms.size)
         for _ in range(steps):
             prior = prior * (membership / (likelihood @ prior) @ likelihood) + zeros * (atoms == 0)

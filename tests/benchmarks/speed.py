@@ -7,7 +7,9 @@ import argparse
 import collections
 import contextlib
 import re
+import sys
 import time
+from pathlib import Path
 from unittest import mock
 
 import dask
@@ -123,6 +125,24 @@ def variants(walk):
         print(f"| {shape[0]} x {shape[1]} | {cells} |")
 
 
+def trade_off(walk):
+    """Speed on the longest series, and the error on the standard signals, by choice of wavelets."""
+    sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+    from accuracy import draws, geometric_mean, standard_cases
+
+    data, choices = (
+        archive(*SHAPES[0], walk),
+        ["haar", "sym8", ("haar", "sym8"), ("haar", "db2", "sym8")],
+    )
+    runs = {w: lambda w=w: data.geb.denoise("time", wavelet=w) for w in choices}
+    t = race(runs | {"recipe": lambda: peer(recipe, data)})
+    print("| wavelet | over recipe | error |\n|---|---|---|")
+    for w in choices:
+        cases = enumerate(standard_cases().values())
+        errors = [((xgeb.denoise(draws(f, k), wavelet=w) - f) ** 2).mean() for k, f in cases]
+        print(f"| {w} | {t['recipe'] / t[w]:.2f}x | {geometric_mean(errors):.4f} |")
+
+
 @contextlib.contextmanager
 def timed_kernels():
     spent, call = collections.Counter(), jit.Kernel.__call__
@@ -183,7 +203,7 @@ def assembly(walk):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, variants, stages, assembly)}
+    sections = {f.__name__: f for f in (peers, variants, trade_off, stages, assembly)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--walk", type=float, default=0.1, help="the random walk's step")

@@ -14,12 +14,12 @@ from xgeb.jit import ZERO, Array, helper, inlined, kernel
 from xgeb.rules.base import Blocks, Branch
 from xgeb.rules.common import slopes_of, tally
 
-# All in noise levels. Twice as many bins or atoms change the error by less than 0.3%.
+# All in noise levels. Finer grids lower the error by less than 0.5%.
 BINS, STEP = 16, 0.5  # |x| is binned at 0, 0.5, ... 7.5
 KNOTS = (1.2, 2.0, 2.8, 3.6, 4.6, 6.0, 7.5)  # the rule is linear between these
 ATOMS = 8  # the prior lives on 0, +-1, ... +-7
 QUIET, LOUD = 1.0, 8.0  # the neighbours' mean square at which membership is complete
-ZEROS = (6.0, 3.0)  # pseudo-counts at zero, for the quiet and the loud prior
+ZEROS = (10.0, 4.0)  # pseudo-counts at zero, for the quiet and the loud prior
 EM_STEPS = 14  # with momentum, as good as 100 plain steps
 FITTED = 1.0  # the degrees of freedom that fitting its priors gives a block, as measured
 LANES = 32  # priors fitted side by side, in vector registers
