@@ -111,7 +111,7 @@ def graphs():
         largest = max(
             (t.largest for t in (job.schedule.stages[0], job.schedule.columns)), key=np.prod
         )
-        show("denoise_files", start, cluster.graph_for(job, zarr_store.Writer(path)), largest)
+        show("denoise_files", start, [cluster.graph_for(job, zarr_store.Writer(path))], largest)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import dask
 import numba
 import numpy as np
 import psutil
@@ -67,16 +66,15 @@ def peer(function, data, **options):
     )
 
 
-def race(contenders, threads=2, rounds=7):
+def race(contenders, rounds=9):
     """Return each one's best time. They take turns, so that a busy spell hits all alike."""
     best = dict.fromkeys(contenders, np.inf)
-    with dask.config.set(scheduler="threads", num_workers=threads):
-        for turn in range(rounds):
-            for name, build in contenders.items():
-                if turn < 2 or best[name] < 1:
-                    start = time.perf_counter()
-                    build().compute()
-                    best[name] = min(best[name], time.perf_counter() - start)
+    for turn in range(rounds):
+        for name, build in contenders.items():
+            if turn < 2 or best[name] < 1:
+                start = time.perf_counter()
+                build().compute(scheduler="threads", num_workers=1 if name == "one thread" else 2)
+                best[name] = min(best[name], time.perf_counter() - start)
     return best
 
 
@@ -111,6 +109,7 @@ def variants(walk):
         gaps = np.where(np.random.default_rng(1).random(shape) < 0.1, np.nan, values)
         cases = {
             "plain": (data, {}),
+            "one thread": (data, {}),
             "float64": (data.astype(float).persist(), {}),
             "last": (data.T.copy(data=values.T.copy()).chunk(data.chunksizes), {}),
             "gaps": (data.copy(data=gaps).chunk(data.chunksizes), {}),
@@ -118,10 +117,8 @@ def variants(walk):
             "varying": (data, {"noise": "varying"}),
         }
         runs = {k: lambda c=c: c[0].geb.denoise("time", **c[1]) for k, c in cases.items()}
-        t = race(runs)
-        plain = t.pop("plain")
-        one = race({"plain": runs["plain"]}, threads=1)["plain"]
-        cells = " | ".join(f"{seconds / plain:.2f}x" for seconds in (one, *t.values()))
+        pairs = [race({"plain": runs["plain"], name: runs[name]}) for name in list(runs)[1:]]
+        cells = " | ".join(f"{t.popitem()[1] / t['plain']:.2f}x" for t in pairs)
         print(f"| {shape[0]} x {shape[1]} | {cells} |")
 
 
@@ -196,7 +193,9 @@ def assembly(walk):
             )
             widest = next((r for r in ("zmm", "ymm", "xmm") if r in listing), "other")
             taps = "".join(
-                f", {len(t)} taps" for t in signature[3:4] if isinstance(t, numba.types.UniTuple)
+                f", {len(t) * len(t[0]) // 2} taps"
+                for t in signature[3:4]
+                if isinstance(t, numba.types.UniTuple)
             )
             name = f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}{taps}"
             print(f"| {name} | {len(packed.findall(listing))} | {widest} |")

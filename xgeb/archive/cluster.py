@@ -6,11 +6,10 @@ import functools
 import itertools
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as dsa
 import numpy as np
 
@@ -75,24 +74,29 @@ def _whole_series(source: Readable, denoising: Denoising) -> dsa.Array:
 
 def _finish(
     finish: passes.Finisher,
+    cuts: list[Sequence[int]],
     level: Readable | None,
-    region: Region,
     block: Array,
     sigma: Array | None = None,
+    block_id: tuple[int, ...] = (),
 ) -> Array:
-    return finish(region, block, sigma if level is None else level.read(region))
+    region = tuple(slice(edges[k], edges[k + 1]) for edges, k in zip(cuts, block_id, strict=True))
+    counts = finish(region, block, sigma if level is None else level.read(region))
+    return counts.reshape((1,) * (block.ndim - 1) + (-1,))
 
 
-def graph_for(denoising: Denoising, target: Writable) -> list[Any]:
-    """Return a delayed task for each block of whole series, which denoises and writes it."""
+def graph_for(denoising: Denoising, target: Writable) -> dsa.Array:
+    """Return the counts of each block of whole series. Computing them denoises and writes it."""
     sources: list[Any] = [denoising.source, denoising.sigma][: 1 + denoising.stages_sigma]
-    arrays = [_whole_series(s, denoising).to_delayed(optimize_graph=False).ravel() for s in sources]
     level = None if denoising.stages_sigma else denoising.sigma
-    # One task holds what the others share: a ragged layout or a noise level can be large.
-    shared = dask.delayed(
-        functools.partial(_finish, passes.Finisher.of(denoising, target), level), pure=False
+    columns = denoising.schedule.columns
+    finish = passes.Finisher.of(denoising, target)
+    return dsa.map_blocks(
+        functools.partial(_finish, finish, columns.cuts, level),
+        *(_whole_series(source, denoising) for source in sources),
+        chunks=(1,) * (len(columns.shape) - 1) + (passes.no_counts().size,),
+        meta=np.empty((0,) * len(columns.shape), int),
     )
-    return [shared(*task) for task in zip(denoising.schedule.columns, *arrays, strict=True)]
 
 
 def denoise(
@@ -104,7 +108,7 @@ def denoise(
     progress: Progress,
 ) -> Array:
     """Denoise one variable into the target, and return its counts."""
-    from distributed import as_completed
+    from distributed import as_completed, futures_of
 
     path, name = denoising.source.key
     names = [name, f"{name}_stderr"][: 1 + ("stderr" in denoising.request.job.fields)]
@@ -119,11 +123,11 @@ def denoise(
     counts = passes.no_counts()
     if 0 in denoising.source.shape:
         return counts
-    futures = client.compute(graph_for(denoising, store))
+    futures = futures_of(client.persist(graph_for(denoising, store)))
     progress.start(f"{name}: denoising", len(futures))
     try:
         for future in as_completed(futures, loop=client.loop):
-            counts += future.result()
+            counts += future.result().ravel()
             progress.advance()
     finally:
         client.cancel(futures)
