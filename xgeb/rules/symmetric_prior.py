@@ -26,8 +26,6 @@ LANES = 32  # priors fitted side by side, in vector registers
 BATCH = 512  # values binned at a time
 ENOUGH = 256  # with this many values to learn from, the dependent ones between add nothing
 
-_WIDTHS = np.diff(KNOTS, prepend=0)[:, None]
-
 
 def buffers(blocks: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """Return empty histograms for `count`, as [group, bin, lane], and its scratch."""
@@ -45,18 +43,7 @@ def shrink(blocks: Blocks, counts: Array, fitted: int) -> None:
         np.empty((3 * ATOMS + BINS) * LANES, values.dtype),
         heights,
     )
-    _apply(values, slopes, spans, _as_ramps(heights))
-
-
-def _as_ramps(heights: Array) -> Array:
-    """Write each broken line as a sum of ramps that end at the knots, [rule, knot]."""
-    rises = heights.copy()
-    rises[:, 1:] -= heights[:, :-1]
-    rises /= _WIDTHS.astype(rises.dtype)
-    rises[:, :-1] -= rises[:, 1:]
-    ramps = rises.transpose(0, 2, 1).reshape(-1, len(KNOTS)).copy()
-    ramps[1::2] -= ramps[::2]  # a loud rule is kept as its difference from the quiet one
-    return ramps
+    _apply(values, slopes, spans, heights, np.empty((2, len(KNOTS)), values.dtype))
 
 
 @functools.cache
@@ -184,8 +171,19 @@ def _fit(
                 heights[group, k, lane] = descent / f
 
 
+@helper
+def _as_ramps(heights: Array, ramps: Array) -> None:
+    """Write a broken line from the origin as a sum of ramps, each of which ends at a knot."""
+    knot = height = 0.0
+    for k in range(ramps.size):
+        ramps[k] = (heights[k] - height) / (KNOTS[k] - knot)
+        knot, height = KNOTS[k], heights[k]
+        if k:
+            ramps[k - 1] -= ramps[k]
+
+
 @kernel
-def _apply(values: Array, slopes: Array, spans: Array, ramps: Array) -> None:
+def _apply(values: Array, slopes: Array, spans: Array, heights: Array, ramps: Array) -> None:
     """Sum each value's ramps: that vectorises, and takes a quarter of the time of a look-up."""
     real = values.dtype.type
     fit = 0
@@ -193,7 +191,11 @@ def _apply(values: Array, slopes: Array, spans: Array, ramps: Array) -> None:
         if span.branch != Branch.GEB.value:
             continue
         x, slope = values[span.start : span.stop], slopes_of(span, values, slopes)
-        quiet, louder = ramps[fit], ramps[fit + 1]
+        quiet, louder = ramps[0], ramps[1]
+        _as_ramps(heights[fit // LANES, :, fit % LANES], quiet)
+        _as_ramps(heights[fit // LANES, :, fit % LANES + 1], louder)
+        for k in range(len(KNOTS)):
+            louder[k] -= quiet[k]
         fit += 2
         per_sigma, sigma = real(1 / span.sigma), real(span.sigma)
         _grade(x, per_sigma, span.spacing, span.cyclic, ZERO, slope)
