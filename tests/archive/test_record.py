@@ -155,3 +155,13 @@ def test_single_times_and_unlike_flags_are_refused():
     ]
     with pytest.raises(ValueError, match="flags of qc mean different things"):
         xgeb.denoise_files(halves(*flags), "out.nc")
+
+
+def test_a_grid_is_compared_to_its_last_value_however_large(monkeypatch):
+    monkeypatch.setattr("xgeb.archive.record.COMPARED", 4)
+    lat = np.arange(35.0).reshape(5, 7)
+    same, moved = ({"lat": (("row", "column"), v, {})} for v in (lat, lat + (lat == 34)))
+    with pytest.raises(ValueError, match="different grids: the values of lat"):
+        xgeb.denoise_files(halves(same, moved), "out.nc")
+    xgeb.denoise_files(halves(same, same), "out.nc")
+    assert_array_equal(read_masked("out.nc", "lat"), lat)

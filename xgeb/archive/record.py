@@ -1,19 +1,20 @@
 """Several files as one dataset, joined along time."""
 
 import dataclasses
-import math
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xgeb.archive import characters, clocks, skeleton, steps, values
-from xgeb.archive.model import File, Group, Key, Tree, Variable, keys, owner
+from xgeb.archive.model import File, Group, Key, Region, Tree, Variable, keys, owner
 from xgeb.archive.source import Recode, Run, Source
+from xgeb.chunked import fit_shape
 from xgeb.labelled import dimension, roles
 from xgeb.labelled.selection import label
 
-LARGEST_COMPARED = 1 << 23  # values; a larger static variable is taken from the first file unseen
+COMPARED = 1 << 21  # values of a static variable that are compared at a time
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
 
@@ -96,13 +97,7 @@ class Record:
 
     def _check_statics(self, groups: dict[str, xr.Dataset]) -> None:
         for key in keys(self.first.tree):
-            if (
-                self._axis(key) is not None
-                or math.prod(self.first.variable(key).shape) > LARGEST_COMPARED
-            ):
-                continue
-            expected = self._static(key, self.first)
-            other = next((f for f in self.files if not _same(expected, self._static(key, f))), None)
+            other = self._first_to_differ(key) if self._axis(key) is None else None
             if other is not None:
                 if _locates(key[1], groups[key[0]]):
                     raise self._other_grid(other, f"the values of {label(key)} differ")
@@ -110,8 +105,21 @@ class Record:
                     f"{label(key)} differs between files; kept that of {self.first.name}."
                 )
 
-    def _static(self, key: Key, file: File) -> Any:
-        raw = np.atleast_1d(file.values(key))
+    def _first_to_differ(self, key: Key) -> File | None:
+        shape = self.first.variable(key).shape
+        cuts = (
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(shape, fit_shape(shape, COMPARED), strict=True)
+        )
+        for region in itertools.product(*cuts):
+            expected = self._static(key, self.first, region)
+            for file in self.files:
+                if file is not self.first and not _same(expected, self._static(key, file, region)):
+                    return file
+        return None
+
+    def _static(self, key: Key, file: File, region: Region) -> Any:
+        raw = np.atleast_1d(file.read(file.path, key, region))
         return self._decoder(key, file, np.dtype(float))(raw) if raw.dtype.kind in "fiu" else raw
 
     def _axis(self, key: Key) -> int | None:
