@@ -69,7 +69,7 @@ def test_links_and_named_functions_exist(page):
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
-    for path in re.findall(r"`((?:rules|series)\.[\w.]+)`", text):
+    for path in re.findall(r"`((?:rules|series|noise|wavelets)\.[\w.]+)`", text):
         package, module, *rest = path.split(".")
         found = importlib.import_module(f"xgeb.{package}.{module}")
         for name in rest:

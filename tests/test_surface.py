@@ -7,7 +7,7 @@ import typer
 
 import xgeb
 from xgeb import cli
-from xgeb.labelled.request import Options, PlanOptions
+from xgeb.labelled.checking import Options, SettingsOptions
 
 SIGNATURES = {
     "denoise": "obj, dim=None, *, method='geb', wavelet=None, levels=None, invariant=None, "
@@ -34,7 +34,7 @@ FLAGS = {
 
 def test_names():
     assert {*xgeb.__all__, *xgeb.theory.__all__} == {*SIGNATURES, "theory"}
-    assert set(PlanOptions.__annotations__) == set(PLAN.split())
+    assert set(SettingsOptions.__annotations__) == set(PLAN.split())
     assert set(Options.__annotations__) == {*PLAN.split(), "sigma"}
 
 

@@ -7,10 +7,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from xgeb import accessor as _accessor  # noqa: F401
+from xgeb.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from xgeb import theory
-    from xgeb.archive.run import denoise_files
+    from xgeb.archive.commands import denoise_files
     from xgeb.labelled.analysis import analyze
     from xgeb.labelled.denoising import denoise
     from xgeb.means import shrink
@@ -24,7 +25,7 @@ _HOMES = {
     "Zhang2005": "xgeb.rules.zhang2005",
     "analyze": "xgeb.labelled.analysis",
     "denoise": "xgeb.labelled.denoising",
-    "denoise_files": "xgeb.archive.run",
+    "denoise_files": "xgeb.archive.commands",
     "plot": "xgeb.plotting",
     "shrink": "xgeb.means",
 }
@@ -32,8 +33,6 @@ _HOMES = {
 if not TYPE_CHECKING:  # a checker that saw this would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
-        if name == "__version__":
-            return importlib.import_module("importlib.metadata").version("xgeb")
         if name == "theory":
             return importlib.import_module("xgeb.theory")
         if name in _HOMES:

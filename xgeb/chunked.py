@@ -4,7 +4,6 @@ import functools
 import math
 import sys
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +14,10 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from xgeb import memory
-from xgeb.jit import Array
+from xgeb.arrays import Array, fit_shape, float_type
 from xgeb.series import footprint
-from xgeb.series.block import float_type, process
-from xgeb.series.fields import Job
+from xgeb.series.block import process
+from xgeb.series.fields import AxisJob
 
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
 
@@ -31,16 +30,7 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
-def fit_shape(shape: Sequence[int], most: int) -> list[int]:
-    """Cut a shape evenly to `most` cells, slowest axis first, so that its rows stay long."""
-    sizes = [max(size, 1) for size in shape]
-    for k, size in enumerate(sizes):
-        room = max(most // math.prod(sizes[:k] + sizes[k + 1 :]), 1)
-        sizes[k] = math.ceil(size / math.ceil(size / room))
-    return sizes
-
-
-def map_series(data: dsa.Array, sigma: Any, job: Job, axis: int) -> dsa.Array:
+def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Array:
     """Return the job's fields, lazily."""
     dtype = float_type(data.dtype)
     if data.numblocks[axis] > 1:
@@ -60,7 +50,7 @@ def map_series(data: dsa.Array, sigma: Any, job: Job, axis: int) -> dsa.Array:
     return result
 
 
-def compute_series(data: Array, sigma: Array | None, job: Job, axis: int) -> Array:
+def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) -> Array:
     """Return the job's fields for an array in memory, using every core."""
     others = data.shape[:axis] + data.shape[axis + 1 :]
     threads = dask.config.get("num_workers", None) or CPU_COUNT
@@ -88,13 +78,13 @@ def compute_series(data: Array, sigma: Array | None, job: Job, axis: int) -> Arr
     return out
 
 
-def _denoise(block: Array, sigma: Array | None = None, *, job: Job, axis: int) -> Array:
+def _denoise(block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int) -> Array:
     varies = sigma is not None and sigma.shape[axis] > 1
     footprint.check_fits(job, float_type(block.dtype), varies)
     return process(block, sigma, job=job, axis=axis)
 
 
-def _whole_series(data: dsa.Array, job: Job, axis: int) -> tuple[Any, ...]:
+def _whole_series(data: dsa.Array, job: AxisJob, axis: int) -> tuple[Any, ...]:
     """Return chunks that have `axis` whole, near Dask's chunk size, and enough for every core."""
     limit = parse_bytes(dask.config.get("array.chunk-size"))
     most = limit // (max(job.width, 1) * max(data.dtype.itemsize, float_type(data.dtype).itemsize))

@@ -10,6 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import xgeb
+from xgeb.version import VERSION
 
 app = typer.Typer(
     help="Remove noise from NetCDF and Zarr data by empirical Bayes wavelet shrinkage.",
@@ -27,7 +28,7 @@ def _text(metavar: str, description: str, *names: str) -> Any:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"xgeb {xgeb.__version__}")  # type: ignore[attr-defined]
+        print(f"xgeb {VERSION}")
         raise typer.Exit
 
 
@@ -139,7 +140,7 @@ def inspect(
     workers: Workers = None,
 ) -> None:
     """Show what denoise would choose, the gaps and noise levels, and its plan. Writes nothing."""
-    from xgeb.archive.run import inspect_files
+    from xgeb.archive.commands import inspect_files
 
     with _one_line_errors():
         inspect_files(**_keywords(context.params))
@@ -184,7 +185,7 @@ def _as_flag(match: re.Match[str]) -> str:
 
 @contextlib.contextmanager
 def _one_line_errors() -> Iterator[None]:
-    from xgeb.archive.progress import plain
+    from xgeb.archive.running.progress import plain
 
     try:
         yield

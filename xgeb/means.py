@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from xgeb.jit import Array
+from xgeb.arrays import Array
 from xgeb.rules import find_method
 from xgeb.rules.base import SPAN, Blocks, Method
 

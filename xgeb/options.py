@@ -1,4 +1,4 @@
-"""Options, checked and resolved once into a frozen plan."""
+"""Options, checked and resolved once into frozen settings."""
 
 import dataclasses
 import functools
@@ -10,20 +10,19 @@ from typing import Any, Literal
 import numpy as np
 import pywt
 
-from xgeb.jit import Array
+from xgeb.arrays import Array, Bounds
+from xgeb.noise import MODELS
 from xgeb.rules import find_method
 from xgeb.rules.base import Method
+from xgeb.wavelets.random_design import cutoff_cells
+from xgeb.wavelets.transform import filter_shape
 
 Boundary = Literal["reflect", "periodic"]
 NoiseModel = Literal["white", "red", "varying"]
-Bounds = tuple[float | None, float | None]
-
-SHORTEST = 16  # fewer samples say too little about their noise
-SHORTEST_FOR_MODEL = 64  # red noise needs three levels, and varying noise two windows
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Settings:
     """Everything that decides what happens to a series, but for a known noise level."""
 
     method: Method
@@ -35,13 +34,17 @@ class Plan:
     bounds: Bounds
     period: float | None
 
+    @property
+    def longest_first(self) -> list[str]:
+        """The wavelets, by the length of their filters. The longest tells the noise level best."""
+        return sorted(self.wavelets, key=lambda wavelet: -filter_shape(wavelet)[0])
+
     def depth(self, lengths: Array) -> Array:
         """Return how many levels are shrunk in series of these lengths; 0 where too short."""
         finest = cutoff_cells(lengths) if self.method.random_design else lengths
         smallest = self.method.smallest_level if self.levels is None else 1
         depth = np.minimum(np.frexp(finest // (2 * smallest))[1], self.levels or 63, dtype=np.int64)
-        shortest = SHORTEST if self.noise == "white" else SHORTEST_FOR_MODEL
-        return np.where(lengths >= shortest, depth, 0)
+        return np.where(lengths >= MODELS[self.noise].shortest, depth, 0)
 
     def check_levels(self, length: int) -> None:
         """Refuse more levels than a dimension of this length has."""
@@ -70,15 +73,6 @@ class Plan:
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
-def cutoff_cells(lengths: Array) -> Array:
-    """Return 2^(J+1) for the random design: the first power of two past N / sqrt(log N).
-
-    Theorem 4.1 wants 2^(J+1) / N to tend to 0, and no faster than 1 / log N.
-    """
-    n = np.maximum(lengths, 3)
-    return np.asarray(2 ** np.ceil(np.log2(n / np.sqrt(np.log(n)))), np.int64)
-
-
 def resolve(
     *,
     method: str | Method = "geb",
@@ -89,11 +83,11 @@ def resolve(
     noise: NoiseModel = "white",
     bounds: Bounds | None = None,
     period: float | None = None,
-) -> Plan:
+) -> Settings:
     """Check the options, and fill in the method's own defaults."""
     rule = find_method(method)
     _check_choice("boundary", boundary, ("reflect", "periodic"))
-    _check_choice("noise", noise, ("white", "red", "varying"))
+    _check_choice("noise", noise, tuple(MODELS))
     if invariant is not None and not isinstance(invariant, bool | np.bool_):
         raise ValueError(f"invariant={invariant!r} must be True, False or None.")
     if levels is not None and not (_is(levels, numbers.Integral) and 1 <= levels < 63):
@@ -101,7 +95,7 @@ def resolve(
     if period is not None and not (_is(period, numbers.Real) and 0 < period < math.inf):
         raise ValueError(f"period={period!r} must be a number above 0, such as 360, or None.")
     own_wavelets = ("haar",) if rule.random_design else rule.wavelets
-    plan = Plan(
+    settings = Settings(
         method=rule,
         wavelets=own_wavelets if wavelet is None else _wavelets(wavelet),
         levels=None if levels is None else int(levels),
@@ -112,8 +106,8 @@ def resolve(
         period=None if period is None else float(period),
     )
     if rule.random_design:
-        _check_random_design(plan)
-    return plan
+        _check_random_design(settings)
+    return settings
 
 
 def _is(value: object, kind: type) -> bool:
@@ -125,17 +119,17 @@ def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
 
 
-def _check_random_design(plan: Plan) -> None:
+def _check_random_design(settings: Settings) -> None:
     for wrong, option in (
-        (plan.wavelets != ("haar",), f"wavelet={plan.wavelets!r}"),
-        (plan.invariant, "invariant=True"),
-        (plan.boundary != "reflect", f"boundary={plan.boundary!r}"),
-        (plan.noise != "white", f"noise={plan.noise!r}"),
+        (settings.wavelets != ("haar",), f"wavelet={settings.wavelets!r}"),
+        (settings.invariant, "invariant=True"),
+        (settings.boundary != "reflect", f"boundary={settings.boundary!r}"),
+        (settings.noise != "white", f"noise={settings.noise!r}"),
     ):
         if wrong:
             raise ValueError(
-                f"{option} has no meaning for method {plan.method.name!r}, which is defined for "
-                "Haar cells and white noise. Leave it out, or use method='geb'."
+                f"{option} has no meaning for method {settings.method.name!r}, which is defined "
+                "for Haar cells and white noise. Leave it out, or use method='geb'."
             )
 
 

@@ -9,9 +9,11 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xgeb.jit import Array
-from xgeb.labelled import analysis, dimension, roles, stored
-from xgeb.labelled.request import Options, Request
+from xgeb.arrays import Array
+from xgeb.cf import decoding
+from xgeb.cf.attributes import text
+from xgeb.labelled import analysis, dimension
+from xgeb.labelled.checking import CheckedVariable, Options
 from xgeb.series.curves import GRID, NEIGHBOURS, Curves, learned_curves
 from xgeb.series.fields import Status
 
@@ -45,7 +47,7 @@ def plot(
         Draw the data, the estimate and the band into these axes, and nothing else.
     """
     require_matplotlib()
-    analysis.single_request(array, dim, options)
+    analysis.check_array(array, dim, options)
     dim = dimension.choose(array, dim)
     where = _indexes(array, dim, sel or {}, isel or {})
     if isinstance(sigma := options.get("sigma"), xr.DataArray):
@@ -55,7 +57,7 @@ def plot(
         import matplotlib.pyplot as plt
 
         return draw(plt.figure(figsize=SIZE, layout="constrained"), series, dim, options)
-    _Picture(series, analysis.single_request(series, dim, options)).estimate(ax)
+    _Picture(series, analysis.check_array(series, dim, options)).estimate(ax)
     return ax.get_figure(root=True)  # type: ignore[return-value]
 
 
@@ -101,11 +103,11 @@ def _indexes(
 
 def draw(figure: "Figure", series: xr.DataArray, dim: Hashable, options: Options) -> "Figure":
     """Draw every panel for a series that is in memory."""
-    request = analysis.single_request(series, dim, options)
-    picture, mask = _Picture(series, request), stored.masker(series.variable)
-    sigma = None if request.sigma is None else request.sigma.values
+    checked = analysis.check_array(series, dim, options)
+    picture, mask = _Picture(series, checked), decoding.masker(series.variable)
+    sigma = None if checked.sigma is None else checked.sigma.values
     curves = learned_curves(
-        series.values if mask is None else mask(series.values), sigma, request.job
+        series.values if mask is None else mask(series.values), sigma, checked.job
     )
     grid = figure.add_gridspec(
         3 if curves else 2, height_ratios=[3, 1.2, 2.3][: 3 if curves else 2]
@@ -125,17 +127,17 @@ def draw(figure: "Figure", series: xr.DataArray, dim: Hashable, options: Options
 class _Picture:
     """The panels that run along the series."""
 
-    def __init__(self, series: xr.DataArray, request: Request) -> None:
-        (order,) = request.job.segments
-        self.source, self.period = series, request.job.plan.period
+    def __init__(self, series: xr.DataArray, checked: CheckedVariable) -> None:
+        (order,) = checked.job.segments
+        self.source, self.period = series, checked.job.settings.period
         fields = ("denoised", "residual", "stderr", "local_sigma", "status")
         self.result = {
             name: v[order] if name != "status" else v
-            for name, v in request.with_fields(*fields).run().items()
+            for name, v in checked.with_fields(*fields).run().items()
         }
         self.data = np.where(np.isnan(self.result["denoised"]), np.nan, series.values[order])
-        self.coordinate = series[request.dim][order]
-        self.bounds = request.job.plan.bounds
+        self.coordinate = series[checked.dim][order]
+        self.bounds = checked.job.settings.bounds
 
     def estimate(self, ax: "Axes") -> None:
         x, line, half = (
@@ -182,8 +184,8 @@ def _plain(text: str) -> str:
 
 
 def _label(array: xr.DataArray, name: str = "", units: str | None = None, width: int = 32) -> str:
-    name = name or roles.text(array, "long_name") or str(array.name or "value")
-    units = roles.text(array, "units") if units is None else units
+    name = name or text(array, "long_name") or str(array.name or "value")
+    units = text(array, "units") if units is None else units
     return _plain(textwrap.fill(f"{name} [{units}]" if units else name, width))
 
 

@@ -15,7 +15,10 @@ import xarray as xr
 from distributed import Client
 
 import xgeb
-from xgeb.archive import cluster, work, zarr_store
+from xgeb.archive.formats import zarr_store
+from xgeb.archive.planning import plan
+from xgeb.archive.planning.budget import budget_for
+from xgeb.archive.running import cluster
 from xgeb.options import resolve
 
 LONG = """
@@ -104,10 +107,10 @@ def graphs():
                 file.createDimension(name, size)
             file.createVariable("tas", "f4", tuple(shape), zlib=True, chunksizes=(1, 721, 1440))
         start, unset = time.perf_counter(), dict.fromkeys(("dim", "variables", "sigma", "repeats"))
-        planned = work.prepare(
-            [str(path)], plan=resolve(), stderr=False, budget=work.budget_for("4GiB", 2), **unset
+        planned = plan.prepare(
+            [str(path)], settings=resolve(), stderr=False, budget=budget_for("4GiB", 2), **unset
         )
-        (job,) = planned.denoisings.values()
+        (job,) = planned.denoised.values()
         largest = max(
             (t.largest for t in (job.schedule.stages[0], job.schedule.columns)), key=np.prod
         )

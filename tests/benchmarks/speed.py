@@ -20,7 +20,7 @@ import xarray as xr
 from skimage.restoration import denoise_wavelet
 
 import xgeb
-from xgeb import jit
+from xgeb.compiled import jit
 
 SHAPES = [(14610, 1024), (1461, 8192), (365, 16384)]
 STAGES = {

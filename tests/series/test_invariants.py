@@ -7,7 +7,8 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import METHODS, mse, noisy, rows, wave
-from xgeb.series import footprint, workspace
+from xgeb.compiled import workspace
+from xgeb.series import footprint
 
 seeds = st.integers(0, 2**31)
 settings = st.fixed_dictionaries(

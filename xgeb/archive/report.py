@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from xgeb.archive import sample
-from xgeb.archive.blocks import PROGRAM
-from xgeb.archive.model import Key
-from xgeb.archive.passes import NEGATIVE, OUTSIDE, no_counts
-from xgeb.archive.progress import plain
-from xgeb.archive.work import Denoising, Work
-from xgeb.jit import Array
-from xgeb.labelled import roles
+from xgeb.archive.formats.model import Key
+from xgeb.archive.planning.budget import PROGRAM
+from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
+from xgeb.archive.running.finishing import NEGATIVE, OUTSIDE, no_counts
+from xgeb.archive.running.progress import plain
+from xgeb.arrays import Array
+from xgeb.cf.attributes import text
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
 from xgeb.series.fields import Status
@@ -22,21 +22,21 @@ def show(lines: list[str]) -> None:
     print("\n".join(map(plain, lines)), flush=True)
 
 
-def choice(work: Work) -> list[str]:
-    files = work.record.files
+def choice(plan: ArchivePlan) -> list[str]:
+    files = plan.record.files
     lines = [
         f"Input: {files[0].name}"
         if len(files) == 1
-        else f"Input: {len(files)} files, from {work.record.first.name}"
+        else f"Input: {len(files)} files, from {plan.record.first.name}"
     ]
     along, turning, passed = (collections.defaultdict(list) for _ in range(3))
-    for key, denoising in work.denoisings.items():
-        job, dim = denoising.request.job, denoising.request.dim
+    for key, planned in plan.denoised.items():
+        job, dim = planned.checked.job, planned.checked.dim
         ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
         along[f"{dim} ({job.length:,} samples{ragged})"].append(label(key))
-        if job.plan.period is not None:
-            turning[job.plan.period].append(label(key))
-    for key, why in work.passed.items():
+        if job.settings.period is not None:
+            turning[job.settings.period].append(label(key))
+    for key, why in plan.passed.items():
         passed[why].append(label(key))
     lines += [f"To denoise along {dim}: {', '.join(names)}" for dim, names in along.items()]
     lines += [
@@ -44,7 +44,7 @@ def choice(work: Work) -> list[str]:
         for p, names in turning.items()
     ]
     lines += [f"To copy, as {why}: {', '.join(names)}" for why, names in passed.items()]
-    return lines + work.record.notes
+    return lines + plan.record.notes
 
 
 def _unchanged(counts: Array) -> str:
@@ -57,7 +57,7 @@ def _tally(counts: Array) -> str:
     return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}"
 
 
-def summary(work: Work, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
+def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
     total = sum(counts.values(), no_counts())
     lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
     alike = collections.defaultdict(list)
@@ -72,48 +72,44 @@ def summary(work: Work, counts: dict[Key, Array], output: str, seconds: float) -
             f"Now negative in places, unlike the input: {', '.join(crossed)}. See --bounds."
         )
     if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
-        dims = {str(d) for item in work.denoisings.values() for d in item.request.variable.dims}
-        dims -= {str(item.request.dim) for item in work.denoisings.values()}
+        dims = {str(d) for item in plan.denoised.values() for d in item.checked.variable.dims}
+        dims -= {str(item.checked.dim) for item in plan.denoised.values()}
         lines += [
             f"No series is long enough. Did you mean --dim {' or '.join(sorted(dims))}?"
         ] * bool(dims)
     return lines
 
 
-def inspection(work: Work) -> list[str]:
-    lines = choice(work)
-    for key, denoising in work.denoisings.items():
-        lines += ["", *_variable(key, denoising)]
-    items, budget = work.denoisings.values(), work.budget
+def inspection(plan: ArchivePlan) -> list[str]:
+    lines = choice(plan)
+    for key, planned in plan.denoised.items():
+        lines += ["", *_variable(key, planned)]
+    items, budget = plan.denoised.values(), plan.budget
     peak = max(item.schedule.peak for item in items) + min(PROGRAM, budget.memory - budget.usable)
     return [
         *lines,
         "",
         f"Plan: memory about {format_bytes(peak)} of {format_bytes(budget.memory)}, "
         f"scratch {format_bytes(max(item.scratch_bytes for item in items))}, "
-        f"output about {format_bytes(work.output_bytes())}",
+        f"output about {format_bytes(plan.output_bytes())}",
     ]
 
 
-def _variable(key: Key, denoising: Denoising) -> list[str]:
+def _variable(key: Key, planned: VariablePlan) -> list[str]:
     seen, schedule, variable = (
-        sample.take(denoising),
-        denoising.schedule,
-        denoising.request.variable,
+        sample.take(planned),
+        planned.schedule,
+        planned.checked.variable,
     )
     sizes = ", ".join(f"{dim}={size}" for dim, size in variable.sizes.items())
     levels, outside = seen.sigma[np.isfinite(seen.sigma)], int(np.isinf(seen.values).sum())
     gaps = int((~np.isfinite(seen.values)).sum())
-    noise = (
-        f"{np.median(levels):.3g} {roles.text(variable, 'units')}".strip()
-        if levels.size
-        else "none"
-    )
+    noise = f"{np.median(levels):.3g} {text(variable, 'units')}".strip() if levels.size else "none"
     if levels.size > 1:
         noise += f" (median; {levels.min():.3g} to {levels.max():.3g})"
     statuses = np.bincount(seen.status.astype(int).ravel(), minlength=len(Status))
-    block = format_bytes(math.prod(schedule.columns.largest) * denoising.source.dtype.itemsize)
-    staging = f", after staging through {format_bytes(denoising.scratch_bytes)} of scratch" * bool(
+    block = format_bytes(math.prod(schedule.columns.largest) * planned.source.dtype.itemsize)
+    staging = f", after staging through {format_bytes(planned.scratch_bytes)} of scratch" * bool(
         schedule.stages
     )
     lines = [

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.model import Key, Region, along, extent
-from xgeb.archive.work import Denoising, Work
-from xgeb.chunked import fit_shape
-from xgeb.jit import Array
-from xgeb.labelled import layout, roles
+from xgeb.archive.formats.model import Key, Region, along, extent
+from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
+from xgeb.arrays import Array, fit_shape
+from xgeb.cf.attributes import text
+from xgeb.labelled import layout
 from xgeb.series.block import process
 
 MOST_READ = 1 << 27  # values decompressed for a sample
@@ -27,10 +27,10 @@ class Sample:
     status: Array
 
 
-def take(denoising: Denoising) -> Sample:
+def take(planned: VariablePlan) -> Sample:
     """Read and analyse what one block has room for: all of a small variable, else its middle."""
-    source, job, axis = denoising.source, denoising.request.job, denoising.request.axis
-    room = max(math.prod(denoising.schedule.columns.largest), 1 << 22)
+    source, job, axis = planned.source, planned.checked.job, planned.checked.axis
+    room = max(math.prod(planned.schedule.columns.largest), 1 << 22)
     steps = job.length
     if len(job.segments) == 1 and math.prod(source.shape) > room:
         cross_section = math.prod(along(source.chunks, axis, 1))
@@ -49,7 +49,7 @@ def take(denoising: Denoising) -> Sample:
     values = source.read(region)
     packed = process(
         values,
-        None if denoising.sigma is None else denoising.sigma.read(region),
+        None if planned.sigma is None else planned.sigma.read(region),
         job=job,
         axis=axis,
     )
@@ -57,52 +57,52 @@ def take(denoising: Denoising) -> Sample:
     return Sample(region, extent(region) == source.shape, values, sigma, status)
 
 
-def one_series(work: Work, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
+def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
     """Return a series and its known noise level: the chosen one, or else a well-filled one."""
-    denoising = work.denoisings[key]
-    request, source = denoising.request, denoising.source
-    dims, axis = [str(dim) for dim in request.variable.dims], request.axis
-    sizes = {d: n for d, n in zip(dims, source.shape, strict=True) if d != request.dim}
+    planned = plan.denoised[key]
+    checked, source = planned.checked, planned.source
+    dims, axis = [str(dim) for dim in checked.variable.dims], checked.axis
+    sizes = {d: n for d, n in zip(dims, source.shape, strict=True) if d != checked.dim}
     if 0 in source.shape:
         raise ValueError(f"Cannot plot {key[1]}, which is empty. Leave out plot=.")
-    if ragged := len(request.job.segments) > 1:
-        sizes["series"] = len(request.job.segments)
+    if ragged := len(checked.job.segments) > 1:
+        sizes["series"] = len(checked.job.segments)
     for dim, index in chosen.items():
         if not 0 <= index < sizes.get(dim, 0):
             raise ValueError(
                 f"Cannot plot {dim}={index} of {key[1]}. Indexes count from 0, below {sizes}."
             )
-    place = _best_place(denoising) if set(sizes) - set(chosen) else {}
+    place = _best_place(planned) if set(sizes) - set(chosen) else {}
     place |= chosen
     region = tuple(
         slice(0, n) if k == axis else slice(place[d], place[d] + 1)
         for k, (d, n) in enumerate(zip(dims, source.shape, strict=True))
     )
-    members = request.job.segments[place["series"] if ragged else 0]
-    group = work.groups[key[0]]
+    members = checked.job.segments[place["series"] if ragged else 0]
+    group = plan.groups[key[0]]
     coords = {d: group[d].variable[place[d]] if d in group.coords else place[d] for d in sizes}
-    name = layout.ordering(group, request.dim)
+    name = layout.ordering(group, checked.dim)
     if name is not None:
         coords[str(name)] = _decode_time(
             xr.Variable(name, group[name].values[members], group[name].attrs)
         )
-    name = name or request.dim
-    attrs = {k: roles.text(request.variable, k) for k in ("long_name", "units")}
+    name = name or checked.dim
+    attrs = {k: text(checked.variable, k) for k in ("long_name", "units")}
     series = xr.DataArray(source.read(region).ravel()[members], coords, [name], key[1], attrs)
-    if denoising.sigma is None:
+    if planned.sigma is None:
         return series, None
-    sigma = denoising.sigma.read(region).ravel()
-    known = xr.DataArray(sigma[members], dims=[name]) if request.sigma_varies else float(sigma[0])
+    sigma = planned.sigma.read(region).ravel()
+    known = xr.DataArray(sigma[members], dims=[name]) if checked.sigma_varies else float(sigma[0])
     return series, known
 
 
-def _best_place(denoising: Denoising) -> dict[str, int]:
+def _best_place(planned: VariablePlan) -> dict[str, int]:
     """Return the index of the sample's series with the median noise among those denoised."""
-    sample, request = take(denoising), denoising.request
+    sample, checked = take(planned), planned.checked
     ranked = np.argsort(sample.sigma, axis=None)  # NaN, for series left unchanged, sorts last
     index = np.unravel_index(ranked[np.isfinite(sample.sigma).sum() // 2], sample.sigma.shape)
-    names = tuple(map(str, request.variable.dims))
-    names = along(names, request.axis, "series") if len(request.job.segments) > 1 else names
+    names = tuple(map(str, checked.variable.dims))
+    names = along(names, checked.axis, "series") if len(checked.job.segments) > 1 else names
     return {
         name: int(k) + part.start for name, k, part in zip(names, index, sample.region, strict=True)
     }

@@ -7,8 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xgeb.labelled import dimension, layout, metadata, roles
-from xgeb.labelled.request import Options, Request, plan_from, prepare
+from xgeb.cf.attributes import Variable, text
+from xgeb.labelled import dimension, layout, metadata
+from xgeb.labelled.checking import CheckedVariable, Options, prepare, settings_from
 from xgeb.rules.base import Branch
 from xgeb.series.fields import PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
 
@@ -47,52 +48,52 @@ def analyze(
     >>> round(analyze(noise).sigma.item())
     3
     """
-    request = single_request(array, dim, options)
-    names = _field_names(request)
+    checked = check_array(array, dim, options)
+    names = _field_names(checked)
     if taken := [n for n in (*names, "wavelet", "scale") if n in array.coords or n in array.dims]:
         raise ValueError(
             f"The data have a coordinate or dimension {taken[0]!r}, which analyze needs for a "
             f"result. Rename it first, as in .rename({taken[0]}='{taken[0]}_')."
         )
-    return assemble(array, request.with_fields(*names))
+    return assemble(array, checked.with_fields(*names))
 
 
-def single_request(array: xr.DataArray, dim: Hashable | None, options: Options) -> Request:
-    """Return the checked request for a function that takes one array."""
+def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> CheckedVariable:
+    """Check the arguments of a function that takes one array."""
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
-    plan = plan_from(options)
+    settings = settings_from(options)
     series = layout.find(array, dimension.choose(array, dim))
-    return prepare(array, series, plan, options.get("sigma"))
+    return prepare(array, series, settings, options.get("sigma"))
 
 
-def _field_names(request: Request) -> list[str]:
-    noise = request.job.plan.noise
-    varies = noise == "varying" or request.sigma_varies
+def _field_names(checked: CheckedVariable) -> list[str]:
+    noise = checked.job.settings.noise
+    varies = noise == "varying" or checked.sigma_varies
     absent = {"phi": noise != "red", "local_sigma": not varies}
     return [name for name in (*PER_SAMPLE, *PER_SERIES, *PER_LEVEL) if not absent.get(name)]
 
 
-def assemble(array: xr.DataArray, request: Request) -> xr.Dataset:
-    job, axis = request.job, request.axis
+def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
+    job, axis = checked.job, checked.axis
     others = array.dims[:axis] + array.dims[axis + 1 :]
     level = "wavelet_level" if "level" in array.coords or "level" in array.dims else "level"
     variables = {}
-    for name, data in request.run().items():
+    for name, data in checked.run().items():
         dims, values = array.dims, data
         if name in PER_SERIES:
             dims, values = others, data[(slice(None),) * axis + (0,)]
         elif name in PER_LEVEL:
             dims, values = (*others, "wavelet", level), _by_level(data, axis, job.shape(name)[1:])
         if name == "denoised":
-            variables[name] = request.result(values)
+            variables[name] = checked.result(values)
         else:
             values = values.astype(np.int8) if name in _FLAGS else values
             variables[name] = xr.Variable(dims, values, attributes(name, array))
     levels = np.arange(1, job.depth + 1)
-    return xr.Dataset(variables, array.coords, {metadata.RECORD: request.record}).assign_coords(
+    return xr.Dataset(variables, array.coords, {metadata.RECORD: checked.record}).assign_coords(
         {
-            "wavelet": list(job.plan.wavelets),
+            "wavelet": list(job.settings.wavelets),
             level: (level, levels, {"long_name": "wavelet level, from the finest"}),
             "scale": (level, 2**levels, {"long_name": "scale in samples", "units": "1"}),
         }
@@ -105,10 +106,10 @@ def _by_level(data: Any, axis: int, shape: tuple[int, ...]) -> Any:
     return np.stack([moved[..., w * depth : (w + 1) * depth] for w in range(wavelets)], axis=-2)
 
 
-def attributes(field: str, source: roles.Variable) -> dict[str, Any]:
+def attributes(field: str, source: Variable) -> dict[str, Any]:
     """Return the CF attributes of one of the fields."""
     attrs: dict[str, Any] = {"long_name": _LONG_NAMES[field]}
-    units, standard_name = roles.text(source, "units"), roles.text(source, "standard_name")
+    units, standard_name = text(source, "units"), text(source, "standard_name")
     if field in _FLAGS:
         attrs["flag_values"] = np.array(list(_FLAGS[field]), np.int8)
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[field])

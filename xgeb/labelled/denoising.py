@@ -1,16 +1,12 @@
 """`xgeb.denoise`."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeVar
 
-import xarray as xr
-
-from xgeb.labelled import dimension, layout, metadata, selection
-from xgeb.labelled.request import Request, Sigma, prepare
-from xgeb.options import Boundary, Bounds, NoiseModel, resolve
+from xgeb.arrays import Bounds
+from xgeb.labelled.containers import Labelled, denoise_container
+from xgeb.labelled.known_noise import Sigma
+from xgeb.options import Boundary, NoiseModel, resolve
 from xgeb.rules.base import Method
-
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset, xr.DataTree)
 
 
 def denoise(
@@ -70,13 +66,13 @@ def denoise(
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, xarray as xr
     >>> truth = xr.DataArray(10 * np.sin(np.arange(2000) / 100), dims="time")
     >>> noisy = truth + np.random.default_rng(0).normal(size=2000)
     >>> bool(((denoise(noisy) - truth) ** 2).mean() < 0.05)
     True
     """
-    plan = resolve(
+    settings = resolve(
         method=method,
         wavelet=wavelet,
         levels=levels,
@@ -86,39 +82,4 @@ def denoise(
         bounds=bounds,
         period=period,
     )
-    if isinstance(obj, xr.DataArray):
-        if variables is not None:
-            raise TypeError(f"variables={variables!r} is for a Dataset or DataTree. Leave it out.")
-        request = prepare(obj, layout.find(obj, dimension.choose(obj, dim)), plan, sigma)
-        return as_array(obj, request.result(request.run()["denoised"]))
-    if isinstance(obj, xr.Dataset):
-        return _replace(
-            obj, "/", selection.choose({"/": obj}, dim, variables, plan, sigma).requests
-        )
-    if isinstance(obj, xr.DataTree):
-        groups = dimension.with_inherited({node.path: node.to_dataset() for node in obj.subtree})
-        requests = selection.choose(groups, dim, variables, plan, sigma).requests
-        tree = obj.copy()
-        for old, new in zip(obj.subtree, tree.subtree, strict=True):
-            new.dataset = _replace(new.to_dataset(inherit=False), old.path, requests)
-        return tree
-    raise TypeError(
-        f"Cannot denoise a {type(obj).__name__}: pass a DataArray, Dataset or DataTree, "
-        "as in xgeb.denoise(xr.DataArray(values, dims='time'))."
-    )
-
-
-def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
-    array = like.copy(deep=False, data=variable.data)
-    array.attrs, array.encoding = variable.attrs, variable.encoding
-    return array
-
-
-def _replace(dataset: xr.Dataset, path: str, requests: dict[selection.Key, Request]) -> xr.Dataset:
-    result = dataset.copy()
-    for name in dataset.data_vars:
-        if request := requests.get((path, name)):
-            result[name] = request.result(request.run()["denoised"])
-        else:
-            result[name] = metadata.with_one_marker(result.variables[name])
-    return result
+    return denoise_container(obj, dim, variables, settings, sigma)

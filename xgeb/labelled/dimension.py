@@ -5,7 +5,8 @@ from pathlib import PurePosixPath
 
 import xarray as xr
 
-from xgeb.labelled import roles
+from xgeb.cf import clocks, roles
+from xgeb.cf.attributes import text
 
 
 def choose(obj: xr.DataArray | xr.Dataset, dim: Hashable | None) -> Hashable:
@@ -35,7 +36,7 @@ def default(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
 def times(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> dict[Hashable, xr.Variable]:
     """Return the variables that give a time for each sample along a dimension."""
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    return {name: v for name, v in variables.items() if v.dims == (dim,) and roles.is_time(v)}
+    return {name: v for name, v in variables.items() if v.dims == (dim,) and clocks.is_time(v)}
 
 
 def clock(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
@@ -44,9 +45,9 @@ def clock(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
     linked = roles.helpers(obj) if isinstance(obj, xr.Dataset) else {}
     for candidates in (
         [name for name in found if name == dim],
-        [name for name, v in found.items() if roles.text(v, "axis").upper() == "T"],
+        [name for name, v in found.items() if text(v, "axis").upper() == "T"],
         [name for name in found if str(name).lower() == "time"],
-        [name for name, v in found.items() if roles.text(v, "standard_name") == "time"],
+        [name for name, v in found.items() if text(v, "standard_name") == "time"],
         [name for name in found if name in obj.coords or linked.get(str(name)) == "coordinate"],
     ):
         if len(candidates) == 1:
@@ -60,9 +61,9 @@ def with_inherited(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     for path, dataset in groups.items():
         for parent in map(str, PurePosixPath(path).parents):
             for name, v in groups[parent].variables.items() if parent in groups else ():
-                counted = roles.text(v, "sample_dimension") in dataset.dims
+                counted = text(v, "sample_dimension") in dataset.dims
                 shared = v.ndim == 1 and dataset.sizes.get(v.dims[0]) == v.size
-                indexing = shared and (roles.text(v, "instance_dimension") or roles.is_time(v))
+                indexing = shared and (text(v, "instance_dimension") or clocks.is_time(v))
                 if (counted or indexing) and name not in dataset.variables:
                     dataset = dataset.assign({name: v})
         result[path] = dataset
@@ -84,6 +85,6 @@ def time_dimension(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
 def sample_dimensions(dataset: xr.Dataset) -> list[Hashable]:
     """Return the dimensions along which a CF ragged array lays its series end to end."""
     vectors = [v for v in dataset.variables.values() if v.ndim == 1]
-    counted = [roles.text(v, "sample_dimension") for v in vectors]
-    indexed = [v.dims[0] for v in vectors if roles.text(v, "instance_dimension")]
+    counted = [text(v, "sample_dimension") for v in vectors]
+    indexed = [v.dims[0] for v in vectors if text(v, "instance_dimension")]
     return [dim for dim in dataset.dims if dim in counted] or list(dict.fromkeys(indexed))

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xgeb.jit import Array
-from xgeb.labelled import dimension, roles
+from xgeb.arrays import Array
+from xgeb.cf.attributes import text
+from xgeb.labelled import dimension
 from xgeb.series.fields import Selection
 
 
@@ -105,10 +106,10 @@ def _ordered(member: Selection, keys: tuple[Array, Array] | None) -> Selection:
 
 def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | None:
     for name, variable in dataset.variables.items():
-        if variable.ndim == 1 and roles.text(variable, "sample_dimension") == dim:
+        if variable.ndim == 1 and text(variable, "sample_dimension") == dim:
             return _contiguous(name, _whole_numbers(variable), dataset.sizes[dim])
     for variable in dataset.variables.values():
-        if variable.dims == (dim,) and roles.text(variable, "instance_dimension"):
+        if variable.dims == (dim,) and text(variable, "instance_dimension"):
             return _indexed(_whole_numbers(variable))
     return None
 

@@ -1,19 +1,17 @@
 """The attributes and encoding of a result, such that writing it loses nothing."""
 
-import contextlib
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xgeb.labelled.roles import Variable, attribute
+from xgeb.cf.attributes import Variable, attribute
+from xgeb.cf.missing import MARKERS, declared_markers, fill_value
+from xgeb.cf.packing import PACKING
+from xgeb.cf.ranges import RANGES
 
 RECORD = "xgeb"  # the attribute that holds the method and its settings
-MARKERS = ("_FillValue", "missing_value")
-PACKING = ("scale_factor", "add_offset")
-# These describe the noisy values, often in packed units. A reader would mask results by them.
-RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 # Everything else in an encoding is packing, rounding, or chunks and codecs that no longer fit.
 _KEPT_ENCODING = ("zlib", "complevel", "shuffle", "fletcher32", "coordinates", "grid_mapping")
 
@@ -33,27 +31,9 @@ def result_encoding(source: Variable, dtype: np.dtype[Any], bounds: Any) -> dict
     return encoding | {"_FillValue": fill_value(stored, dtype, bounds)}
 
 
-def fill_value(stored: dict[str, Any], dtype: np.dtype[Any], bounds: Any) -> Any:
-    """Return the one marker of a result: the source's, unless a real value could equal it."""
-    if all(stored.get(key) is None for key in PACKING):
-        for marker in markers(stored):
-            if 999 <= abs(marker) <= float(np.finfo(dtype).max) and marker not in bounds:
-                return dtype.type(marker)
-    return dtype.type(np.nan)
-
-
-def markers(attrs: dict[Any, Any]) -> list[Any]:
-    """Return the numbers that the attributes declare to mean missing."""
-    found = []
-    for value in (v for key in MARKERS for v in np.atleast_1d(attrs.get(key, [])).tolist()):
-        with contextlib.suppress(TypeError, ValueError):  # some files write the number as text
-            found.append(value if isinstance(value, int) else float(value))
-    return found
-
-
 def with_one_marker(variable: xr.Variable) -> xr.Variable:
     """Return a variable that xarray can write, and write again: its markers agree."""
-    declared = markers(variable.encoding) if variable.dtype.kind in "fiu" else []
+    declared = declared_markers(variable.encoding) if variable.dtype.kind in "fiu" else []
     if "missing_value" not in variable.encoding or not declared or "_FillValue" in variable.attrs:
         return variable
     if "_FillValue" in variable.encoding and len(set(declared)) == 1:

@@ -6,9 +6,12 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
-from xgeb.labelled import dimension, layout, roles
-from xgeb.labelled.request import Request, Sigma, prepare
-from xgeb.options import Plan
+from xgeb.cf import angles, roles
+from xgeb.cf.attributes import text
+from xgeb.labelled import dimension, layout
+from xgeb.labelled.checking import CheckedVariable, prepare
+from xgeb.labelled.known_noise import Sigma
+from xgeb.options import Settings
 
 Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
 
@@ -17,7 +20,7 @@ Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
 class Choice:
     """The variables to denoise, and why others along the same dimension are not."""
 
-    requests: dict[Key, Request] = dataclasses.field(default_factory=dict)
+    chosen: dict[Key, CheckedVariable] = dataclasses.field(default_factory=dict)
     passed: dict[Key, str] = dataclasses.field(default_factory=dict)
 
 
@@ -29,10 +32,10 @@ def choose(
     groups: Mapping[str, xr.Dataset],
     dim: Hashable | None,
     variables: Hashable | Iterable[Hashable] | None,
-    plan: Plan,
+    settings: Settings,
     sigma: Sigma,
 ) -> Choice:
-    """Return a checked request for each chosen variable; raise all their faults together."""
+    """Return each chosen variable, checked; raise all their faults together."""
     named = None if variables is None else _named(groups, variables)
     choice = Choice()
     if named is None:
@@ -53,13 +56,13 @@ def choose(
                 array, None if dim is None and along not in array.dims else along
             )
             if named is None:
-                _check_period(array, plan)
-            choice.requests[path, name] = prepare(array, layouts(path, along), plan, sigma)
+                _check_period(array, settings)
+            choice.chosen[path, name] = prepare(array, layouts(path, along), settings, sigma)
         except (TypeError, ValueError) as fault:
             faults[path, name] = fault
     if faults:
         raise _together(faults)
-    if not choice.requests:
+    if not choice.chosen:
         found = ", ".join(f"{label(key)} ({why})" for key, why in choice.passed.items())
         raise ValueError(
             f"No measured variable lies along {' or '.join(map(repr, set(dims.values())))}"
@@ -135,11 +138,11 @@ def _is_same(a: xr.Variable, b: xr.Variable) -> bool:
     return bool(a.data.name == b.data.name)
 
 
-def _check_period(array: xr.DataArray, plan: Plan) -> None:
-    units = roles.text(array, "units")
-    if plan.period is not None and units and roles.full_turn(array) is None:
+def _check_period(array: xr.DataArray, settings: Settings) -> None:
+    units = text(array, "units")
+    if settings.period is not None and units and angles.full_turn(array) is None:
         raise ValueError(
-            f"period={plan.period:g} would wrap values that are no angles. Name the periodic "
+            f"period={settings.period:g} would wrap values that are no angles. Name the periodic "
             "variables in variables=; directions in degrees need no period."
         )
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xgeb.jit import Array
+from xgeb.arrays import Array
 
 
 class Branch(enum.IntEnum):

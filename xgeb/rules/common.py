@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, inlined, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import helper, inlined, kernel
 from xgeb.rules.base import Branch
 
 RUN = 4096  # sums this short stay accurate in float32

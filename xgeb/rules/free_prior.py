@@ -7,7 +7,7 @@ a grid that exists only where there are data. Far-apart values never meet, so th
 import numpy as np
 from scipy import sparse
 
-from xgeb.jit import Array
+from xgeb.arrays import Array
 from xgeb.rules.base import Blocks, Branch
 
 STEP = 1 / 8  # between bins, in noise levels

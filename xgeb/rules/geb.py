@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import helper, kernel
 from xgeb.rules import free_prior, symmetric_prior
 from xgeb.rules.base import Blocks, Branch, Method
 from xgeb.rules.common import kappa, threshold_block

@@ -1,6 +1,7 @@
 """The positive-part James-Stein estimator, which the text under (2.9) allows on small blocks."""
 
-from xgeb.jit import Array, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import kernel
 from xgeb.rules.base import Branch
 from xgeb.rules.common import slopes_of, tally
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, inlined, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
 from xgeb.rules.base import Branch
 from xgeb.rules.common import slopes_of, tally
 

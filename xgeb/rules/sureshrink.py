@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xgeb.jit import Array
+from xgeb.arrays import Array
 from xgeb.rules.base import Blocks, Branch, Method, sizes, universal_threshold
 from xgeb.rules.common import estimate_kappa, soft_threshold
 

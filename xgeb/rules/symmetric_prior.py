@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import ZERO, Array, helper, inlined, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import ZERO, helper, inlined, kernel
 from xgeb.rules.base import Blocks, Branch
 from xgeb.rules.common import slopes_of, tally
 

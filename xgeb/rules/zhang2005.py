@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xgeb.jit import Array
+from xgeb.arrays import Array
 from xgeb.rules import james_stein, sinc
 from xgeb.rules.base import Blocks, Branch, Method, sizes
 from xgeb.rules.common import estimate_kappa, soft_threshold

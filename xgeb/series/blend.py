@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from xgeb.jit import Array, inlined, kernel
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
 
 
 def blend(removed: Array, divergence: Array, lengths: Array, sigma: Array) -> Array:

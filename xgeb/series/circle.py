@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from xgeb.jit import Array
-from xgeb.options import Bounds
+from xgeb.arrays import Array, Bounds
 from xgeb.series.tile import Tile
 
 # A triangle's response is never negative, so a fast steady turn cannot reverse the mean.

@@ -4,16 +4,17 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.jit import Array
+from xgeb.arrays import Array, float_type
+from xgeb.compiled.workspace import Workspace
 from xgeb.rules.base import Blocks, Method
-from xgeb.series.block import float_type, process_tile
-from xgeb.series.estimate import Observer
-from xgeb.series.fields import Job
-from xgeb.series.random_design import RandomDesign
-from xgeb.series.transform import Transform
-from xgeb.series.workspace import Workspace
+from xgeb.series.fields import AxisJob
+from xgeb.series.pipeline import denoise_tile
+from xgeb.series.shrinkage import Observer
+from xgeb.wavelets.random_design import RandomDesign
+from xgeb.wavelets.transform import Transform
 
 GRID = np.linspace(-8, 8, 161)  # in noise levels
+# The default has one rule for a coefficient among small ones, and one for among large ones.
 NEIGHBOURS = {"quiet": 0.0, "loud": 100.0}
 
 Curves = dict[str, dict[int, Array]]  # by wavelet and level: t(GRID), a row for each of NEIGHBOURS
@@ -46,12 +47,12 @@ class _Prober(Observer):
         return np.asarray(GRID - removed.reshape(len(NEIGHBOURS), -1)[:, : GRID.size])
 
 
-def learned_curves(series: Array, sigma: Array | None, job: Job) -> Curves:
+def learned_curves(series: Array, sigma: Array | None, job: AxisJob) -> Curves:
     """Return the curves of one series. `sigma` has one value, or one for each sample."""
     (order,) = job.segments
     raw = np.array(series[order], float_type(series.dtype), ndmin=2)
     known = None if sigma is None else (sigma[order] if sigma.size > 1 else sigma)[None]
     positions = None if job.positions is None else job.positions[order]
-    prober, plain = _Prober(job.plan.method), dataclasses.replace(job, fields=("denoised",))
-    process_tile(raw, known, positions, plain, Workspace(raw.dtype), prober)
-    return {w: prober.curves[w] for w in job.plan.wavelets if prober.curves.get(w)}
+    prober, plain = _Prober(job.settings.method), dataclasses.replace(job, fields=("denoised",))
+    denoise_tile(raw, known, positions, plain, Workspace(raw.dtype), prober)
+    return {w: prober.curves[w] for w in job.settings.wavelets if prober.curves.get(w)}

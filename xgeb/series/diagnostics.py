@@ -4,14 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.jit import Array
-from xgeb.options import Plan, resolve
+from xgeb.arrays import Array
+from xgeb.compiled.workspace import Workspace
+from xgeb.options import Settings, resolve
 from xgeb.rules.base import Branch, sizes
-from xgeb.series.estimate import Estimate, Observer, estimate
-from xgeb.series.random_design import RandomDesign
+from xgeb.series.fields import AxisJob
+from xgeb.series.shrinkage import Estimate, Observer, shrink_and_blend
 from xgeb.series.tile import Tile
-from xgeb.series.transform import Transform
-from xgeb.series.workspace import Workspace
+from xgeb.wavelets.random_design import RandomDesign
+from xgeb.wavelets.transform import Transform
 
 # A level that looks like noise can still hold signal: too little for n coefficients to reveal, or
 # the fine end of a texture that the next level shows. Without these floors on its variance, in
@@ -40,6 +41,13 @@ class Recorder(Observer):
             self.variances[transform.wavelet] = spread
 
 
+def recorder_for(tile: Tile, job: AxisJob) -> Recorder | None:
+    """Return a recorder, if any of the job's fields needs one."""
+    if {"stderr", "risk", "kappa", "branch"}.isdisjoint(job.fields):
+        return None
+    return Recorder(tile, posterior="stderr" in job.fields and is_reference(job.settings))
+
+
 def _posterior_variance(transform: Transform, variances: Array | None) -> Array:
     """Return sigma^2 t'(x) for each coefficient, over the finest level's sigma^2."""
     spans, slopes = transform.spans, transform.blocks.slopes
@@ -66,32 +74,34 @@ def _least_slope(spans: Array) -> Array:
     return np.asarray(np.maximum(UNSEEN / np.sqrt(n), inherited))
 
 
-def reference_plan(plan: Plan) -> Plan:
-    """Return the plan whose posterior gives error bands: the default, under the same noise."""
-    return dataclasses.replace(resolve(), boundary=plan.boundary, noise=plan.noise)
+def reference_settings(settings: Settings) -> Settings:
+    """Return the settings whose posterior gives error bands: the default, under the same noise."""
+    return dataclasses.replace(resolve(), boundary=settings.boundary, noise=settings.noise)
 
 
-def is_reference(plan: Plan) -> bool:
-    return dataclasses.replace(plan, bounds=(None, None), period=None) == reference_plan(plan)
+def is_reference(settings: Settings) -> bool:
+    return dataclasses.replace(settings, bounds=(None, None), period=None) == reference_settings(
+        settings
+    )
 
 
 def standard_error(
-    tile: Tile, plan: Plan, result: Estimate, recorder: Recorder, space: Workspace
+    tile: Tile, settings: Settings, result: Estimate, recorder: Recorder, space: Workspace
 ) -> Array:
     """Return the root of the posterior mean squared error, in the tile's units.
 
     Only the default has a posterior. Any other estimate is judged by it: its error is the
     posterior variance plus its squared distance from the posterior mean.
     """
-    reference, noise = reference_plan(plan), result.noise
+    reference, noise = reference_settings(settings), result.noise
     depths = reference.depth(tile.lengths)
     sigma = np.where(noise.sigma > 0, noise.sigma, 1)[:, None]
     live = tile.filled & (noise.sigma > 0)[:, None]
     variance = np.zeros(tile.x.shape)
-    if not is_reference(plan):
+    if not is_reference(settings):
         own = np.where(live, result.removed, 0)
         recorder = Recorder(tile, posterior=True)
-        result = estimate(tile, reference, space, depths, noise, observer=recorder)
+        result = shrink_and_blend(tile, noise, reference, space, observer=recorder)
         variance += ((own - np.where(live, result.removed, 0)) / sigma) ** 2
     for wavelet, weight in zip(reference.wavelets, result.weights.T, strict=True):
         levels = (noise.levels(wavelet, depths.max()) / sigma) ** 2
@@ -119,9 +129,9 @@ def lag1_autocorrelation(tile: Tile, residual: Array) -> Array:
     )
 
 
-def level_table(plan: Plan, recorder: Recorder, kappa: Array, branch: Array) -> None:
+def level_table(settings: Settings, recorder: Recorder, kappa: Array, branch: Array) -> None:
     """Fill [series, wavelet, level] with each level's kappa and branch."""
-    for w, wavelet in enumerate(plan.wavelets):
+    for w, wavelet in enumerate(settings.wavelets):
         spans = recorder.spans[wavelet][:, : kappa.shape[2]]
         live, depth = spans["sigma"] > 0, spans.shape[1]
         kappa[:, w, :depth] = np.where(live, spans["kappa"], np.nan)

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from xgeb.jit import Array
-from xgeb.options import Plan
+from xgeb.arrays import Array
+from xgeb.options import Settings
 
 PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma")
 PER_SERIES = ("status", "sigma", "phi", "risk", "residual_autocorrelation")
@@ -27,13 +27,13 @@ class Status(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Job:
+class AxisJob:
     """What to do along one axis, and which results to return.
 
     `map_blocks` has one output, so the results lie end to end along that axis.
     """
 
-    plan: Plan
+    settings: Settings
     length: int
     # The samples of each series on the axis, in order. A ragged array has several.
     segments: tuple[Selection, ...] = (slice(None),)
@@ -50,14 +50,14 @@ class Job:
     @functools.cached_property
     def depth(self) -> int:
         """The most levels that a series can have."""
-        return int(self.plan.depth(np.array(self.longest)))
+        return int(self.settings.depth(np.array(self.longest)))
 
     def shape(self, field: str) -> tuple[int, ...]:
         if field in PER_SAMPLE:
             return (self.length,)
         if field in PER_SERIES:
             return (len(self.segments),)
-        return len(self.segments), len(self.plan.wavelets), self.depth
+        return len(self.segments), len(self.settings.wavelets), self.depth
 
     @property
     def slices(self) -> dict[str, slice]:

@@ -6,31 +6,33 @@ import numpy as np
 
 from xgeb import memory
 from xgeb.series.block import tile_rows
-from xgeb.series.fields import Job
-from xgeb.series.transform import filter_shape
+from xgeb.series.fields import AxisJob
+from xgeb.wavelets.transform import filter_shape
 
 LONGEST = 100_000_000  # samples in one series
 
 
-def working_bytes(job: Job, dtype: np.dtype[Any], sigma_varies: bool, series: int = 1) -> int:
+def working_bytes(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool, series: int = 1) -> int:
     """Return an upper estimate of one thread's buffers, beside its input and output blocks."""
-    plan, longest = job.plan, job.longest
+    settings, longest = job.settings, job.longest
     with_errors = "stderr" in job.fields
-    taps = max(filter_shape(wavelet)[0] for wavelet in plan.wavelets)
-    coefficients = 5.5 if plan.invariant or with_errors else 1.2
-    if plan.boundary == "periodic" and coefficients > 2:  # every level is kept whole
-        coefficients = np.log2(max(longest, 2)) + taps * (0.25 if plan.levels is None else 1.5)
-    varies = sigma_varies or plan.noise == "varying"
-    floats = 7 + len(plan.wavelets) + coefficients * (2 + varies + 3 * with_errors)
-    floats += 4 * (plan.noise != "white")
-    doubles = 4.0 * sigma_varies + 8 * (plan.period is not None) + 8 * plan.method.random_design
+    taps = max(filter_shape(wavelet)[0] for wavelet in settings.wavelets)
+    coefficients = 5.5 if settings.invariant or with_errors else 1.2
+    if settings.boundary == "periodic" and coefficients > 2:  # every level is kept whole
+        coefficients = np.log2(max(longest, 2)) + taps * (0.25 if settings.levels is None else 1.5)
+    varies = sigma_varies or settings.noise == "varying"
+    floats = 7 + len(settings.wavelets) + coefficients * (2 + varies + 3 * with_errors)
+    floats += 4 * (settings.noise != "white")
+    doubles = (
+        4.0 * sigma_varies + 8 * (settings.period is not None) + 8 * settings.method.random_design
+    )
     doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
-    doubles += plan.method.scratch_doubles * min(coefficients, 2) / 2
-    samples = min(series, tile_rows(longest, plan)) * (longest + 40 * taps)
+    doubles += settings.method.scratch_doubles * min(coefficients, 2) / 2
+    samples = min(series, tile_rows(longest, settings)) * (longest + 40 * taps)
     return int(1.1 * samples * (floats * dtype.itemsize + doubles * 8))
 
 
-def check_length(job: Job) -> None:
+def check_length(job: AxisJob) -> None:
     """Refuse a series that is longer than any that is supported."""
     if job.longest > LONGEST:
         raise ValueError(
@@ -39,7 +41,7 @@ def check_length(job: Job) -> None:
         )
 
 
-def check_fits(job: Job, dtype: np.dtype[Any], sigma_varies: bool) -> None:
+def check_fits(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool) -> None:
     """Refuse a series that this machine has no room for, before the system ends the process."""
     needed = working_bytes(job, dtype, sigma_varies) + job.width * dtype.itemsize
     if needed > 1 << 28 and needed > (free := memory.available()):

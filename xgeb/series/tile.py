@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.jit import Array, helper, kernel, strict_helper, strict_kernel
-from xgeb.series.lines import LINE, prefetch_square, transpose_square
-from xgeb.series.workspace import Workspace
-
-DEFAULT_FILL = 9.969209968386869e36  # what NetCDF returns for a float that was never written
+from xgeb.arrays import DEFAULT_FILL, Array, filled
+from xgeb.compiled.jit import helper, kernel, strict_helper, strict_kernel
+from xgeb.compiled.lines import LINE, prefetch_square, transpose_square
+from xgeb.compiled.workspace import Workspace
 
 
 @dataclasses.dataclass
@@ -40,7 +39,7 @@ class Tile:
     @functools.cached_property
     def filled(self) -> Array:
         """Where `x` has samples."""
-        return np.arange(self.x.shape[1]) < self.lengths[:, None]
+        return filled(self.lengths, self.x.shape[1])
 
     def pack(self, like_raw: Array) -> Array:
         """Drop the same gaps from another array."""

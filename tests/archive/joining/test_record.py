@@ -1,0 +1,167 @@
+"""Several files as one record."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xgeb
+from tests.helpers import noisy, read_masked, write_raw
+
+T = ("time",)
+X = noisy(200).values
+
+
+def halves(first=None, second=None, **keywords):
+    write_raw("a.nc", {"x": (T, X[:100], {})} | (first or {}))
+    write_raw("b.nc", {"x": (T, X[100:], {})} | (second or {}), **{"start": 100} | keywords)
+    return ["b.nc", "a.nc"]
+
+
+def test_each_files_own_packing_and_marker_count():
+    def part(values, scale, fill):
+        stored = np.round(values / scale).astype("i2")
+        stored[0] = fill
+        marked = {"_FillValue": np.int16(fill)}
+        packed = (T, stored, marked | {"scale_factor": scale})
+        return {"x": packed, "lat": packed, "qc": (T, np.int16([fill] + [1] * 99), marked)}
+
+    files = halves(part(X[:100], 0.0003, -32767), part(X[100:], 0.001, 32000))
+    xgeb.denoise_files(files, "out.nc")
+    joined = np.r_[read_masked("a.nc", "x"), read_masked("b.nc", "x")]
+    assert_allclose(read_masked("out.nc", "lat"), joined, atol=1e-6)
+    assert_allclose(read_masked("out.nc", "x"), xr.DataArray(joined).geb.denoise(), atol=1e-4)
+    assert np.flatnonzero(np.isnan(read_masked("out.nc", "qc"))).tolist() == [0, 100]
+    assert xr.load_dataset("out.nc").qc.encoding["dtype"] == np.int16
+
+
+def test_times_and_their_bounds_move_to_the_first_files_epoch(capsys):
+    days = np.arange(100.0)
+    bounds = [
+        {"time_bnds": (("time", "two"), unit * np.c_[days, days + 1], {})} for unit in (1, 24)
+    ]
+    hours = {"time": (T, 24 * days, {"units": "hours since 2000-04-10 00:00:00 0:00"})}
+    files = halves(bounds[0] | {"run": ((), 1, {})}, bounds[1] | hours | {"run": ((), 2, {})})
+    xgeb.denoise_files(files, "out.nc")
+    assert_allclose(read_masked("out.nc", "time"), np.arange(200))
+    assert_allclose(read_masked("out.nc", "time_bnds")[:, 1], np.arange(1, 201))
+    assert read_masked("out.nc", "run") == 1
+    assert "run differs between files; kept that of a.nc" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("repeats", "kept"), [("first", np.r_[:100, 102:200]), ("last", np.r_[:98, 100:200])]
+)
+def test_repeated_steps_are_named_and_one_can_be_kept(repeats, kept):
+    files = halves(start=98)
+    with pytest.raises(
+        ValueError, match=r"a.nc and b.nc repeat 2 time steps: 2000-04-08.*2000-04-09.*'last'"
+    ):
+        xgeb.denoise_files(files, "out.nc")
+    xgeb.denoise_files(files, "out.nc", repeats=repeats)
+    assert_array_equal(read_masked("out.nc", "time"), np.arange(198))
+    assert_array_equal(read_masked("out.nc", "x"), xr.DataArray(X[kept]).geb.denoise())
+
+
+def test_files_join_along_time_whatever_is_denoised():
+    for k in range(2):
+        write_raw(
+            f"{k}.nc", {"x": (("time", "range"), noisy(200, 4).values.T[2 * k :][:2], {})}, 2 * k
+        )
+    xgeb.denoise_files("?.nc", "out.nc", dim="range")
+    assert_array_equal(read_masked("out.nc", "x").T, noisy(200, 4).geb.denoise("time"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (
+            {"lat": (("lat",), [1.0, 2], {})},
+            {"lat": (("lat",), [1.0, 3], {})},
+            "grids: the values of lat",
+        ),
+        (
+            {"lat": (("lat",), [1.0, 2], {})},
+            {"lat": (("lat",), [1.0], {})},
+            "different grids: lat is",
+        ),
+        ({"lon": ((), 5.0, {})}, {"lon": ((), 6.0, {})}, "different grids"),
+        ({}, {"y": (T, X[:100], {})}, r"different variables \(y\)"),
+        ({}, {"x": (T, X[:100], {"units": "K"})}, "x is in 'K' in b.nc, and in ''"),
+        (
+            {},
+            {"time": (T, X[:100], {"units": "days since 2001-1-1", "calendar": "noleap"})},
+            "calendars",
+        ),
+    ],
+)
+def test_files_that_do_not_belong_together_are_named(first, second, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        xgeb.denoise_files(halves(first, second), "out.nc")
+    assert all(name in str(caught.value) for name in ("a.nc", "b.nc"))
+
+
+def test_real_records(real_data):
+    with pytest.raises(ValueError, match=r"part1.nc and .*part2.nc repeat 1 time step: 2099-12-16"):
+        xgeb.denoise_files(real_data / "*hadgem2*", "out.nc")
+    xgeb.denoise_files(real_data / "*hadgem2*", "out.nc", repeats="last")
+    assert xr.load_dataset("out.nc").sizes["time"] == 528
+    xgeb.denoise_files(real_data / "arm_met_*", "met.nc")
+    parts = [xr.load_dataset(path) for path in sorted(real_data.glob("arm_met_*"))]
+    joined, result = xr.concat(parts, "time", data_vars="all"), xr.load_dataset("met.nc")
+    assert_array_equal(result.time_offset, joined.time_offset)
+    assert_array_equal(result.temp_mean, joined.temp_mean.geb.denoise())
+
+
+def test_sample_numbers_and_other_times_do_not_order_the_record():
+    for k in range(2):
+        time = xr.date_range("2000", periods=200)[100 * k :][:100]
+        variables = {"issued": ("obs", [time[0]] * 100), "x": ("obs", X[100 * k :][:100])}
+        xr.Dataset(variables, {"time": ("obs", time), "obs": np.arange(100)}).to_netcdf(f"{k}.nc")
+    xgeb.denoise_files("?.nc", "out.nc", repeats="first")
+    assert_array_equal(read_masked("out.nc", "x"), noisy(200).geb.denoise())
+
+
+def test_second_records_wider_types_and_longer_texts_are_joined():
+    for k, (text, dtype) in enumerate([("ab", "i4"), ("cdef", "i8")]):
+        time = xr.date_range("2000", periods=200)[100 * k :][:100]
+        variables = {
+            "x": ("time", X[100 * k :][:100]),
+            "note": ("time", np.array([text] * 100, "S")),
+            "serial": ("time", np.full(100, 2 ** (55 * k) + 1, dtype)),
+            "event": ("events", time[: 2 + k]),
+            "volts": ("log", [k + 0.5] * 2),
+            "gain": ("fixed", [1.0, 2.0]),
+        }
+        xr.Dataset(variables, {"time": time}).to_netcdf(f"{k}.nc", unlimited_dims=["log", "fixed"])
+    xgeb.denoise_files(["1.nc", "0.nc"], "out.nc")
+    result = xr.load_dataset("out.nc")
+    assert result.note[99:101].values.tolist() == [b"ab", b"cdef"]
+    assert result.serial[99:101].values.tolist() == [2, 2**55 + 1]
+    assert result.volts.values.tolist() == [0.5, 0.5, 1.5, 1.5]
+    assert (result.event.dt.dayofyear.values.tolist(), result.gain.size) == (
+        [1, 2, 101, 102, 103],
+        2,
+    )
+
+
+def test_single_times_and_unlike_flags_are_refused():
+    for k in range(2):
+        xr.Dataset({"x": ("lat", X)}, {"time": np.datetime64(f"200{k}", "ns")}).to_netcdf(f"{k}.nc")
+    with pytest.raises(ValueError, match="a single time, and no time dimension"):
+        xgeb.denoise_files("[01].nc", "out.nc", dim="lat")
+    flags = [
+        {"qc": (T, np.zeros(100, "i1"), {"flag_meanings": m})} for m in ("good bad", "bad good")
+    ]
+    with pytest.raises(ValueError, match="flags of qc mean different things"):
+        xgeb.denoise_files(halves(*flags), "out.nc")
+
+
+def test_a_grid_is_compared_to_its_last_value_however_large(monkeypatch):
+    monkeypatch.setattr("xgeb.archive.joining.record.COMPARED", 4)
+    lat = np.arange(35.0).reshape(5, 7)
+    same, moved = ({"lat": (("row", "column"), v, {})} for v in (lat, lat + (lat == 34)))
+    with pytest.raises(ValueError, match="different grids: the values of lat"):
+        xgeb.denoise_files(halves(same, moved), "out.nc")
+    xgeb.denoise_files(halves(same, same), "out.nc")
+    assert_array_equal(read_masked("out.nc", "lat"), lat)

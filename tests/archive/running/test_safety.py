@@ -1,0 +1,128 @@
+"""Nothing is lost."""
+
+import collections
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import xgeb
+from xgeb.archive.running import finishing
+
+
+def snapshot():
+    return {path: path.read_bytes() if path.is_file() else None for path in Path().rglob("*")}
+
+
+@pytest.fixture
+def store(years):
+    Path("data").mkdir()
+    return xgeb.denoise_files("year0.nc", "data/in.zarr")
+
+
+def test_an_output_never_replaces_or_enters_an_input(store):
+    Path("soft.nc").symlink_to("year0.nc")
+    Path("hard.nc").hardlink_to("year0.nc")
+    Path("link.zarr").symlink_to("data")
+    Path("inner").symlink_to("data/in.zarr/x")
+    Path("farm.zarr").mkdir()
+    for entry in store.iterdir():
+        Path("farm.zarr", entry.name).symlink_to(entry.resolve())
+    before = snapshot()
+    cases = [("year*.nc", name) for name in ("year0.nc", "data/../year1.nc", "soft.nc", "hard.nc")]
+    cases += [("soft.nc", "year0.nc"), ("farm.zarr", store)]
+    cases += [(store, name) for name in (store, store / "out.nc", "link.zarr", "inner/out.zarr")]
+    for source, output in cases:
+        with pytest.raises(ValueError, match="is, holds or lies inside the input"):
+            xgeb.denoise_files(source, output, overwrite=True)
+    with pytest.raises(ValueError, match="scratch"):
+        xgeb.denoise_files(store, "out.nc", scratch=store)
+    assert snapshot() == before
+
+
+def test_only_an_earlier_output_is_replaced_and_only_if_asked(store):
+    Path("thesis.zarr").mkdir()
+    Path("thesis.zarr/chapter").write_text("words")
+    with pytest.raises(FileExistsError, match="no earlier output"):
+        xgeb.denoise_files("year0.nc", "thesis.zarr", overwrite=True)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        xgeb.denoise_files("year0.nc", store)
+    (store / "stale").write_text("")
+    xgeb.denoise_files("year1.nc", store, overwrite=True)
+    assert not (store / "stale").exists()
+    assert list(Path("data").iterdir()) == [store]
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
+@pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError])
+def test_a_fault_in_mid_job_leaves_everything_as_it_was(years, output, fault, monkeypatch):
+    xgeb.denoise_files("year0.nc", output)
+    before, calls, process = snapshot(), iter(range(1000)), finishing.process
+
+    def fail_later(*args, **kwargs):
+        if next(calls) == 2:
+            raise fault
+        return process(*args, **kwargs)
+
+    monkeypatch.setattr(finishing, "process", fail_later)
+    with pytest.raises(fault):
+        xgeb.denoise_files("year*.nc", output, overwrite=True, memory="3MiB")
+    assert snapshot() == before
+
+
+def command(prelude, output):
+    code = f"{prelude}\nfrom xgeb.cli import main; main()"
+    arguments = ["denoise", "year*.nc", "-o", output, "--overwrite", "--memory", "3MiB"]
+    return subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_signal_in_mid_job(years, name):
+    xgeb.denoise_files("year0.nc", "out.nc")
+    before = snapshot()
+    prelude = f"""
+import os, signal
+from xgeb.archive.running import finishing
+signal.signal(signal.SIGINT, signal.default_int_handler)
+process, calls = finishing.process, iter(range(1000))
+def interrupt(*args, **kwargs):
+    if next(calls) == 1:
+        os.kill(os.getpid(), signal.{name})
+    return process(*args, **kwargs)
+finishing.process = interrupt
+"""
+    done = command(prelude, "out.nc")
+    assert done.returncode == (-signal.SIGKILL if name == "SIGKILL" else 130)
+    assert "Traceback" not in done.stderr
+    if name == "SIGKILL":  # the next run sweeps up
+        assert before.items() < snapshot().items()
+        xgeb.denoise_files("year0.nc", "next.nc").unlink()
+    assert snapshot() == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
+@pytest.mark.parametrize(
+    ("output", "limit"), [("out.nc", 300_000), ("out.nc", 2000), ("out.zarr", 4000)]
+)
+def test_a_disk_that_fills_up(years, output, limit):
+    xgeb.denoise_files("year0.nc", output)
+    before = snapshot()
+    done = command(f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({limit}, {limit}))", output)
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert snapshot() == before
+
+
+def test_too_little_space_is_refused_at_the_start(years, monkeypatch):
+    before = snapshot()
+    monkeypatch.setattr(
+        "shutil.disk_usage", lambda _: collections.namedtuple("Usage", "free")(700 << 10)
+    )
+    with pytest.raises(
+        OSError, match=r"KiB for the output and .* KiB for scratch.* 700 KiB of free"
+    ):
+        xgeb.denoise_files("year*.nc", "out.nc", memory="3MiB")
+    assert snapshot() == before

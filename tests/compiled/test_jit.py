@@ -1,0 +1,69 @@
+"""Start-up, in fresh interpreters."""
+
+import os
+import subprocess
+import sys
+
+DENOISE = """
+import numpy as np, xarray as xr, xgeb
+x = xr.DataArray(np.random.default_rng(0).normal(size=(500, 64)), dims=("time", "cell"))
+print(float(x.chunk(cell=4).geb.denoise().compute(scheduler="threads", num_workers=4).std()))
+"""
+SHRINK = "import xgeb; print(xgeb.shrink([0.5, 9.0], method='universal')[0])"
+
+
+def start(code, **environment):
+    command = [sys.executable, "-W", "error", "-c", code]
+    return subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def finish(process):
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 0
+    return output.strip()
+
+
+def test_import_and_help_load_no_compiler():
+    code = """
+import sys, xarray
+before = set(sys.modules)
+import xgeb.cli
+try:
+    xgeb.cli.app(["denoise", "--help"])
+except SystemExit:
+    print({"numba", "dask.array", "zarr", "matplotlib"} & set(sys.modules) - before)
+"""
+    assert finish(start(code)).endswith("set()")
+
+
+def test_dask_threads_work_under_numbas_workqueue_layer():
+    assert float(finish(start(DENOISE, NUMBA_THREADING_LAYER="workqueue"))) < 0.25
+
+
+def test_workers_may_start_together_on_a_cold_cache(tmp_path):
+    code = """
+import numpy as np
+from xgeb.noise.scale import mad
+for dtype in {!r}:
+    print(round(mad(np.arange(5, dtype=dtype), np.array([0]), np.array([5]))[0], 3))
+"""
+    workers = [
+        start(code.format(order), NUMBA_CACHE_DIR=str(tmp_path)) for order in ("fd", "df", "fd")
+    ]
+    outputs = [finish(worker) for worker in workers]
+    outputs.append(finish(start(code.format("df"), NUMBA_CACHE_DIR=str(tmp_path))))
+    assert outputs == ["2.965\n2.965"] * 4
+    assert [path.name.endswith(".1.nbc") for path in tmp_path.rglob("*.nbc")] == [True, True]
+
+
+def test_it_works_where_no_cache_can_be_written():
+    # Permissions do not bind root, so refuse at the step that Numba probes a folder with.
+    refuse = """
+import tempfile
+def refuse(*args, **kwargs):
+    raise PermissionError
+tempfile.TemporaryFile = refuse
+"""
+    assert finish(start(refuse + SHRINK)) == "0.0"

@@ -1,0 +1,1 @@
+"""NetCDF and Zarr behind one description."""

@@ -1,0 +1,90 @@
+"""What a file holds, in terms common to NetCDF and Zarr."""
+
+import dataclasses
+import posixpath
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from xgeb.arrays import Array
+
+Key = tuple[str, str]  # a group's path, and a name in it
+Region = tuple[slice, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """A variable's description. Strings of any length have the dtype object."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attrs: dict[str, Any]
+    chunks: tuple[int, ...] | None = None
+    filters: dict[str, Any] = dataclasses.field(default_factory=dict)  # in netCDF4's words
+    codecs: Any = None  # the compressors of a Zarr input
+    user_type: tuple[Any, ...] | None = None  # NetCDF 4's: its kind, dtype, name and members
+
+
+@dataclasses.dataclass
+class Group:
+    attrs: dict[str, Any]
+    dims: dict[str, int]  # those defined here, not the inherited ones
+    unlimited: set[str]
+    variables: dict[str, Variable]
+
+
+Tree = dict[str, Group]  # by path, parents first
+
+
+@dataclasses.dataclass
+class File:
+    name: str  # as the user wrote it
+    path: Path
+    tree: Tree
+    read: Callable[[Path, Key, Region], Array]
+    zarr_format: int | None = None
+
+    def variable(self, key: Key) -> Variable:
+        return self.tree[key[0]].variables[key[1]]
+
+    def disk_bytes(self) -> int:
+        paths = self.path.rglob("*") if self.path.is_dir() else [self.path]
+        return sum(path.stat().st_size for path in paths)
+
+    def values(self, key: Key) -> Array:
+        return self.read(self.path, key, whole(self.variable(key).shape))
+
+
+class Readable(Protocol):
+    def read(self, region: Region) -> Array: ...
+
+
+class Writable(Protocol):
+    def write(self, key: Key, region: Region, values: Array) -> None: ...
+
+
+def whole(shape: tuple[int, ...]) -> Region:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def along(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+    """Return the tuple with another item on one axis."""
+    return (*items[:axis], item, *items[axis + 1 :])
+
+
+def keys(tree: Tree) -> list[Key]:
+    return [(path, name) for path, group in tree.items() for name in group.variables]
+
+
+def owner(tree: Tree, path: str, dim: str) -> Key:
+    """Return the dimension that a name means in a group: its own, or the nearest ancestor's."""
+    while path != "/" and dim not in tree[path].dims:
+        path = posixpath.dirname(path)
+    return path, dim

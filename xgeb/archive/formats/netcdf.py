@@ -1,0 +1,251 @@
+"""Reading NetCDF 3 and 4, and writing NetCDF 4."""
+
+import contextlib
+import json
+import math
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, along, extent
+from xgeb.arrays import Array
+from xgeb.cf.missing import MARKERS
+from xgeb.cf.ranges import RANGES
+
+_LOCK = threading.RLock()  # the C library is not thread-safe
+_MOST_CHUNKS = 4096  # in one call: HDF5 keeps kilobytes of bookkeeping for each
+_RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4", "_Format", "_nczarr")
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with _LOCK, netCDF4.Dataset(path) as dataset:
+            yield dataset
+    except (OSError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise OSError(f"{path} is truncated or damaged ({cause}). Fetch it again.") from None
+
+
+def _raw(dataset: Any, key: Key) -> Any:
+    variable = (dataset if key[0] == "/" else dataset[key[0]]).variables[key[1]]
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return variable
+
+
+def describe(path: Path) -> Tree:
+    with _reading(path) as dataset:
+        groups, tree = [dataset], {}
+        for group in groups:
+            groups.extend(group.groups.values())
+            tree[group.path] = Group(
+                _attributes(group),
+                {name: len(dim) for name, dim in group.dimensions.items()},
+                {name for name, dim in group.dimensions.items() if dim.isunlimited()},
+                {name: _describe(variable) for name, variable in group.variables.items()},
+            )
+        return tree
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    attrs = {name: item.getncattr(name) for name in item.ncattrs()}
+    for name, value in attrs.items():
+        if isinstance(value, str) and "\ufffd" in value:  # not UTF-8, so keep its bytes
+            attrs[name] = item.getncattr(name, encoding="latin-1").encode("latin-1")
+    return attrs
+
+
+def _describe(variable: Any) -> Variable:
+    kind = variable.datatype
+    user_type: tuple[Any, ...] | None = None
+    if isinstance(kind, netCDF4.EnumType):
+        user_type = ("Enum", kind.dtype, kind.name, kind.enum_dict)
+    elif isinstance(kind, netCDF4.CompoundType):
+        user_type = ("Compound", kind.dtype, kind.name)
+    elif isinstance(kind, netCDF4.VLType) and variable.dtype is not str:
+        user_type = ("VL", kind.dtype, kind.name)
+    dtype = np.dtype(object if isinstance(kind, netCDF4.VLType) else variable.dtype)
+    chunks = variable.chunking()
+    return Variable(
+        variable.dimensions,
+        variable.shape,
+        dtype.newbyteorder("="),
+        _attributes(variable),
+        tuple(chunks) if isinstance(chunks, list) else None,
+        _filters(variable.filters() or {}),
+        user_type=user_type,
+    )
+
+
+def _filters(found: dict[str, Any]) -> dict[str, Any]:
+    filters = {"shuffle": bool(found.get("shuffle")), "fletcher32": bool(found.get("fletcher32"))}
+    for name in ("zlib", "zstd", "bzip2"):
+        if found.get(name):
+            return filters | {"compression": name, "complevel": found["complevel"]}
+    # szip and blosc refuse small or incompressible chunks, which the output may have.
+    other = found.get("szip") or found.get("blosc")
+    return filters | ({"compression": "zlib", "complevel": 4, "shuffle": True} if other else {})
+
+
+def read(path: Path, key: Key, region: Region) -> Array:
+    with _reading(path) as dataset:
+        variable = _raw(dataset, key)
+        chunks, shape = variable.chunking(), extent(region)
+        if not isinstance(chunks, list):
+            return _native(variable[region or ...], variable)
+        variable.set_var_chunk_cache(size=1 << 20)  # no chunk is read twice
+        counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
+        if math.prod(counts) <= _MOST_CHUNKS:
+            return _native(variable[region], variable)
+        axis = int(np.argmax(counts))
+        step = chunks[axis] * max(_MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
+        start, stop = region[axis].start, region[axis].stop
+        parts = [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
+        return np.concatenate(
+            [_native(variable[along(region, axis, p)], variable) for p in parts], axis
+        )
+
+
+def _native(values: Any, variable: Any) -> Array:
+    array = np.asarray(values, object if variable.dtype is str else None)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+class Writer:
+    """A NetCDF 4 file that threads fill, region by region."""
+
+    def __init__(self, path: Path, tree: Tree) -> None:
+        with self._writing():
+            self._dataset: Any = netCDF4.Dataset(path, "w")
+        try:
+            with self._writing():
+                for name, group in tree.items():
+                    self._define(
+                        self._dataset if name == "/" else self._dataset.createGroup(name), group
+                    )
+        except BaseException:
+            self.abandon()
+            raise
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with _LOCK:
+                yield
+        except RuntimeError as error:
+            raise OSError(f"Cannot write the output ({error}). Is the disk full?") from None
+
+    def _define(self, target: Any, group: Group) -> None:
+        _set_attributes(target, group.attrs)
+        for name, size in group.dims.items():
+            target.createDimension(name, None if name in group.unlimited else size)
+        for name, variable in group.variables.items():
+            attrs, kind = dict(variable.attrs), _type(target, name, variable)
+            if variable.dtype == bool:
+                attrs["dtype"] = "bool"  # as xarray marks it
+            if variable.codecs is not None and variable.dtype.kind in "fiu":
+                attrs |= _retyped(attrs, variable.dtype)
+            filters = variable.filters if variable.dims and variable.dtype.kind in "fiubS" else {}
+            needs_chunks = any(filters.values()) or variable.chunks is not None
+            created = target.createVariable(
+                name,
+                kind,
+                variable.dims,
+                fill_value=attrs.pop("_FillValue", None),
+                chunksizes=variable.chunks if needs_chunks and variable.dims else None,
+                **filters,
+            )
+            if isinstance(created.chunking(), list):
+                created.set_var_chunk_cache(size=1 << 10)  # chunks are written whole, and once
+            _set_attributes(created, attrs)
+
+    def write(self, key: Key, region: Region, values: Array) -> None:
+        if values.dtype.kind in "UT" or (values.dtype.kind == "S" and values.itemsize > 1):
+            values = (
+                np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
+            ).astype(object)
+        with self._writing():
+            variable = _raw(self._dataset, key)
+            if isinstance(variable.datatype, netCDF4.EnumType):
+                _write_members(variable, region, values)
+            else:
+                variable[region or ...] = values
+
+    def close(self) -> None:
+        with self._writing():
+            self._dataset.close()
+
+    def abandon(self) -> None:
+        with contextlib.suppress(OSError):
+            self.close()
+
+
+def _write_members(variable: Any, region: Region, values: Array) -> None:
+    """Leave an enum's unwritten cells unwritten: netCDF4 refuses a value that is no member."""
+    member = np.isin(values, list(variable.datatype.enum_dict.values()))
+    if member.all():
+        variable[region or ...] = values
+        return
+    for row in np.ndindex(values.shape[:-1]) if region else ():
+        place = tuple(part.start + k for part, k in zip(region, row, strict=False))
+        for start, stop in np.flatnonzero(np.diff(np.r_[False, member[row], False])).reshape(-1, 2):
+            variable[*place, region[-1].start + start : region[-1].start + stop] = values[row][
+                start:stop
+            ]
+
+
+def _compound(group: Any, dtype: np.dtype[Any], name: str) -> Any:
+    for field in dtype.names or ():
+        if dtype[field].base.names:  # the parts must be defined first
+            _compound(group, dtype[field].base, f"{name}_{field}")
+    return group.cmptypes.get(name) or group.createCompoundType(dtype, name)
+
+
+def _type(group: Any, name: str, variable: Variable) -> Any:
+    dtype = variable.dtype
+    if variable.user_type is not None:
+        kind, *definition = variable.user_type
+        if kind == "Compound":
+            return _compound(group, *definition)
+        defined = group.enumtypes | group.vltypes
+        return defined.get(definition[1]) or getattr(group, f"create{kind}Type")(*definition)
+    if dtype.kind in "OUT" or (dtype.kind == "S" and dtype.itemsize > 1):
+        return str
+    if dtype.kind in "cVmM":
+        raise TypeError(
+            f"NetCDF has no type for {name}, which is {dtype}. Write to a .zarr instead."
+        )
+    return {"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype)
+
+
+def _retyped(attrs: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
+    """Give JSON's numbers the variable's type again, without which readers ignore them."""
+    numbers = {name: np.asarray(attrs[name]) for name in MARKERS + RANGES if name in attrs}
+    fitting = "fiu" if dtype.kind == "f" else "iu"
+    with np.errstate(over="ignore"):
+        cast = {name: v.astype(dtype) for name, v in numbers.items() if v.dtype.kind in fitting}
+    return {
+        k: v[()] for k, v in cast.items() if np.allclose(v, numbers[k], 1e-6, 0, equal_nan=True)
+    }
+
+
+def _set_attributes(target: Any, attrs: dict[str, Any]) -> None:
+    for name, value in attrs.items():
+        if name.startswith(_RESERVED):
+            continue
+        kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
+        if kinds & {dict, list, bool, type(None)} or (len(kinds) > 1 and str in kinds):
+            value = json.dumps(value)  # Zarr's attributes can be any JSON
+        try:
+            texts = isinstance(value, list) and kinds == {str}
+            (target.setncattr_string if texts else target.setncattr)(name, value)
+        except (AttributeError, TypeError) as error:
+            raise ValueError(
+                f"NetCDF cannot hold the attribute {name!r} of {target.name} ({error}). "
+                "Rename it, or write to a .zarr."
+            ) from None

@@ -1,0 +1,93 @@
+"""The dimensions along which a set of files continue one another."""
+
+import posixpath
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive.formats.model import File, Key, keys, owner
+from xgeb.cf import clocks
+from xgeb.labelled import dimension
+
+Clocks = dict[Key, Key | None]  # each dimension, and the variable that orders it
+
+
+def find(files: list[File], groups: dict[str, xr.Dataset], dim: str | None) -> Clocks:
+    """Return time, then any other record that each file keeps beside it, such as a log."""
+    first = files[0]
+    if any(map(dimension.sample_dimensions, groups.values())):
+        raise ValueError(
+            f"{first.name} holds a ragged array, whose series cannot be joined or checked for "
+            "repeats. Denoise each such file by itself."
+        )
+    clocks: Clocks = {}
+    for path, name in _main_dimensions(first, groups, dim).items():
+        joined = owner(first.tree, path, name)
+        clocks[joined] = clocks.get(joined) or _clock(first, groups[path], path, name)
+    for path, dataset in groups.items():
+        for name in map(str, dataset.dims):
+            other = owner(first.tree, path, name)
+            grows = name in first.tree[other[0]].unlimited or dimension.times(dataset, name)
+            if grows and other not in clocks and _continues(files, other, clocks):
+                clocks[other] = _clock(first, dataset, path, name)
+    return clocks
+
+
+def _main_dimensions(first: File, groups: dict[str, xr.Dataset], dim: str | None) -> dict[str, str]:
+    found = {path: dimension.time_dimension(dataset) for path, dataset in groups.items()}
+    if not any(found.values()):
+        if any(
+            not v.ndim and clocks.is_time(v) for d in groups.values() for v in d.variables.values()
+        ):
+            found = {path: min(first.tree[path].unlimited, default=None) for path in groups}
+            problem = "has a single time, and no time dimension. Give it one, as by expand_dims"
+        else:
+            found = {
+                p: min(first.tree[p].unlimited, default=dim) or dimension.default(d)
+                for p, d in groups.items()
+            }
+            problem = "has no time dimension to join files along. Name one with dim="
+        if not any(name in groups[path].dims for path, name in found.items()):
+            raise ValueError(f"{first.name} {problem}.")
+    return {path: str(name) for path, name in found.items() if name in groups[path].dims}
+
+
+def _clock(first: File, dataset: xr.Dataset, path: str, dim: str) -> Key | None:
+    candidates = dimension.times(dataset, dim)
+    name = dimension.clock(dataset, dim)
+    if name is None and len(candidates) > 1:
+        raise ValueError(
+            f"{first.name} has several times along {dim}: {', '.join(map(str, candidates))}. "
+            "Give the one that orders the samples the attribute axis='T'."
+        )
+    name = str(name or next(iter(candidates), dim))
+    if (
+        name not in dataset.variables
+        or dataset[name].dims != (dim,)
+        or dataset[name].dtype.kind not in "fiu"
+    ):
+        return None
+    while name not in first.tree[path].variables:
+        path = posixpath.dirname(path)
+    return path, name
+
+
+def _continues(files: list[File], dim: Key, joined: Clocks) -> bool:
+    """Return whether a dimension stands apart from those joined, and differs between the files."""
+    tree = files[0].tree
+    dims = {
+        key: {owner(tree, key[0], d) for d in files[0].variable(key).dims} for key in keys(tree)
+    }
+    along = [key for key in dims if dim in dims[key]]
+    if any(dims[key] & set(joined) for key in along) or any(
+        set(along) - set(keys(f.tree)) for f in files
+    ):
+        return False
+    telling = [key for key in along if len(dims[key]) == 1] or along
+    expected = {key: files[0].values(key) for key in telling}
+    return any(
+        file.variable(key).attrs.get("units") != files[0].variable(key).attrs.get("units")
+        or not np.array_equal(file.values(key), values, equal_nan=values.dtype.kind == "f")
+        for file in files[1:]
+        for key, values in expected.items()
+    )

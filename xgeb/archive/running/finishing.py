@@ -1,0 +1,54 @@
+"""The last step for a block of whole series: denoise it, write it, and count what happened."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from xgeb.archive.formats.model import Key, Region, Writable
+from xgeb.archive.planning.plan import VariablePlan
+from xgeb.arrays import Array
+from xgeb.series.block import process
+from xgeb.series.fields import AxisJob, Status
+
+# Counts hold the series of each status; then the values outside the valid range, and the series
+# that had no negative value until they were denoised.
+OUTSIDE, NEGATIVE = len(Status), len(Status) + 1
+
+
+def no_counts() -> Array:
+    return np.zeros(NEGATIVE + 1, int)
+
+
+@dataclasses.dataclass(frozen=True)
+class Finisher:
+    """Denoises a block of whole series and writes it. Doing that twice does no harm."""
+
+    key: Key
+    job: AxisJob
+    axis: int
+    fill: Any
+    target: Writable
+
+    @classmethod
+    def of(cls, planned: VariablePlan, target: Writable) -> "Finisher":
+        checked = planned.checked
+        return cls(planned.source.key, checked.job, checked.axis, planned.fill, target)
+
+    def __call__(self, region: Region, block: Array, sigma: Array | None) -> Array:
+        """Return the block's counts."""
+        outside = np.count_nonzero(np.isinf(block))
+        try:
+            packed = process(block, sigma, job=self.job, axis=self.axis)
+        except ValueError as error:
+            raise ValueError(f"{self.key[1]}: {error}") from None
+        fields = {
+            name: packed[(slice(None),) * self.axis + (s,)] for name, s in self.job.slices.items()
+        }
+        crossed = (fields["denoised"] < 0).any(self.axis) & ~(block < 0).any(self.axis)
+        fields["denoised"][~np.isfinite(fields["denoised"])] = self.fill
+        self.target.write(self.key, region, fields["denoised"])
+        if "stderr" in fields:
+            self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
+        statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
+        return np.r_[statuses, outside, crossed.sum()]

@@ -1,0 +1,1 @@
+"""The CF conventions, stated once for files and for xarray. Nothing here opens a file."""

@@ -1,0 +1,89 @@
+"""How kernels are compiled and cached."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+import types
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once more
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels are serial: Dask supplies the threads, and Numba's own would abort under them.
+# "nnan" turns a minimum into one instruction, but makes every test for NaN false: whatever can
+# meet a gap must be strict.
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "nnan"},
+    "no_cfunc_wrapper": True,
+}
+_STRICT = _FLAGS | {"fastmath": False}
+
+
+class Kernel:
+    """A function compiled on first use, with a cache file for each signature and processor.
+
+    Numba's own cache numbers the signatures of a function in one shared index. Two workers that
+    start cold can take the same number for different signatures, and later load the wrong code.
+    """
+
+    def __init__(self, function: Callable[..., Any], flags: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.flags = flags
+        self._dispatcher: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any) -> Any:
+        if self._dispatcher is not None:
+            with contextlib.suppress(TypeError):  # raised, before anything runs, for new types
+                return self._dispatcher(*args)
+        signature = tuple(map(numba.typeof, args))
+        with self._lock:
+            if self._dispatcher is None:
+                self._dispatcher = self._compile(signature)
+            elif signature not in self._dispatcher.overloads:
+                self._dispatcher.add_overload(self._compile(signature).overloads[signature])
+        return self._dispatcher(*args)
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
+        target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
+        digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
+        clone = types.FunctionType(self.function.__code__, self.function.__globals__)
+        clone.__qualname__ = f"{self.function.__qualname__}_{digest}"
+        try:
+            return numba.njit([signature], cache=True, **self.flags)(clone)
+        except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
+            return numba.njit([signature], **self.flags)(clone)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    return cast(Function, Kernel(function, _FLAGS))
+
+
+def strict_kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep its NaNs and its order of arithmetic."""
+    return cast(Function, Kernel(function, _STRICT))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+
+
+def strict_helper(function: Function) -> Function:
+    """Compile a function that only kernels call, and that can meet NaN."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_STRICT)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Paste a function into the kernel that calls it. Used once, that compiles faster."""
+    return cast(Function, numba.njit(inline="always", **_FLAGS)(function))

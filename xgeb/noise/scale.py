@@ -1,0 +1,124 @@
+"""Robust estimates of the noise level in stretches of coefficients."""
+
+import functools
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
+from xgeb.rules.common import RUN
+
+QUARTILE = NormalDist().inv_cdf(0.75)  # the median of |N(0, 1)|
+PER_OCTAVE = 0.297  # the share of |N(0, 1)| in an octave, at the median
+REACH = 4.0  # in noise levels; `refined` gives no weight beyond it
+
+
+def resolution(dtype: np.dtype[Any]) -> float:
+    """Return the share of a value below which its coefficients are only round-off."""
+    return max(4 * float(np.finfo(dtype).eps), 1e-11)  # the filters are no more precise than that
+
+
+def mad(values: Array, first: Array, last: Array) -> Array:
+    """Return (4.3) for each values[first:last]; 0 where that is empty."""
+    # Magnitudes sort as their bits do, and integer minima and maxima vectorise.
+    bits = values.view(f"i{values.itemsize}")
+    middle = np.zeros((first.size, 2), bits.dtype)
+    octave = float(1 << np.finfo(values.dtype).nmant)
+    magnitude = bits.dtype.type(np.iinfo(bits.dtype).max)
+    _medians(bits, first.flatten(), last.flatten(), magnitude, octave, middle)
+    pair = middle.view(values.dtype).astype(float)
+    return np.asarray((pair[:, 0] + pair[:, 1]) / (2 * QUARTILE)).reshape(first.shape)
+
+
+def refined(values: Array, first: Array, last: Array, gap: Array) -> Array:
+    """Return a better noise level than the MAD: a weighted mean square, started from it.
+
+    It varies less, and gives no weight to a large value, or to one that lies `gap` from a large
+    one. That far apart the noise is independent, so the neighbours' weights add no bias. With a
+    gap of 0 they are ignored.
+    """
+    sigma = mad(values, first, last)
+    _reweight(values, first.flatten(), last.flatten(), gap.flatten(), _consistency(), sigma.ravel())
+    return sigma
+
+
+@functools.cache
+def _consistency() -> float:
+    """Return E[w z^2] / E[w] for a standard normal z and the weight w = (1 - z^2 / REACH^2)+."""
+    inside, edge = 2 * NormalDist().cdf(REACH) - 1, 2 * NormalDist().pdf(REACH)
+    second = inside - REACH * edge
+    fourth = 3 * second - REACH**3 * edge
+    return (second - fourth / REACH**2) / (inside - second / REACH**2)
+
+
+@kernel
+def _reweight(
+    values: Array, first: Array, last: Array, gap: Array, consistency: float, sigma: Array
+) -> None:
+    real = values.dtype.type
+    for b in range(sigma.size):
+        for _ in range(2):
+            if not real(1 / sigma[b]) < np.inf:
+                break
+            scale = real(1 / (REACH * sigma[b]))
+            beside = scale if gap[b] else real(0)
+            weights = squares = 0.0
+            for start in range(first[b] + gap[b], last[b] - gap[b], RUN):
+                x = values[start : min(start + RUN, last[b] - gap[b])]
+                left, right = values[start - gap[b] :], values[start + gap[b] :]
+                weight = square = real(0)
+                for i in range(x.size):
+                    z, u, v = min(abs(x[i]) * scale, real(1)), left[i] * beside, right[i] * beside
+                    w = (real(1) - z * z) * max(real(1) - u * u - v * v, real(0))
+                    weight += w
+                    square += w * z * z
+                weights, squares = weights + weight, squares + square
+            if squares > 0:
+                sigma[b] *= REACH * np.sqrt(squares / (weights * consistency))
+
+
+@inlined
+def _split(bits: Array, magnitude: Any, probe: Any) -> tuple[int, Any, Any]:
+    """Return how many magnitudes are at most `probe`, the largest of them, and the next one."""
+    integer = bits.dtype.type
+    count, below, above = integer(0), integer(0), magnitude
+    for i in range(bits.size):
+        value = integer(bits[i] & magnitude)
+        count = integer(count + integer(value <= probe))
+        below = max(below, value if value <= probe else integer(0))
+        above = min(above, magnitude if value <= probe else value)
+    return count, below, above
+
+
+@kernel
+def _medians(
+    bits: Array, first: Array, last: Array, magnitude: Any, octave: float, middle: Array
+) -> None:
+    """Find the two middle magnitudes exactly, by a few counting passes and no sorting."""
+    integer = bits.dtype.type
+    for b in range(first.size):
+        x = bits[first[b] : last[b]]
+        rank = (x.size + 1) // 2
+        low, high = np.int64(0), np.int64(magnitude)  # the lower median lies between these
+        guess = 0.0
+        for i in range(min(x.size, 32)):
+            guess += (x[i] & magnitude) / min(x.size, 32)
+        guess += octave / 3  # from the geometric mean to the median
+        passes = 0
+        while x.size:
+            passes += 1
+            # Newton's step suits noise; halving the bracket bounds the work on anything else.
+            probe = low + (high - low) // 2 if passes > 8 else np.int64(min(max(guess, 0), 9.2e18))
+            probe = max(min(probe, high - 1), low)
+            count, below, above = _split(x, magnitude, integer(probe))
+            if count == rank or (count > rank and below == low):
+                middle[b, 0] = below
+                middle[b, 1] = above if count == rank and x.size % 2 == 0 else below
+                break
+            if count < rank:
+                low = above
+            else:
+                high = below
+            guess = probe + octave * (rank - count) / (PER_OCTAVE * x.size)

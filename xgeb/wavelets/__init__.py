@@ -1,0 +1,1 @@
+"""Wavelet transforms of many series at once. They know nothing of noise."""
