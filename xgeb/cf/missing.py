@@ -8,7 +8,7 @@ import numpy as np
 
 from xgeb.arrays import DEFAULT_FILL, Array
 from xgeb.cf.attributes import Attributes
-from xgeb.cf.packing import PACKING
+from xgeb.cf.packing import PACKING, meant_type
 
 MARKERS = ("_FillValue", "missing_value")
 
@@ -27,7 +27,7 @@ def implied_markers(attrs: Attributes, stored: np.dtype[Any]) -> list[Any]:
 
     Bytes use every value for data. So do integers that `_Unsigned` turns into the other kind.
     """
-    if "_FillValue" in attrs or "_Unsigned" in attrs:
+    if "_FillValue" in attrs or meant_type(attrs, stored) != stored:
         return []
     if stored.kind == "f":
         return [DEFAULT_FILL]

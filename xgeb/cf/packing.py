@@ -13,7 +13,7 @@ PACKING = ("scale_factor", "add_offset")
 def meant_type(attrs: Attributes, stored: np.dtype[Any]) -> np.dtype[Any]:
     """Apply `_Unsigned`, by which a format stores a kind of integer that it lacks."""
     flag = str(attrs.get("_Unsigned")).lower()
-    if stored.kind == "i" and flag == "true":
+    if stored.kind in "iu" and flag in ("true", "false"):
         return np.dtype(f"{'u' if flag == 'true' else 'i'}{stored.itemsize}")
     return stored
 
