@@ -6,11 +6,14 @@ import hashlib
 import threading
 import types
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
 import numpy as np
+
+from xgeb.compiled import cache
 
 ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once more
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,7 +31,7 @@ _STRICT = _FLAGS | {"fastmath": False}
 
 
 class Kernel:
-    """A function compiled on first use, with a cache file for each signature and processor.
+    """A function compiled on first use, with a cache file for each source, signature and CPU.
 
     Numba's own cache numbers the signatures of a function in one shared index. Two workers that
     start cold can take the same number for different signatures, and later load the wrong code.
@@ -57,11 +60,14 @@ class Kernel:
         target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
         digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
         clone = types.FunctionType(self.function.__code__, self.function.__globals__)
-        clone.__qualname__ = f"{self.function.__qualname__}_{digest}"
+        clone.__qualname__ = f"{self.function.__qualname__}_{cache.FINGERPRINT}_{digest}"
         try:
-            return numba.njit([signature], cache=True, **self.flags)(clone)
+            compiled = numba.njit([signature], cache=True, **self.flags)(clone)
         except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
             return numba.njit([signature], **self.flags)(clone)
+        if compiled.stats.cache_misses:
+            cache.remove_stale(Path(compiled.stats.cache_path))
+        return compiled
 
 
 def kernel(function: Function) -> Function:
