@@ -1,17 +1,27 @@
-"""What is public stays for good: these lists may grow, and never shrink or change."""
+"""What a release made public works for good. A new release adds to this file, and rewrites nothing.
+
+These tests ask that each call can still be made, not that nothing was added to it.
+"""
 
 import inspect
+import tomllib
+from pathlib import Path
 
+import netCDF4
+import numpy as np
 import pytest
-import typer
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import xgeb
-from xgeb import cli
-from xgeb.labelled.checking import Options, SettingsOptions
+from tests.helpers import noisy, write_raw
+from xgeb.cli import app
 
-SIGNATURES = {
+# Release 0.1
+SIGNATURES_0_1 = {
     "denoise": "obj, dim=None, *, method='geb', wavelet=None, levels=None, invariant=None, "
-    "boundary='reflect', noise='white', sigma=None, bounds=None, period=None, variables=None",
+    "boundary='reflect', noise=..., sigma=None, bounds=None, period=None, variables=None",
     "analyze": "array, dim=None, **options",
     "plot": "array, dim=None, *, sel=None, isel=None, ax=None, **options",
     "shrink": "x, sigma=1.0, *, method='geb', blocks=None",
@@ -24,29 +34,135 @@ SIGNATURES = {
     "ideal_risk": "theta",
     "besov_norm": "beta, alpha, p, q",
 }
-PLAN = "method wavelet levels invariant boundary noise bounds period"
-SHARED_FLAGS = f"{PLAN} no-invariant sigma var dim stderr repeats memory workers"
-FLAGS = {
-    "inspect": SHARED_FLAGS,
-    "denoise": f"{SHARED_FLAGS} output o scratch scheduler plot plot-at overwrite quiet q version",
-}
+OPTIONS_0_1 = [
+    *(
+        {"method": m}
+        for m in ("geb", "zhang2005", "zhang2005-irregular", "sureshrink", "universal")
+    ),
+    *({"noise": noise} for noise in ("white", "red", "varying")),
+    {"method": xgeb.Zhang2005(j_star=4)},
+    {"wavelet": "haar", "levels": 3, "invariant": True, "boundary": "periodic"},
+    {"wavelet": ["haar", "sym8"], "invariant": False, "boundary": "reflect"},
+    {"sigma": 1.0, "bounds": (-50, None), "period": 360},
+]
+RESULTS_0_1 = "denoised residual stderr status sigma risk residual_autocorrelation kappa branch"
+SHARED_FLAGS_0_1 = [
+    "--var x --dim time --method geb --wavelet haar --wavelet sym8 --levels 3 --invariant",
+    "--no-invariant --boundary periodic --noise red --sigma 1 --bounds -50,none --period 360",
+    "--stderr --repeats first --memory 2GiB --workers 1",
+]
+DENOISE_FLAGS_0_1 = [
+    "--scratch . --plot x.png --plot-at cell=1 --overwrite --quiet",
+    "-q --output other.zarr",
+    "--version",
+]
 
 
-def test_names():
-    assert {*xgeb.__all__, *xgeb.theory.__all__} == {*SIGNATURES, "theory"}
-    assert set(SettingsOptions.__annotations__) == set(PLAN.split())
-    assert set(Options.__annotations__) == {*PLAN.split(), "sigma"}
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noisy(300, 2).to_netcdf("in.nc")
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signatures(name):
-    signature = inspect.signature(getattr(xgeb if name in xgeb.__all__ else xgeb.theory, name))
-    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+@pytest.mark.parametrize("name", SIGNATURES_0_1)
+def test_signatures_still_take_every_call(name):
+    """A default of ... is one that may become more accurate."""
+    old = inspect.signature(eval(f"lambda {SIGNATURES_0_1[name]}: 0")).parameters.values()
+    new = inspect.signature(getattr(xgeb, name, None) or getattr(xgeb.theory, name)).parameters
+    for place, was in enumerate(old):
+        now = new[was.name]
+        assert now.kind == was.kind
+        assert was.default in (..., now.default)
+        assert was.kind != was.POSITIONAL_OR_KEYWORD or list(new).index(was.name) == place
+    added = set(new) - {was.name for was in old}
+    assert all(new[extra].default is not inspect.Parameter.empty for extra in added)
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(command):
-    parameters = typer.main.get_command(cli.app).commands[command].params
-    flags = {flag for p in parameters for flag in (*p.opts, *p.secondary_opts) if flag[0] == "-"}
-    assert {flag.lstrip("-") for flag in flags} == set(FLAGS[command].split())
+@pytest.mark.parametrize("options", OPTIONS_0_1, ids=str)
+def test_every_option_works_in_every_function(options):
+    import matplotlib.pyplot as plt
+
+    array = xr.load_dataarray("in.nc")
+    expected = xgeb.denoise(array, "time", **options)
+    assert 0.05 < ((expected - array + 180) % 360).std() < 1.5
+    assert_array_equal(array.to_dataset().geb.denoise(variables="x", **options).x, expected)
+    assert_array_equal(xr.DataTree(array.to_dataset()).geb.denoise(**options).x, expected)
+    report = array.geb.analyze("time", **options)
+    assert_allclose(report.denoised, expected, atol=1e-9)
+    assert set(report) >= set(RESULTS_0_1.split())
+    assert set(report.coords) >= {"wavelet", "level", "scale"}
+    assert "phi" in report or options.get("noise") != "red"
+    assert "local_sigma" in report or options.get("noise") != "varying"
+    assert report.status.flag_meanings.startswith("denoised all_missing too_short no_measurable_")
+    written = xgeb.denoise_files("in.nc", "out.nc", quiet=True, **options)
+    assert_allclose(xr.load_dataarray(written), expected, atol=1e-9)
+    figure, ax = plt.subplots()
+    assert array.geb.plot(isel={"cell": 0}, ax=ax, **options) is figure
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [f"inspect in.nc {flags}" for flags in SHARED_FLAGS_0_1]
+    + [f"denoise in.nc -o out.nc {flags}" for flags in SHARED_FLAGS_0_1 + DENOISE_FLAGS_0_1]
+    + ["--version", "-h", "denoise --help"],
+)
+def test_every_flag_works(command):
+    result = CliRunner().invoke(app, command.split())
+    assert result.exit_code == 0, result.output
+
+
+def test_the_scheduler_flag_is_known():  # archive/running/test_cluster.py runs it
+    assert "--scheduler" in CliRunner().invoke(app, ["denoise", "--help"]).output
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        ("zhang2005", [1.43554766399, 1.50610507025, 4.43103054311, 5.77581592155]),
+        ("zhang2005-irregular", [0.95747090587, 3.49810355175, 5.08511224169, 5.32870688775]),
+    ],
+)
+def test_the_numbers_of_the_paper_stay(method, expected):
+    t = np.arange(1024)
+    values = 5 * np.sin(t / 40) + 4 * (t > 600) + np.random.RandomState(0).standard_normal(1024)
+    values[100:130] = np.nan
+    result = xr.DataArray(values, {"time": t}).geb.denoise(method=method)
+    assert_allclose(result[[0, 99, 600, 1023]], expected, rtol=0, atol=1e-9)
+
+
+RECORD_0_1 = (
+    "xgeb 0.1.0: dim='time', method='geb', wavelet=('haar', 'sym8'), invariant=True, "
+    "boundary='reflect', levels=None, noise='white', sigma=None"
+)
+HISTORY_0_1 = "2026-01-01T00:00:00Z: xgeb 0.1.0 denoised x along time, method geb"
+
+
+@pytest.mark.parametrize("stderr", [False, True])
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_an_output_of_format_1_is_an_input(suffix, stderr):
+    values, errors = noisy(300).values, np.full(300, 0.25)
+    shared = {"units": "K", "_FillValue": np.nan, "xgeb": RECORD_0_1}
+    variables = {
+        "x": (("time",), values, shared | {"ancillary_variables": "x_stderr"}),
+        "x_stderr": (("time",), errors, shared),
+    }
+    with netCDF4.Dataset(write_raw("old.nc", variables), "a") as file:
+        file.history = HISTORY_0_1
+    old = xr.load_dataset("old.nc")
+    if suffix == ".zarr":
+        old.to_zarr("old.zarr", zarr_format=2)
+    new = xr.load_dataset(xgeb.denoise_files(f"old{suffix}", "new.nc", stderr=stderr, quiet=True))
+    assert set(new) == {"x", "x_stderr"}
+    assert new.x.ancillary_variables == "x_stderr"
+    assert new.history.splitlines()[:-1] == [HISTORY_0_1]
+    assert (new.x_stderr == 0.25).all() != stderr
+    again = old.geb.denoise()
+    assert_allclose(new.x, again.x, atol=1e-9)
+    assert again.x_stderr.identical(old.x_stderr)
+    assert new.x.xgeb.splitlines()[:-1] == again.x.xgeb.splitlines()[:-1] == [RECORD_0_1]
+
+
+def test_the_version_is_that_of_the_package():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
+    assert xgeb.__version__ == project["project"]["version"]
