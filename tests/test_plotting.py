@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xgeb
 from tests import reference
+from tests.grids.fields import ACROSS, weather, with_noise
 from tests.helpers import METHODS, noisy
 
 
@@ -72,3 +73,35 @@ def test_an_unchanged_series_says_why(value, title):
     figure = xr.full_like(noisy(), value).geb.plot()
     figure.canvas.draw()
     assert title in figure.axes[0].get_title("left")
+
+
+def shown(figure):
+    return [ax.collections[0].get_array().filled(np.nan) for ax in figure.axes[:3]]
+
+
+@pytest.mark.parametrize("options", [{}, {"across": ACROSS}])
+def test_a_step_gives_maps_of_the_data_the_estimate_and_what_was_removed(options):
+    grid = with_noise(weather((32, 8, 9))).assign_coords(time=np.arange(32) * 10.0)
+    grid[:, 0, 0] = np.nan
+    figure = grid.geb.plot(sel={"time": 52}, **options)
+    figure.canvas.draw()
+    estimate = grid.geb.denoise(**options)
+    assert_allclose(shown(figure), [grid[5], estimate[5], (grid - estimate)[5]])
+    assert "time = 50" in figure.get_suptitle()
+
+
+def test_an_image_gives_maps_and_given_axes_the_estimate_alone():
+    image = with_noise(weather((1, 20, 30)))[0]
+    estimate = image.geb.denoise("x", across="y")
+    assert_array_equal(shown(image.geb.plot("x", across="y"))[1], estimate)
+    _, ax = plt.subplots()
+    image.geb.plot("x", across="y", ax=ax)
+    assert_array_equal(ax.collections[0].get_array(), estimate)
+
+
+def test_a_series_is_drawn_with_the_help_of_its_neighbours():
+    grid = with_noise(weather((32, 8, 9)))
+    top, _ = grid.geb.plot(across=ACROSS, isel={"y": 2, "x": 3}).axes
+    assert_array_equal(top.lines[1].get_ydata(), grid.geb.denoise(across=ACROSS)[:, 2, 3])
+    with pytest.raises(ValueError, match=r"pick a step, as in isel=\{'time': 0\}"):
+        grid.geb.plot(across=ACROSS)

@@ -37,7 +37,7 @@ class ArrayAccessor(Accessor[xr.DataArray]):
         return analyze(self._obj, dim, **options)
 
     def plot(self, dim: Hashable | None = None, **options: Any) -> "Figure":
-        """Draw one series, its estimate and what was removed. See `xgeb.plot`."""
+        """Draw a series or a map, its estimate and what was removed. See `xgeb.plot`."""
         from xgeb.plotting import plot
 
         return plot(self._obj, dim, **options)

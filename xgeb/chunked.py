@@ -15,6 +15,8 @@ from dask.utils import parse_bytes
 
 from xgeb import memory
 from xgeb.arrays import Array, fit_shape, float_type
+from xgeb.grids import lazy
+from xgeb.grids.mosaic import Mosaic
 from xgeb.series import footprint
 from xgeb.series.block import process
 from xgeb.series.fields import AxisJob
@@ -75,6 +77,32 @@ def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) ->
         threads = max(min(threads, (memory.available() - out.nbytes) // each), 1)
     tasks = [dask.delayed(functools.partial(fill, where), pure=False)() for where in blocks]
     dask.compute(*tasks, scheduler="threads", num_workers=threads)
+    return out
+
+
+def map_grid(data: dsa.Array, sigma: Any, mosaic: Mosaic) -> dsa.Array:
+    """Return the fields of series that help each other, lazily."""
+    chunks = lazy.natural_chunks(mosaic)
+    if data.numblocks[mosaic.axis] > 1:
+        _warn_if_rechunk_cannot_fit(data, mosaic.axis)
+    if sigma is not None:
+        own = tuple(c if n > 1 else (n,) for c, n in zip(chunks, sigma.shape, strict=True))
+        sigma = dsa.asarray(sigma).rechunk(own)
+    return lazy.map_windows(data.rechunk(chunks), sigma, mosaic)
+
+
+def compute_grid(data: Array, sigma: Array | None, mosaic: Mosaic) -> Array:
+    """Return the same for an array in memory, on as many cores as there is room for."""
+    if len(mosaic) == 1:
+        return mosaic.denoise(data, sigma)
+    # A name of their own spares Dask from hashing the values.
+    chunks = dsa.from_array(data, lazy.natural_chunks(mosaic), name=False)
+    known = None if sigma is None else dsa.from_array(sigma, -1, name=False)
+    result = lazy.map_windows(chunks, known, mosaic)
+    out = np.empty(result.shape, result.dtype)
+    room = (memory.available() - out.nbytes) // mosaic.working_bytes(out.dtype)
+    threads = max(min(dask.config.get("num_workers", None) or CPU_COUNT, room), 1)
+    dsa.store(result, out, lock=False, scheduler="threads", num_workers=threads)
     return out
 
 

@@ -41,6 +41,9 @@ Var = Annotated[
     _text("NAME", "A variable to denoise; repeatable. Default: the measured ones."),
 ]
 Dim = Annotated[str | None, _text("NAME", "The dimension to work along. Default: time.")]
+Across = Annotated[
+    list[str] | None, _text("DIM", "A dimension whose series help each other; repeatable.")
+]
 Method = Annotated[
     str, _text("NAME", "geb (default), zhang2005, zhang2005-irregular, sureshrink or universal.")
 ]
@@ -83,6 +86,7 @@ def denoise(
     ],
     var: Var = None,
     dim: Dim = None,
+    across: Across = None,
     method: Method = "geb",
     wavelet: Wavelet = None,
     levels: Levels = None,
@@ -103,10 +107,10 @@ def denoise(
         str | None, _text("ADDRESS", "Run on this dask.distributed scheduler.")
     ] = None,
     plot: Annotated[
-        str | None, _text("FILE", "Also draw one series of the first variable.")
+        str | None, _text("FILE", "Also draw the first variable: a series, or with --across a map.")
     ] = None,
     plot_at: Annotated[
-        list[str] | None, _text("DIM=INDEX", "Which series to draw; repeatable.")
+        list[str] | None, _text("DIM=INDEX", "Which series or step to draw; repeatable.")
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace an earlier output.")
@@ -125,6 +129,7 @@ def inspect(
     inputs: Inputs,
     var: Var = None,
     dim: Dim = None,
+    across: Across = None,
     method: Method = "geb",
     wavelet: Wavelet = None,
     levels: Levels = None,
@@ -173,8 +178,8 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 _KEYWORD = re.compile(
-    r"\b(variables|dim|method|levels|boundary|noise|sigma|period|stderr|repeats|memory|workers|"
-    r"scratch|overwrite|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
+    r"\b(variables|dim|across|method|levels|boundary|noise|sigma|period|stderr|repeats|memory|"
+    r"workers|scratch|overwrite|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
 )
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from xgeb.wavelets.transform import filter_shape
 
 Boundary = Literal["reflect", "periodic"]
 NoiseModel = Literal["white", "red", "varying"]
+Across = Hashable | Iterable[Hashable] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Settings:
     noise: NoiseModel
     bounds: Bounds
     period: float | None
+    across: tuple[Hashable, ...] = ()
 
     @property
     def longest_first(self) -> list[str]:
@@ -70,6 +72,8 @@ class Settings:
             settings["bounds"] = self.bounds
         if self.period is not None:
             settings["period"] = self.period
+        if self.across:
+            settings["across"] = self.across
         return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
@@ -83,6 +87,7 @@ def resolve(
     noise: NoiseModel = "white",
     bounds: Bounds | None = None,
     period: float | None = None,
+    across: Across = None,
 ) -> Settings:
     """Check the options, and fill in the method's own defaults."""
     rule = find_method(method)
@@ -104,7 +109,10 @@ def resolve(
         noise=noise,
         bounds=_bounds(bounds),
         period=None if period is None else float(period),
+        across=_dimensions(across),
     )
+    if settings.across:
+        _check_across(settings)
     if rule.random_design:
         _check_random_design(settings)
     return settings
@@ -131,6 +139,39 @@ def _check_random_design(settings: Settings) -> None:
                 f"{option} has no meaning for method {settings.method.name!r}, which is defined "
                 "for Haar cells and white noise. Leave it out, or use method='geb'."
             )
+
+
+def _dimensions(across: Any) -> tuple[Hashable, ...]:
+    if across is None:
+        return ()
+    several = isinstance(across, Iterable) and not isinstance(across, str)
+    names = tuple(across) if several else (across,)
+    if not all(isinstance(name, Hashable) and not isinstance(name, bool) for name in names):
+        raise ValueError(f"across={across!r} must name dimensions, such as ('lat', 'lon').")
+    # A set has no order that two processes would agree on.
+    return tuple(dict.fromkeys(sorted(names, key=str) if isinstance(across, Set) else names))
+
+
+def _check_across(settings: Settings) -> None:
+    usual, bases = resolve(), "the neighbours are denoised in bases of their own"
+    for wrong, option, reason in (
+        (
+            settings.method != usual.method,
+            f"method={settings.method.name!r}",
+            "that method is defined for one series",
+        ),
+        (settings.wavelets != usual.wavelets, f"wavelet={settings.wavelets!r}", bases),
+        (settings.levels is not None, f"levels={settings.levels}", bases),
+        (not settings.invariant, "invariant=False", bases),
+        (settings.boundary != usual.boundary, f"boundary={settings.boundary!r}", bases),
+        (
+            settings.noise == "red",
+            "noise='red'",
+            "red noise is mostly weather, which neighbours share and would keep",
+        ),
+    ):
+        if wrong:
+            raise ValueError(f"{option} cannot be used with across=: {reason}. Leave one out.")
 
 
 def _wavelets(wavelet: Any) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ Run it with nothing else running: python tests/benchmarks/speed.py [section ...]
 import argparse
 import collections
 import contextlib
+import functools
 import re
 import sys
 import time
@@ -17,6 +18,7 @@ import numpy as np
 import psutil
 import pywt
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 from skimage.restoration import denoise_wavelet
 
 import xgeb
@@ -122,6 +124,26 @@ def variants(walk):
         print(f"| {shape[0]} x {shape[1]} | {cells} |")
 
 
+def across(walk):
+    """The default beside `across` on a grid: plain, with a third under cloud, and with a front."""
+    steps, side = 1461, 96
+    values = archive(steps, side * side, walk).values.reshape(steps, side, side)
+    t, y, x = np.ogrid[:steps, :side, :side]
+    cover = gaussian_filter(np.random.default_rng(1).random(values.shape, np.float32), (0.5, 3, 3))
+    cases = {
+        "plain": values,
+        "front": values + np.float32(8) * (x + y // 2 > 72 + 60 * np.sin(t / 20)),
+        "cloud": np.where(cover > np.quantile(cover, 2 / 3), np.nan, values),
+    }
+    print(f"| {steps} x {side} x {side} | default, s | across, s | ratio |\n" + "|---" * 4 + "|")
+    for name, case in cases.items():
+        data = xr.DataArray(case, dims=("time", "y", "x")).chunk(y=side // 8)
+        default = functools.partial(data.geb.denoise, "time")
+        best = race({"default": default, "across": functools.partial(default, across=("y", "x"))})
+        alone, shared = best.values()
+        print(f"| {name} | {alone:.3f} | {shared:.2f} | {shared / alone:.1f}x |")
+
+
 def trade_off(walk):
     """Speed on the longest series, and the error on the standard signals, by choice of wavelets."""
     sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
@@ -202,7 +224,7 @@ def assembly(walk):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, variants, trade_off, stages, assembly)}
+    sections = {f.__name__: f for f in (peers, variants, across, trade_off, stages, assembly)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--walk", type=float, default=0.1, help="the random walk's step")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from xgeb import plotting
-from xgeb.archive import report, sample
+from xgeb.archive import pictures, report
 from xgeb.archive.formats import netcdf, zarr_store
 from xgeb.archive.formats.inputs import PathLike, expand
 from xgeb.archive.formats.model import Key
@@ -72,13 +72,15 @@ def denoise_files(
         Print nothing.
     plot, plot_at
         Also draw a series of the first variable to this file: the one at these indexes, or else a
-        typical one.
+        typical one. With `across`, draw a map: by default of the middle step.
     """
     started, settings, budget = (
         time.perf_counter(),
         settings_from(options),
         budget_for(memory, workers),
     )
+    if settings.across:
+        raise ValueError("across= does not work on files. Use the accessor.")
     names, target = expand(inputs), Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
     folder = _check_paths(names, target, picture, scratch, overwrite)
@@ -108,10 +110,12 @@ def denoise_files(
                 stack.enter_context(safety.temporary_folder(picture.resolve().parent))
                 / picture.name
             )
-            _draw(plan, drawn, dict(plot_at or {}), options)
+            last_touch = pictures.start(plan, drawn, dict(plot_at or {}), options)
             finished[picture.resolve()] = drawn
         with safety.temporary_folder(folder) as staging, Progress(quiet) as progress:
             counts = _write(plan, finished[final], as_zarr, client, staging / "passes", progress)
+        if picture is not None:
+            last_touch(finished[final])
         safety.check_target(target, overwrite)  # it may have appeared meanwhile
         for path, temporary in finished.items():
             safety.publish(temporary, path)
@@ -194,14 +198,3 @@ def _write(
         raise
     writer.close()
     return counts
-
-
-def _draw(plan: ArchivePlan, path: Path, chosen: dict[str, int], options: Any) -> None:
-    from matplotlib.figure import Figure
-
-    key, planned = next(iter(plan.denoised.items()))
-    series, sigma = sample.one_series(plan, key, chosen)
-    settings = planned.checked.job.settings
-    options = options | {"sigma": sigma, "bounds": settings.bounds, "period": settings.period}
-    figure = Figure(figsize=plotting.SIZE, layout="constrained")
-    plotting.draw(figure, series, series.dims[0], options).savefig(path, dpi=150)

@@ -11,6 +11,7 @@ from xgeb.archive.formats.model import Key, Region, along, extent
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.arrays import Array, fit_shape
 from xgeb.cf.attributes import text
+from xgeb.grids import likeness, window
 from xgeb.labelled import layout
 from xgeb.series.block import process
 
@@ -25,6 +26,7 @@ class Sample:
     values: Array
     sigma: Array  # [..., segment, ...], for each series
     status: Array
+    likeness: Array  # of neighbours, when each series is denoised alone
 
 
 def take(planned: VariablePlan) -> Sample:
@@ -36,6 +38,8 @@ def take(planned: VariablePlan) -> Sample:
         cross_section = math.prod(along(source.chunks, axis, 1))
         steps = min(max(MOST_READ // cross_section, FEWEST_STEPS), job.length)
     sizes = fit_shape(along(source.shape, axis, 1), room // max(steps, 1))
+    if planned.mosaic is not None:
+        sizes = list(planned.mosaic.largest)
     middle = tuple(
         slice((n - k) // 2, (n - k) // 2 + k) if n else slice(0, 0)
         for n, k in zip(source.shape, sizes, strict=True)
@@ -47,14 +51,14 @@ def take(planned: VariablePlan) -> Sample:
         job = dataclasses.replace(job, length=steps, segments=(order[order < steps],))
     job = dataclasses.replace(job, fields=("denoised", "sigma", "status"))
     values = source.read(region)
-    packed = process(
-        values,
-        None if planned.sigma is None else planned.sigma.read(region),
-        job=job,
-        axis=axis,
-    )
+    known = None if planned.sigma is None else planned.sigma.read(region)
+    packed = process(values, known, job=job, axis=axis)
+    denoised = packed[(slice(None),) * axis + (job.slices["denoised"],)]
+    alike = likeness.tally(values, denoised, axis, job.settings.period)
+    if planned.mosaic is not None:
+        packed = window.process(values, known, job=job, axis=axis, across=planned.mosaic.across)
     sigma, status = (packed[(slice(None),) * axis + (job.slices[name],)] for name in job.fields[1:])
-    return Sample(region, extent(region) == source.shape, values, sigma, status)
+    return Sample(region, extent(region) == source.shape, values, sigma, status, alike)
 
 
 def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
@@ -83,7 +87,7 @@ def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.
     coords = {d: group[d].variable[place[d]] if d in group.coords else place[d] for d in sizes}
     name = layout.ordering(group, checked.dim)
     if name is not None:
-        coords[str(name)] = _decode_time(
+        coords[str(name)] = decode_time(
             xr.Variable(name, group[name].values[members], group[name].attrs)
         )
     name = name or checked.dim
@@ -108,7 +112,7 @@ def _best_place(planned: VariablePlan) -> dict[str, int]:
     }
 
 
-def _decode_time(variable: xr.Variable) -> xr.Variable:
+def decode_time(variable: xr.Variable) -> xr.Variable:
     variable.attrs = {
         k: v for k, v in variable.attrs.items() if k in ("units", "calendar", "long_name")
     }

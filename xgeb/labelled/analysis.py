@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xgeb.cf.attributes import Variable, text
-from xgeb.labelled import dimension, layout, metadata
+from xgeb.labelled import dimension, layout, metadata, neighbours
 from xgeb.labelled.checking import CheckedVariable, Options, prepare, settings_from
 from xgeb.rules.base import Branch
 from xgeb.series.fields import PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
@@ -41,6 +41,7 @@ def analyze(
     - for each sample: `denoised`, `residual`, `stderr`, and `local_sigma` where the noise varies;
     - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` (red noise);
     - for each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
+      With `across` there are no levels.
 
     Examples
     --------
@@ -63,6 +64,7 @@ def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> 
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
     settings = settings_from(options)
+    neighbours.check_found(settings, array.dims)
     series = layout.find(array, dimension.choose(array, dim))
     return prepare(array, series, settings, options.get("sigma"))
 
@@ -71,6 +73,7 @@ def _field_names(checked: CheckedVariable) -> list[str]:
     noise = checked.job.settings.noise
     varies = noise == "varying" or checked.sigma_varies
     absent = {"phi": noise != "red", "local_sigma": not varies}
+    absent |= dict.fromkeys(PER_LEVEL, bool(checked.job.settings.across))
     return [name for name in (*PER_SAMPLE, *PER_SERIES, *PER_LEVEL) if not absent.get(name)]
 
 
@@ -90,8 +93,11 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
         else:
             values = values.astype(np.int8) if name in _FLAGS else values
             variables[name] = xr.Variable(dims, values, attributes(name, array))
+    result = xr.Dataset(variables, array.coords, {metadata.RECORD: checked.record})
+    if job.settings.across:
+        return result
     levels = np.arange(1, job.depth + 1)
-    return xr.Dataset(variables, array.coords, {metadata.RECORD: checked.record}).assign_coords(
+    return result.assign_coords(
         {
             "wavelet": list(job.settings.wavelets),
             level: (level, levels, {"long_name": "wavelet level, from the finest"}),

@@ -10,10 +10,11 @@ import xarray as xr
 from xgeb import chunked, memory
 from xgeb.arrays import Bounds, float_type
 from xgeb.cf import angles, decoding
-from xgeb.labelled import metadata
+from xgeb.grids.mosaic import Mosaic
+from xgeb.labelled import metadata, neighbours
 from xgeb.labelled.known_noise import Sigma, noise_level
 from xgeb.labelled.layout import Layout
-from xgeb.options import Boundary, NoiseModel, Settings, resolve
+from xgeb.options import Across, Boundary, NoiseModel, Settings, resolve
 from xgeb.rules.base import Method
 from xgeb.series import footprint
 from xgeb.series.fields import AxisJob
@@ -31,6 +32,7 @@ class SettingsOptions(TypedDict, total=False):
     noise: NoiseModel
     bounds: Bounds | None
     period: float | None
+    across: Across
 
 
 class Options(SettingsOptions, total=False):
@@ -75,13 +77,19 @@ class CheckedVariable:
     def axis(self) -> int:
         return self.variable.dims.index(self.dim)
 
+    def mosaic(self, shape: tuple[int, ...]) -> Mosaic | None:
+        """Return the windows of values of this shape, or None if each series stands alone."""
+        across = tuple(self.variable.dims.index(name) for name in self.job.settings.across)
+        across = tuple(axis for axis in across if shape[axis] > 1)
+        return Mosaic(shape, self.axis, across, self.job) if across and all(shape) else None
+
     def with_fields(self, *fields: str) -> "CheckedVariable":
         return dataclasses.replace(self, job=dataclasses.replace(self.job, fields=fields))
 
     def run(self) -> dict[str, Any]:
         """Return each field as an array, lazy if the variable is, with its values along `axis`."""
         variable, job, axis = self.variable, self.job, self.axis
-        mask = decoding.masker(variable)
+        mask, mosaic = decoding.masker(variable), self.mosaic(variable.shape)
         if variable.chunks is None and self._needs_dask():
             chunks = dict.fromkeys(variable.dims, "auto") | {self.dim: -1}
             variable = variable.chunk(chunks, name=False)  # type: ignore[arg-type]
@@ -92,11 +100,18 @@ class CheckedVariable:
                     mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype))
                 )
             sigma = None if self.sigma is None else self.sigma.data
-            packed: Any = chunked.map_series(data, sigma, job, axis)
+            if mosaic is None:
+                packed: Any = chunked.map_series(data, sigma, job, axis)
+            else:
+                packed = chunked.map_grid(data, sigma, mosaic)
         else:
             data = variable[...].values  # through a view, so that a file's values are not cached
             sigma = None if self.sigma is None else self.sigma.values
-            packed = chunked.compute_series(data if mask is None else mask(data), sigma, job, axis)
+            data = data if mask is None else mask(data)
+            if mosaic is None:
+                packed = chunked.compute_series(data, sigma, job, axis)
+            else:
+                packed = chunked.compute_grid(data, sigma, mosaic)
         if len(job.fields) == 1:
             return {job.fields[0]: packed}
         return {name: packed[(slice(None),) * axis + (s,)] for name, s in job.slices.items()}
@@ -135,6 +150,7 @@ def prepare(
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
     if settings.period is None:
         settings = dataclasses.replace(settings, period=angles.direction_period(array.name, array))
+    settings = neighbours.narrowed(settings, array, layout)
     positions = layout.positions() if settings.method.random_design else None
     job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, positions)
     footprint.check_length(job)

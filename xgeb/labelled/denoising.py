@@ -2,10 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 
+import xarray as xr
+
 from xgeb.arrays import Bounds
+from xgeb.labelled import neighbours
 from xgeb.labelled.containers import Labelled, denoise_container
 from xgeb.labelled.known_noise import Sigma
-from xgeb.options import Boundary, NoiseModel, resolve
+from xgeb.options import Across, Boundary, NoiseModel, resolve
 from xgeb.rules.base import Method
 
 
@@ -22,6 +25,7 @@ def denoise(
     sigma: Sigma = None,
     bounds: Bounds | None = None,
     period: float | None = None,
+    across: Across = None,
     variables: Hashable | Iterable[Hashable] | None = None,
 ) -> Labelled:
     """Remove the noise from every series along `dim`.
@@ -56,6 +60,9 @@ def denoise(
         (low, high) for the result; either may be None.
     period
         The full turn of a circular quantity. Directions in degrees are recognised without it.
+    across
+        A dimension, or several, whose series share their signal and have independent noise, such
+        as ("lat", "lon"). They help each other. Without it, one series never changes another.
     variables
         For a Dataset or DataTree, the variables to denoise: by default the measured ones.
 
@@ -66,7 +73,7 @@ def denoise(
 
     Examples
     --------
-    >>> import numpy as np, xarray as xr
+    >>> import numpy as np
     >>> truth = xr.DataArray(10 * np.sin(np.arange(2000) / 100), dims="time")
     >>> noisy = truth + np.random.default_rng(0).normal(size=2000)
     >>> bool(((denoise(noisy) - truth) ** 2).mean() < 0.05)
@@ -81,5 +88,8 @@ def denoise(
         noise=noise,
         bounds=bounds,
         period=period,
+        across=across,
     )
+    if isinstance(obj, xr.DataArray):
+        neighbours.check_found(settings, obj.dims)
     return denoise_container(obj, dim, variables, settings, sigma)

@@ -13,6 +13,7 @@ from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.budget import Budget, too_large
 from xgeb.arrays import Array, fit_shape
 from xgeb.chunked import SMALLEST_SHARE
+from xgeb.grids.mosaic import Mosaic
 from xgeb.labelled.checking import CheckedVariable
 from xgeb.memory import format_bytes
 from xgeb.series import footprint
@@ -70,13 +71,20 @@ def grow(unit: Shape, shape: Shape, most: int) -> Shape:
 
 def schedule(source: Source, checked: CheckedVariable, budget: Budget) -> Schedule:
     """Return the schedule for as many workers as fit; refuse a variable that does not."""
+    mosaic = checked.mosaic(source.shape)
     for workers in range(budget.workers, 0, -1):
-        found = _schedule(source, checked, budget.usable // workers, workers)
+        share = budget.usable // workers
+        if mosaic is None:
+            found = _schedule(source, checked, share, workers)
+        else:
+            found = _schedule_windows(source, mosaic, share, workers)
         if found.peak <= budget.usable:
             return found
     length, size = source.shape[checked.axis], source.dtype.itemsize
     what = f"A series of {length:,} samples"
-    if _column_bytes(source, checked, 1) <= budget.usable:
+    if mosaic is not None and mosaic.working_bytes(source.dtype) > budget.usable:
+        what = f"A window of {mosaic.cells:,} series of {length:,} samples"
+    elif _column_bytes(source, checked, 1) <= budget.usable:
         what = f"A disk chunk of {format_bytes(math.prod(source.chunks) * size)}"
     elif len(checked.job.segments) > 1:
         what = f"A ragged array of {length:,} samples"
@@ -103,7 +111,31 @@ def _schedule(source: Source, checked: CheckedVariable, share: int, workers: int
             reading + 3 * math.prod(across) * length * size,
         )
         return Schedule((), Tiling(shape, axis, (0, length), across), workers, workers * peak)
-    chain = [_divide(disk, grid, min(most, max(even, 1)))]
+    across = _divide(disk, grid, min(most, max(even, 1)))
+    stages, staging = _stages(source, axis, across, share)
+    peak = max(staging, _column_bytes(source, checked, math.prod(across)))
+    return Schedule(stages, Tiling(shape, axis, (0, length), across), workers, workers * peak)
+
+
+def _schedule_windows(source: Source, mosaic: Mosaic, share: int, workers: int) -> Schedule:
+    """Return a schedule whose blocks are compact, so that a window reaches into few of them."""
+    shape, axis = source.shape, mosaic.axis
+    across = along(mosaic.spacing, axis, 1)
+    columns = Tiling(shape, axis, (0, shape[axis]), across)
+    peak = mosaic.working_bytes(source.dtype)
+    if all(d <= w for d, w in zip(source.chunks, mosaic.largest, strict=True)):
+        reading = CHUNK_COPIES * math.prod(source.chunks) * source.dtype.itemsize
+        return Schedule((), columns, workers, workers * (peak + reading))
+    stages, staging = _stages(source, axis, across, share)
+    return Schedule(stages, columns, workers, workers * max(peak, staging))
+
+
+def _stages(source: Source, axis: int, last: Shape, share: int) -> tuple[tuple[Tiling, ...], int]:
+    """Return the passes from disk chunks to blocks of whole series, and their peak."""
+    shape, size = source.shape, source.dtype.itemsize
+    grid, disk = along(shape, axis, 1), along(source.chunks, axis, 1)
+    reading = CHUNK_COPIES * math.prod(source.chunks) * size
+    chain = [last]
     while math.prod(disk) > FAN_OUT * math.prod(chain[-1]):
         chain.append(grow(chain[-1], grid, FAN_OUT // 2 * math.prod(chain[-1])))
     block = min(max(share - reading, 0) // COPIES, LARGEST_BLOCK) // size
@@ -114,10 +146,7 @@ def _schedule(source: Source, checked: CheckedVariable, share: int, workers: int
         stages.append(Tiling(shape, axis, tuple(edges.tolist()), across))
     # A single chunk that fills its block is neither joined nor reordered.
     staging = max(reading + (COPIES - 3) * math.prod(stage.largest) * size for stage in stages)
-    peak = max(staging, _column_bytes(source, checked, math.prod(chain[0])))
-    return Schedule(
-        tuple(stages), Tiling(shape, axis, (0, length), chain[0]), workers, workers * peak
-    )
+    return tuple(stages), staging
 
 
 def _divide(disk: Shape, grid: Shape, most: int) -> Shape:

@@ -1,6 +1,7 @@
 """Everything that a run will do, decided and checked before anything is written."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xgeb.archive.formats import inputs
-from xgeb.archive.formats.model import Key, Tree, keys, whole
+from xgeb.archive.formats.model import Key, Tree, along, keys, whole
 from xgeb.archive.joining import skeleton
 from xgeb.archive.joining.ordering import Repeats
 from xgeb.archive.joining.record import Record
@@ -19,6 +20,7 @@ from xgeb.archive.planning.blocks import Schedule, Tiling
 from xgeb.archive.planning.budget import Budget, too_large
 from xgeb.archive.planning.known_noise import FileSigma, Level, resolve_sigma
 from xgeb.arrays import Array, Bounds
+from xgeb.grids.mosaic import Mosaic
 from xgeb.labelled import dimension, selection
 from xgeb.labelled.checking import CheckedVariable
 from xgeb.options import Settings
@@ -46,11 +48,18 @@ class VariablePlan:
             and len(sigma.axes) == len(self.source.shape)
         )
 
+    @functools.cached_property
+    def mosaic(self) -> Mosaic | None:
+        return self.checked.mosaic(self.source.shape)
+
     @property
     def scratch_bytes(self) -> int:
         pairs = itertools.pairwise([*self.schedule.stages, self.schedule.columns])
         sizes = sorted(itertools.starmap(blocks.scratch_values, pairs))
-        return (sum(sizes[-2:]) + sum(sizes[-1:]) * self.stages_sigma) * self.source.dtype.itemsize
+        values = sum(sizes[-2:]) + sum(sizes[-1:]) * self.stages_sigma
+        if (mosaic := self.mosaic) is not None:
+            values += len(mosaic) * math.prod(along(mosaic.largest, mosaic.axis, mosaic.job.width))
+        return values * self.source.dtype.itemsize
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,173 @@
+"""What neighbours do for each other, against known truths."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
+
+import xgeb
+from tests.grids.fields import ACROSS, clouded, weather, with_noise
+from tests.helpers import mse
+from xgeb.series.fields import Status
+
+
+def together(array, **options):
+    return xgeb.denoise(array, "time", across=array.dims[1:], **options)
+
+
+def coverage(result, truth, where=...):
+    error = abs(result.denoised.values - truth)[where]
+    return np.mean((error < 1.96 * result.stderr.values[where])[np.isfinite(error)])
+
+
+def test_weather_is_kept_and_a_tuned_blur_is_beaten():
+    truth = weather()
+    noisy = with_noise(truth)
+    blurs = [gaussian_filter(noisy.values, (0, s, s)) for s in (1, 1.25, 1.5, 2)]
+    result = xgeb.analyze(noisy, across=ACROSS)
+    error = mse(result.denoised, truth)
+    assert error < min(mse(blur, truth) for blur in blurs) < 0.1 * mse(noisy.geb.denoise(), truth)
+    assert_allclose(result.sigma, 1, rtol=0.1)
+    assert 0.6 < result.risk.mean() / error < 1.6
+    assert 0.9 < coverage(result, truth) < 0.995
+    assert_array_equal(result.residual, noisy - result.denoised)
+    assert abs(result.residual_autocorrelation.mean()) < 0.05
+    assert "kappa" not in result
+
+
+def test_gaps_stay_and_land_does_not_bleed():
+    truth = 280 + weather()
+    noisy = clouded(with_noise(truth))
+    noisy[:, :9, :7], noisy[40:45], noisy[10:, 20, 20] = np.nan, np.nan, np.nan
+    result = xgeb.analyze(noisy, across=ACROSS)
+    for name in ("denoised", "stderr"):
+        assert_array_equal(result[name].isnull(), noisy.isnull())
+    assert mse(result.denoised, truth) < 0.12
+    assert mse(result.denoised[:, :10, :8], truth[:, :10, :8]) < 0.25  # along the coast
+    assert coverage(result, truth) > 0.9
+    assert result.status[0, 0] == Status.ALL_MISSING
+    assert result.status[20, 20] == Status.DENOISED  # too short by itself
+
+
+def test_a_moving_front_stays_sharp():
+    t, y, x = np.ogrid[:120, :24, :24]
+    truth = 8.0 * (x + 0.4 * y > 16 + 9 * np.sin(t / 9) + 3 * np.sin(y / 5 + t / 5))
+    noisy = with_noise(truth)
+    result = together(noisy).values
+    steps = np.diff(truth) > 0
+    assert np.diff(result)[steps].mean() > 0.9 * 8
+    assert mse(result, truth) < mse(noisy.geb.denoise(), truth)
+
+
+def test_the_level_may_differ_from_place_to_place():
+    truth, level = weather(), np.where(np.arange(24) < 12, 0.4, 2.0) * np.ones((24, 1))
+    level[5, 5] = 15
+    result = xgeb.analyze(with_noise(truth, level), across=ACROSS)
+    assert np.median(abs(np.log(result.sigma / level))) < 0.08
+    assert result.sigma[5, 5] > 10
+    for half, most in ((np.s_[..., :12], 0.06), (np.s_[..., 12:], 0.3)):
+        assert mse(result.denoised[half], truth[half]) < most
+        assert coverage(result, truth, half) > 0.9
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_the_level_may_change_along_the_record(given):
+    truth = weather((192, 16, 16))
+    level = xr.DataArray(np.repeat([0.2, 2.0], 96), dims="time")
+    noisy = with_noise(truth, level.values[:, None, None])
+    result = xgeb.analyze(
+        noisy, across=ACROSS, **({"sigma": level} if given else {"noise": "varying"})
+    )
+    for part, sigma in ((np.s_[:80], 0.2), (np.s_[112:], 2)):
+        assert result.local_sigma[part].mean() == pytest.approx(sigma, rel=0.2)
+        assert mse(result.denoised[part], truth[part]) < 0.4 * sigma**2
+        assert coverage(result, truth, part) > 0.9
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_stations_need_no_order(missing):
+    rng = np.random.default_rng(0)
+    truth = 3 * rng.normal(size=(400, 3)) @ rng.normal(size=(3, 50))
+    noisy = with_noise(truth, np.exp(rng.normal(size=50) / 2), dims=("time", "station"))
+    noisy = noisy.where(rng.random(truth.shape) >= missing)
+    assert mse(together(noisy), truth) < 0.08 * mse(noisy, truth)
+
+
+def test_a_single_image():
+    y, x = np.ogrid[:96, :128]
+    truth = 4.0 * (np.hypot(y - 40, x - 60) < 30) + 2 * np.sin(x / 4 + y / 7) * (y > 70)
+    noisy = with_noise(truth, dims=("y", "x"))
+    alone = mse(noisy.geb.denoise("x"), truth)
+    assert mse(noisy.geb.denoise("x", across="y"), truth) < 0.75 * alone
+
+
+@pytest.mark.parametrize("series", [3, 60])
+@pytest.mark.parametrize("kind", ["walks", "jumps", "tones"])
+def test_series_that_share_nothing_lose_little(kind, series):
+    rng, shape = np.random.default_rng(0), (600, series)
+    truth = {
+        "walks": np.cumsum(0.2 * rng.normal(size=shape), axis=0),
+        "jumps": np.cumsum(8 * rng.normal(size=shape) * (rng.random(shape) < 0.01), axis=0),
+        "tones": 5 * np.sin(np.outer(np.arange(600), rng.uniform(0.01, 0.5, series))),
+    }[kind]
+    noisy = with_noise(truth, dims=("time", "station"))
+    assert mse(together(noisy), truth) < 1.1 * mse(noisy.geb.denoise(), truth)
+
+
+def test_directions_around_a_vortex():
+    y, x = np.ogrid[:20, :20]
+    truth = np.degrees(np.arctan2(y - 9.5, x - 9.5)) + weather((80, 20, 20), size=30)
+    noisy = with_noise(truth, 10) % 360
+    result = xgeb.analyze(noisy, across=ACROSS, period=360)
+    error = (result.denoised.values - truth + 180) % 360 - 180
+    assert 0 <= result.denoised.min() <= result.denoised.max() < 360
+    assert np.mean(error**2) < 25
+    assert result.sigma.median() == pytest.approx(10, rel=0.15)
+    assert np.mean(abs(error) < 1.96 * result.stderr) > 0.9
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [("f8", 1e-100), ("f8", -1e9), ("f4", 1e25)])
+def test_units_do_not_matter(dtype, unit):
+    noisy = clouded(with_noise(weather((48, 10, 10)))).astype(dtype)
+    scaled = together((noisy + 50) * unit)
+    assert scaled.dtype == dtype
+    assert_allclose(scaled / unit - 50, together(noisy), atol=1e-6 if dtype == "f8" else 0.02)
+
+
+def test_the_order_of_axes_and_steps_does_not_matter_and_others_stay_apart():
+    members = [with_noise(weather((48, 10, 12), seed), seed=seed + 5) for seed in range(2)]
+    both = xr.concat(members, "member").assign_coords(time=np.arange(48))
+    mixed = both.isel(time=np.random.default_rng(0).permutation(48))
+    result = mixed.transpose("x", "time", "member", "y").geb.denoise("time", across=ACROSS)
+    for k, member in enumerate(members):
+        found = result.isel(member=k).sortby("time").transpose(*member.dims)
+        assert_allclose(found, together(member), atol=1e-9)
+
+
+@pytest.mark.parametrize("wild", [-9999, 1e31, np.inf])
+def test_a_wild_value_does_not_reach_the_neighbours(wild):
+    truth = weather((64, 12, 12))
+    noisy = with_noise(truth).astype("f4")
+    clean = mse(together(noisy), truth)
+    noisy[30, 6, 6] = wild
+    result = together(noisy).values
+    result[:, 6, 6] = np.nan
+    assert mse(result, truth) < 1.2 * clean
+
+
+def test_what_has_no_noise_or_is_too_short_is_unchanged():
+    noisy = with_noise(weather((64, 12, 12)))
+    noisy[:, :4] = 0.1
+    result = xgeb.analyze(noisy, across=ACROSS)
+    assert_array_equal(result.denoised[:, :4], noisy[:, :4])
+    assert (result.status[:4] == Status.NO_MEASURABLE_NOISE).all()
+    for same in (noisy[:9], noisy[:0], noisy[:, :0], noisy * np.nan):
+        assert_array_equal(together(same), same)
+    assert_array_equal(together(noisy, sigma=0), noisy)
+    assert_array_equal(together(noisy[:, 5:6, 5:6]), noisy[:, 5:6, 5:6].geb.denoise("time"))
+
+
+def test_bounds_cut_the_estimate():
+    noisy = with_noise(weather((48, 10, 10)))
+    assert_array_equal(together(noisy, bounds=(0, 2)), together(noisy).clip(0, 2))

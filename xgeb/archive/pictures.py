@@ -1,0 +1,81 @@
+"""The picture that goes with a run: one series, or a map where series help each other."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive import sample
+from xgeb.archive.formats import netcdf, zarr_store
+from xgeb.archive.formats.model import Region
+from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
+from xgeb.cf.attributes import text
+from xgeb.plotting import maps, series
+
+WIDEST = 2000  # cells along a side of a map, from its middle
+
+
+def start(
+    plan: ArchivePlan, path: Path, chosen: dict[str, int], options: Any
+) -> Callable[[Path], None]:
+    """Do what can be done before the run, and return what finishes the picture from its output."""
+    key, planned = next(iter(plan.denoised.items()))
+    if planned.mosaic is not None:
+        return functools.partial(_draw_map, plan, planned, _places(planned, chosen), path)
+    found, sigma = sample.one_series(plan, key, chosen)
+    settings = planned.checked.job.settings
+    options = options | {"sigma": sigma, "bounds": settings.bounds, "period": settings.period}
+    figure = series.draw(_figure(series.SIZE), found, found.dims[0], options | {"across": None}, {})
+    figure.savefig(path, dpi=150)
+    return lambda output: None
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout="constrained")
+
+
+def _places(planned: VariablePlan, chosen: dict[str, int]) -> dict[str, Any]:
+    """Return a slice for each of the map's two dimensions, and an index for every other."""
+    checked, name = planned.checked, planned.source.key[1]
+    sizes = dict(zip(map(str, checked.variable.dims), planned.source.shape, strict=True))
+    sides = [str(dim) for dim in (checked.dim, *checked.job.settings.across)[-2:]]
+    for dim, index in chosen.items():
+        if dim in sides:
+            raise ValueError(
+                f"Cannot plot {dim}={index} of {name}, as the map runs along "
+                f"{' and '.join(sides)}. Pick along the other dimensions, if any."
+            )
+        if not 0 <= index < sizes.get(dim, 0):
+            raise ValueError(
+                f"Cannot plot {dim}={index} of {name}. Indexes count from 0, below {sizes}."
+            )
+    return {
+        dim: slice(max(n - WIDEST, 0) // 2, min((n + WIDEST) // 2, n))
+        if dim in sides
+        else chosen.get(dim, n // 2)
+        for dim, n in sizes.items()
+    }
+
+
+def _draw_map(
+    plan: ArchivePlan, planned: VariablePlan, places: dict[str, Any], path: Path, output: Path
+) -> None:
+    key, checked = planned.source.key, planned.checked
+    region: Region = tuple(k if isinstance(k, slice) else slice(k, k + 1) for k in places.values())
+    sides = [dim for dim, k in places.items() if isinstance(k, slice)]
+    shape = [places[dim].stop - places[dim].start for dim in sides]
+    values = planned.source.read(region).reshape(shape)
+    denoised = (zarr_store if output.is_dir() else netcdf).read(output, key, region).reshape(shape)
+    group = plan.groups[key[0]]
+    coords = {dim: sample.decode_time(group[dim].variable[k].copy()) for dim, k in places.items()}
+    attrs = {name: text(checked.variable, name) for name in ("long_name", "units")}
+    data = xr.DataArray(values, coords, sides, key[1], attrs)
+    found = maps.Maps(
+        data, np.where(np.isfinite(values), denoised, np.nan), checked.job.settings.period
+    )
+    found.draw(_figure(maps.SIZE)).savefig(path, dpi=150)

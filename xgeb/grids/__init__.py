@@ -1,0 +1,1 @@
+"""Series that share their signal help each other. Start at `window.py`."""

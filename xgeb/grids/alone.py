@@ -1,0 +1,45 @@
+"""Each series of a window by itself: where the search starts, and the estimate to fall back on."""
+
+import dataclasses
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.series import circle
+from xgeb.series.block import process
+from xgeb.series.fields import AxisJob
+
+SQUARABLE = 1e15  # float32 holds the squares of noise levels up to this, and down to its inverse
+
+
+def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
+    """Return the job's fields and those that the blend needs, for series along the last axis."""
+    needed = ("denoised", "local_sigma", "status", "sigma", "risk")
+    names = tuple(dict.fromkeys([*needed, *(f for f in job.fields if "residual" not in f)]))
+    job = dataclasses.replace(job, fields=names)
+    packed = process(data, known, job=job, axis=data.ndim - 1)
+    return {name: packed[..., where] for name, where in job.slices.items()}
+
+
+def removed(data: Array, denoised: Array, period: float | None) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return data - denoised if period is None else circle.difference(data - denoised, period)
+
+
+def mean_slope(data: Array, known: Array | None, job: AxisJob, own: dict[str, Array]) -> Array:
+    """Return each series' degrees of freedom for a sample, from Stein's estimate of its risk."""
+    sigma = own["sigma"]
+    levels = sigma[sigma > 0]
+    unit = float(np.quantile(levels, 0.5, method="lower")) if levels.size else 1.0
+    with np.errstate(all="ignore"):
+        if not 1 / SQUARABLE < unit < SQUARABLE:
+            data, known = data / unit, None if known is None else known / unit
+            settings = dataclasses.replace(job.settings, bounds=(None, None))
+            own = denoise(data, known, dataclasses.replace(job, settings=settings))
+            sigma = own["sigma"]
+        z = removed(data, own["denoised"], job.settings.period) / sigma
+        counted = np.isfinite(z)
+        z[~counted] = 0
+        misfit = np.vecdot(z, z) / counted.sum(axis=-1)
+        slope = ((own["risk"] / sigma / sigma)[..., 0] - misfit + 1) / 2
+    return np.clip(np.nan_to_num(slope, nan=1), 0, 1).astype(data.dtype)

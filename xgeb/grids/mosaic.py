@@ -1,0 +1,163 @@
+"""How a grid is cut into overlapping windows, and how their results are joined again.
+
+The cut depends on the whole array's shape alone, and so not on its chunks or on the memory.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from xgeb.arrays import Array, fit_shape, float_type
+from xgeb.grids import patches, together, window
+from xgeb.series import footprint
+from xgeb.series.fields import AxisJob
+
+Region = tuple[slice, ...]
+Index = tuple[int, ...]
+
+MOST_CELLS = 1600
+FEWEST_CELLS = 256
+LONGEST_SIDE = 512  # the bases along one axis are dense matrices
+SAMPLES = 4_000_000  # in a window; a longer record has fewer cells, and learns as much from them
+LEFT_OVER = 40 << 20  # bytes that a thread keeps from series to series
+SMALLEST_TASK = 1 << 20  # samples; small windows of independent grids share a task
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mosaic:
+    """The windows of an array whose series lie along `axis`, and share their signal `across`."""
+
+    shape: tuple[int, ...]
+    axis: int
+    across: tuple[int, ...]
+    job: AxisJob
+
+    @functools.cached_property
+    def covers(self) -> dict[int, patches.Cover]:
+        sizes = [self.shape[k] for k in self.across]
+        cells = min(max(SAMPLES // max(self.job.length, 1), FEWEST_CELLS), MOST_CELLS)
+        sides = [min(side, LONGEST_SIDE) for side in patches.sides(sizes, cells)]
+        return {
+            k: patches.tight_cover(n, side, max(side // 7, 1))
+            for k, n, side in zip(self.across, sizes, sides, strict=True)
+        }
+
+    @property
+    def cells(self) -> int:
+        return math.prod(cover.size for cover in self.covers.values())
+
+    @functools.cached_property
+    def stretches(self) -> list[list[slice]]:
+        """For each axis, the part of it that each block has. A block is one window `across`."""
+        shared = (self.axis, *self.across)
+        others = [1 if k in shared else n for k, n in enumerate(self.shape)]
+        steps = fit_shape(others, SMALLEST_TASK // max(self.cells * self.job.length, 1))
+        cut = [
+            [slice(start, min(start + step, n)) for start in range(0, n, step)]
+            for n, step in zip(self.shape, steps, strict=True)
+        ]
+        whole = {self.axis: [slice(0, self.job.length)]}
+        special = whole | {k: cover.slices for k, cover in self.covers.items()}
+        return [special.get(k, plain) for k, plain in enumerate(cut)]
+
+    @property
+    def largest(self) -> tuple[int, ...]:
+        return tuple(max((s.stop - s.start for s in each), default=1) for each in self.stretches)
+
+    @property
+    def spacing(self) -> tuple[int, ...]:
+        """The shape that cuts the array evenly into as many blocks, without overlap."""
+        pairs = enumerate(zip(self.shape, self.largest, strict=True))
+        return tuple(
+            -(-n // len(self.stretches[k])) if k in self.across else s for k, (n, s) in pairs
+        )
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.stretches))
+
+    def __iter__(self) -> Iterator[Index]:
+        return itertools.product(*(range(len(each)) for each in self.stretches))
+
+    def region(self, index: Index) -> Region:
+        return tuple(each[k] for each, k in zip(self.stretches, index, strict=True))
+
+    def denoise(self, block: Array, sigma: Array | None = None) -> Array:
+        """Return the job's fields for one block."""
+        return window.process(block, sigma, job=self.job, axis=self.axis, across=self.across)
+
+    def working_bytes(self, dtype: np.dtype[Any]) -> int:
+        """Return an upper estimate of what one thread holds while it denoises a block."""
+        job, size = self.job, float_type(dtype).itemsize
+        block = math.prod(self.largest) * (2 + len(job.fields))
+        copies = 9 + 3 * ("stderr" in job.fields) + 8 * (job.settings.period is not None)
+        # A stretch may be worked in float64, and its bricks overlap more in an image.
+        stretch = min(job.length, together.STRETCH) * 8 * (24 if len(self.across) > 1 else 52)
+        own = dataclasses.replace(job, fields=(*job.fields, "risk"))
+        series = footprint.working_bytes(own, float_type(dtype), True, self.cells)
+        held = (block + copies * self.cells * job.length) * size
+        return held + max(self.cells * stretch, series) + LEFT_OVER
+
+    def join(self, region: Region, read: Callable[[Index], Array]) -> Array:
+        """Return the fields of a region, from those of the blocks that reach into it."""
+        shape = [part.stop - part.start for part in region]
+        shape[self.axis] = 1
+        total, out = np.zeros(shape), None
+        for index in reaching(self.stretches, region):
+            inside, source = common(region, self.region(index), self.axis)
+            part, taper = read(index)[source], self._taper(index, source)
+            if out is None:
+                shape[self.axis] = self.job.width
+                out = np.full(shape, np.nan, part.dtype)
+            total[inside] += taper
+            self._fade(out[inside], part, (taper / total[inside]).astype(part.dtype))
+        assert out is not None
+        return out
+
+    def _taper(self, index: Index, source: Region) -> Array:
+        flat = [np.ones(1)] * len(self.shape)
+        for k, cover in self.covers.items():
+            flat[k] = cover.tapers[index[k]][source[k]]
+        return patches.outer(flat)
+
+    def _fade(self, out: Array, part: Array, share: Array) -> None:
+        """Move `out` towards `part`. What both agree on, such as a bound, stays as it is."""
+        for name, where in self.job.slices.items():
+            old, new = (x[(slice(None),) * self.axis + (where,)] for x in (out, part))
+            if name == "status":  # denoised, if in any window
+                np.fmin(old, new, out=old)
+                continue
+            with np.errstate(over="ignore", invalid="ignore"):
+                step = new - old
+                if self.job.settings.period and name in ("denoised", "residual"):
+                    step[abs(step) > self.job.settings.period / 2] = 0  # either side of north
+                np.clip(old + share * step, np.fmin(old, new), np.fmax(old, new), out=step)
+            np.copyto(old, np.where(np.isnan(step), np.fmax(old, new), step))
+
+
+def reaching(stretches: list[list[slice]], region: Region) -> Iterator[Index]:
+    """Return the indexes of the blocks that overlap a region, given their parts of each axis."""
+    return itertools.product(
+        *(
+            [k for k, s in enumerate(each) if s.start < part.stop and part.start < s.stop]
+            for each, part in zip(stretches, region, strict=True)
+        )
+    )
+
+
+def common(a: Region, b: Region, axis: int) -> tuple[Region, Region]:
+    """Return what two regions of whole series share, as an index into each."""
+
+    def within(own: Region) -> Region:
+        return tuple(
+            slice(None)
+            if k == axis
+            else slice(max(p.start, q.start) - o.start, min(p.stop, q.stop) - o.start)
+            for k, (p, q, o) in enumerate(zip(a, b, own, strict=True))
+        )
+
+    return within(a), within(b)

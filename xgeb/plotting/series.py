@@ -1,0 +1,130 @@
+"""One series, its estimate, its residual and the rules that were learned."""
+
+import textwrap
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.cf import decoding
+from xgeb.labelled import analysis
+from xgeb.labelled.checking import CheckedVariable, Options
+from xgeb.plotting.labels import along, label, place, plain
+from xgeb.plotting.picking import fields_at
+from xgeb.series.curves import GRID, NEIGHBOURS, Curves, learned_curves
+from xgeb.series.fields import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SIZE = (9.0, 7.8)  # inches
+DATA, ESTIMATE = "0.62", "#0b5cad"
+
+
+def draw(
+    figure: "Figure", array: xr.DataArray, dim: Hashable, options: Options, where: Mapping[Any, int]
+) -> "Figure":
+    """Draw every panel for the series that lies `where` among its neighbours."""
+    checked = analysis.check_array(array, dim, options)
+    picture, curves = Picture(array, checked, where), {}
+    if not checked.job.settings.across:
+        mask, values = decoding.masker(array.variable), picture.source.values
+        sigma = None if checked.sigma is None else checked.sigma.values
+        curves = learned_curves(values if mask is None else mask(values), sigma, checked.job)
+    grid = figure.add_gridspec(
+        3 if curves else 2, height_ratios=[3, 1.2, 2.3][: 3 if curves else 2]
+    )
+    top = figure.add_subplot(grid[0])
+    picture.estimate(top)
+    picture.residual(figure.add_subplot(grid[1], sharex=top))
+    top.set_xlabel("")
+    top.tick_params(labelbottom=False)
+    if curves:
+        _draw_curves(figure.add_subfigure(grid[2]), curves)
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+class Picture:
+    """The panels that run along the series."""
+
+    def __init__(self, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]):
+        (order,), series = checked.job.segments, array.isel(where).compute()
+        self.source, self.period = series, checked.job.settings.period
+        fields = ("denoised", "residual", "stderr", "local_sigma", "status")
+        self.result = {
+            name: v[order] if name != "status" else v
+            for name, v in fields_at(checked.with_fields(*fields), where).items()
+        }
+        self.data = np.where(np.isnan(self.result["denoised"]), np.nan, series.values[order])
+        self.coordinate = series[checked.dim][order]
+        self.bounds = checked.job.settings.bounds
+
+    def estimate(self, ax: "Axes") -> None:
+        x, line, half = (
+            along(ax, self.coordinate),
+            self.result["denoised"],
+            1.96 * self.result["stderr"],
+        )
+        ax.plot(x, self.data, ".", color=DATA, ms=2.5, mew=0, label="data", rasterized=True)
+        if self.period is not None:  # no line across the picture where a direction passes north
+            line = np.where(np.r_[False, abs(np.diff(line)) > self.period / 2], np.nan, line)
+        low, high = (np.clip(line + side * half, *self.bounds) for side in (-1, 1))
+        band = ax.fill_between(x, low, high, color=ESTIMATE, alpha=0.3, lw=0, zorder=2)
+        band.set(label="95% band", rasterized=True)
+        ax.plot(x, line, color=ESTIMATE, lw=0.9, label="estimate", zorder=3)
+        ax.set_ylabel(label(self.source))
+        ax.set_title(self._title(), loc="left", fontsize="medium")
+        ax.legend(
+            loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, markerscale=3
+        )
+        ax.margins(x=0.005)
+
+    def residual(self, ax: "Axes") -> None:
+        x = along(ax, self.coordinate)
+        ax.plot(x, self.result["residual"], ".", color=DATA, ms=2.5, mew=0, rasterized=True)
+        limits = np.outer(self.result["local_sigma"], [-1.96, 1.96])
+        ax.plot(x, limits, color="0.15", lw=0.7, ls="--")[0].set_label(r"$\pm 1.96\,\sigma$")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 0.9), frameon=False)
+        ax.set_ylabel(label(self.source, "residual", width=16))
+        ax.margins(x=0.005)
+
+    def _title(self) -> str:
+        parts = place(self.source)
+        status = Status(int(self.result["status"][0]))
+        if status != Status.DENOISED:
+            parts.insert(0, f"unchanged: {status.name.lower().replace('_', ' ')}")
+        return plain(textwrap.fill(", ".join(parts), 55))
+
+
+def _draw_curves(figure: Any, curves: Curves) -> None:
+    from matplotlib import cm, colormaps, colors
+
+    panels = {}
+    for wavelet, levels in curves.items():
+        rules = np.array(list(levels.values()))
+        if np.allclose(rules[:, 0], rules[:, 1], atol=1e-3):
+            panels[wavelet] = list(levels), rules[:, 0]
+        else:
+            for k, kind in enumerate(NEIGHBOURS):
+                panels[f"{wavelet},\n{kind} neighbours"] = list(levels), rules[:, k]
+    depth = max(max(levels) for levels in curves.values())
+    norm, palette = colors.Normalize(0.5, depth + 0.5), colormaps["viridis"].resampled(depth)
+    odd = all(np.allclose(t, -t[:, ::-1], atol=1e-3) for _, t in panels.values())
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for ax, (title, (numbers, rules)) in zip(axes, panels.items(), strict=True):
+        ax.plot(GRID, GRID, color="0.5", lw=0.7, ls=":")
+        for level, rule in zip(numbers, rules, strict=True):
+            ax.plot(GRID, rule, color=palette(norm(level)), lw=1.2)
+        limits = (-0.15 if odd else GRID[0], GRID[-1])
+        ax.set(xlim=limits, ylim=limits, xlabel=r"coefficient / $\sigma$", box_aspect=1)
+        ax.set_title(title, fontsize="small")
+    axes[0].set_ylabel(r"shrunk / $\sigma$")
+    bar = figure.colorbar(
+        cm.ScalarMappable(norm, palette), ax=axes, pad=0.02, label="scale [samples]"
+    )
+    shown = range(1, depth + 1, 1 + depth // 8)
+    bar.set_ticks(shown, labels=[str(2**level) for level in shown])
