@@ -79,8 +79,6 @@ def denoise_files(
         settings_from(options),
         budget_for(memory, workers),
     )
-    if settings.across:
-        raise ValueError("across= does not work on files. Use the accessor.")
     names, target = expand(inputs), Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
     folder = _check_paths(names, target, picture, scratch, overwrite)

@@ -5,14 +5,15 @@ import math
 
 import numpy as np
 
-from xgeb.archive import sample
+from xgeb.archive import sample, weather
 from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.budget import PROGRAM
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.archive.running.finishing import NEGATIVE, OUTSIDE, no_counts
+from xgeb.archive.running.finishing import NEGATIVE, OUTSIDE
 from xgeb.archive.running.progress import plain
 from xgeb.arrays import Array
 from xgeb.cf.attributes import text
+from xgeb.grids import likeness
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
 from xgeb.series.fields import Status
@@ -33,7 +34,9 @@ def choice(plan: ArchivePlan) -> list[str]:
     for key, planned in plan.denoised.items():
         job, dim = planned.checked.job, planned.checked.dim
         ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
-        along[f"{dim} ({job.length:,} samples{ragged})"].append(label(key))
+        shared = " and ".join(map(str, job.settings.across))
+        across = f", across {shared}" * bool(shared)
+        along[f"{dim} ({job.length:,} samples{ragged}){across}"].append(label(key))
         if job.settings.period is not None:
             turning[job.settings.period].append(label(key))
     for key, why in plan.passed.items():
@@ -58,7 +61,9 @@ def _tally(counts: Array) -> str:
 
 
 def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
-    total = sum(counts.values(), no_counts())
+    sums = {key: own[-likeness.SIZE :] for key, own in counts.items()}
+    counts = {key: own[: -likeness.SIZE].astype(int) for key, own in counts.items()}
+    total = np.sum(list(counts.values()), axis=0)
     lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
     alike = collections.defaultdict(list)
     for key, own in counts.items():
@@ -77,7 +82,7 @@ def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: f
         lines += [
             f"No series is long enough. Did you mean --dim {' or '.join(sorted(dims))}?"
         ] * bool(dims)
-    return lines
+    return lines + weather.summary(plan, sums)
 
 
 def inspection(plan: ArchivePlan) -> list[str]:
@@ -116,6 +121,7 @@ def _variable(key: Key, planned: VariablePlan) -> list[str]:
         f"  gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
         + f", {outside:,} outside the valid range" * bool(outside),
         f"  noise level: {noise}",
+        *weather.inspection(planned.checked, seen.likeness),
         f"  series: {statuses.sum():,}, {_unchanged(statuses)}",
         f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time"
         + staging,

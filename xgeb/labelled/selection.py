@@ -8,7 +8,7 @@ import xarray as xr
 
 from xgeb.cf import angles, roles
 from xgeb.cf.attributes import text
-from xgeb.labelled import dimension, layout
+from xgeb.labelled import dimension, layout, neighbours
 from xgeb.labelled.checking import CheckedVariable, prepare
 from xgeb.labelled.known_noise import Sigma
 from xgeb.options import Settings
@@ -69,6 +69,7 @@ def choose(
             + (f", only {found}. Name one" if found else ". Name another dimension, or one")
             + " in variables= to denoise it."
         )
+    neighbours.check_found(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
     return choice
 
 

@@ -6,7 +6,7 @@ import functools
 import itertools
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from xgeb.archive.running.finishing import Finisher, no_counts
 from xgeb.archive.running.progress import Progress
 from xgeb.arrays import Array
 from xgeb.chunked import active_client
+from xgeb.grids import lazy
 
 
 @contextlib.contextmanager
@@ -76,29 +77,35 @@ def _whole_series(source: Readable, planned: VariablePlan) -> dsa.Array:
 
 
 def _finish(
-    finish: Finisher,
+    finish: Callable[[Region, Array, Any], Array],
     cuts: list[Sequence[int]],
     level: Readable | None,
     block: Array,
-    sigma: Array | None = None,
+    beside: Array | None = None,
     block_id: tuple[int, ...] = (),
 ) -> Array:
     region = tuple(slice(edges[k], edges[k + 1]) for edges, k in zip(cuts, block_id, strict=True))
-    counts = finish(region, block, sigma if level is None else level.read(region))
+    counts = finish(region, block, beside if level is None else level.read(region))
     return counts.reshape((1,) * (block.ndim - 1) + (-1,))
 
 
 def graph_for(planned: VariablePlan, target: Writable) -> dsa.Array:
     """Return the counts of each block of whole series. Computing them denoises and writes it."""
     sources: list[Any] = [planned.source, planned.sigma][: 1 + planned.stages_sigma]
+    arrays = [_whole_series(source, planned) for source in sources]
     level = None if planned.stages_sigma else planned.sigma
-    columns = planned.schedule.columns
-    finish = Finisher.of(planned, target)
+    columns, finisher = planned.schedule.columns, Finisher.of(planned, target)
+    finish = functools.partial(_finish, finisher, columns.cuts, level)
+    if planned.mosaic is not None:
+        read = None if level is None else level.read
+        sigma = arrays[1] if planned.stages_sigma else read
+        arrays = [arrays[0], lazy.map_windows(arrays[0], sigma, planned.mosaic)]
+        finish = functools.partial(_finish, finisher.write, columns.cuts, None)
     return dsa.map_blocks(
-        functools.partial(_finish, finish, columns.cuts, level),
-        *(_whole_series(source, planned) for source in sources),
+        finish,
+        *arrays,
         chunks=(1,) * (len(columns.shape) - 1) + (no_counts().size,),
-        meta=np.empty((0,) * len(columns.shape), int),
+        meta=np.empty((0,) * len(columns.shape), no_counts().dtype),
     )
 
 

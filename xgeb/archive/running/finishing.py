@@ -8,16 +8,17 @@ import numpy as np
 from xgeb.archive.formats.model import Key, Region, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.arrays import Array
+from xgeb.grids import likeness
 from xgeb.series.block import process
 from xgeb.series.fields import AxisJob, Status
 
 # Counts hold the series of each status; then the values outside the valid range, and the series
-# that had no negative value until they were denoised.
+# that had no negative value until they were denoised. Sums on how alike neighbours are come last.
 OUTSIDE, NEGATIVE = len(Status), len(Status) + 1
 
 
 def no_counts() -> Array:
-    return np.zeros(NEGATIVE + 1, int)
+    return np.zeros(NEGATIVE + 1 + likeness.SIZE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,18 +38,25 @@ class Finisher:
 
     def __call__(self, region: Region, block: Array, sigma: Array | None) -> Array:
         """Return the block's counts."""
-        outside = np.count_nonzero(np.isinf(block))
         try:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
+        return self.write(region, block, packed)
+
+    def write(self, region: Region, block: Array, packed: Array) -> Array:
+        """Write the fields that were found for a block, and return its counts."""
+        outside, settings = np.count_nonzero(np.isinf(block)), self.job.settings
         fields = {
             name: packed[(slice(None),) * self.axis + (s,)] for name, s in self.job.slices.items()
         }
         crossed = (fields["denoised"] < 0).any(self.axis) & ~(block < 0).any(self.axis)
+        alike = np.zeros(likeness.SIZE)
+        if not settings.across:
+            alike = likeness.tally(block, fields["denoised"], self.axis, settings.period)
         fields["denoised"][~np.isfinite(fields["denoised"])] = self.fill
         self.target.write(self.key, region, fields["denoised"])
         if "stderr" in fields:
             self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
-        return np.r_[statuses, outside, crossed.sum()]
+        return np.r_[statuses, outside, crossed.sum(), alike]

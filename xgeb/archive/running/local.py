@@ -6,9 +6,10 @@ import shutil
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.threaded
+import numpy as np
 
 from xgeb.archive.formats.model import Key, Readable, Region, Writable
 from xgeb.archive.planning.plan import CopyPlan, VariablePlan
@@ -16,18 +17,21 @@ from xgeb.archive.running.finishing import Finisher, no_counts
 from xgeb.archive.running.progress import Progress
 from xgeb.archive.running.scratch import Scratch
 from xgeb.arrays import Array
+from xgeb.grids.mosaic import Index
+
+Part = TypeVar("Part", Region, Index)
 
 
 def run(
-    task: Callable[[Region], Any],
-    regions: Iterable[Region],
+    task: Callable[[Part], Any],
+    regions: Iterable[Part],
     workers: int,
     progress: Progress,
     label: str,
 ) -> list[Any]:
     """Run a task on each region. No thread outlives the call, even after an interrupt."""
 
-    def counted(region: Region) -> Any:
+    def counted(region: Part) -> Any:
         result = task(region)
         progress.advance()
         return result
@@ -76,6 +80,31 @@ def _stage(source: Readable, planned: VariablePlan, folder: Path, progress: Prog
     return source
 
 
+def _windows(
+    read: Callable[[Region], tuple[Array, Array | None]],
+    planned: VariablePlan,
+    folder: Path,
+    progress: Progress,
+) -> Callable[[Region], Array] | None:
+    """Denoise each window into scratch, if there are any. Return what joins them over a region."""
+    mosaic, name = planned.mosaic, planned.source.key[1]
+    if mosaic is None:
+        return None
+    folder.mkdir(parents=True)
+
+    def path(index: Index) -> Path:
+        return folder / ("-".join(map(str, index)) + ".npy")
+
+    def task(index: Index) -> None:
+        try:
+            np.save(path(index), mosaic.denoise(*read(mosaic.region(index))))
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+
+    run(task, mosaic, planned.schedule.workers, progress, f"{name}: denoising")
+    return lambda region: mosaic.join(region, lambda index: np.load(path(index), mmap_mode="r"))
+
+
 def denoise(planned: VariablePlan, target: Writable, folder: Path, progress: Progress) -> Array:
     """Denoise one variable into the target, and return its counts."""
     data = _stage(planned.source, planned, folder / "data", progress)
@@ -84,9 +113,17 @@ def denoise(planned: VariablePlan, target: Writable, folder: Path, progress: Pro
         sigma = _stage(sigma, planned, folder / "sigma", progress)
     finish, schedule = Finisher.of(planned, target), planned.schedule
 
-    def task(region: Region) -> Array:
-        return finish(region, data.read(region), None if sigma is None else sigma.read(region))
+    def read(region: Region) -> tuple[Array, Array | None]:
+        return data.read(region), None if sigma is None else sigma.read(region)
 
-    counts = run(task, schedule.columns, schedule.workers, progress, f"{finish.key[1]}: denoising")
+    joined = _windows(read, planned, folder / "windows", progress)
+
+    def task(region: Region) -> Array:
+        if joined is None:
+            return finish(region, *read(region))
+        return finish.write(region, data.read(region), joined(region))
+
+    label = f"{finish.key[1]}: {'denoising' if joined is None else 'writing'}"
+    counts = run(task, schedule.columns, schedule.workers, progress, label)
     shutil.rmtree(folder, ignore_errors=True)
     return sum(counts, no_counts())

@@ -1,0 +1,57 @@
+"""`inspect` and the summary tell weather from noise."""
+
+import re
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from tests.grids.fields import GRID, weather, with_noise
+from tests.helpers import write_raw
+from xgeb.cli import app
+
+SHAPE = (200, 8, 9)
+
+
+def printed(values, *flags):
+    write_raw("in.nc", {"tas": (GRID, np.asarray(values), {"units": "K"})})
+    commands = ["inspect", "in.nc"], ["denoise", "in.nc", "-o", "out.nc"]
+    results = [CliRunner().invoke(app, [*command, *flags]) for command in commands]
+    assert [result.exit_code for result in results] == [0, 0]
+    return [result.output for result in results]
+
+
+def size(output):
+    return float(re.search(r"([\d.]+) K rms", output)[1])
+
+
+def test_weather_is_called_real():
+    for output in printed(weather(SHAPE, size=2)):
+        assert "probably real: neighbours along y, x" in output
+        assert "--across y --across x would keep" in output
+        assert size(output) == pytest.approx(2, rel=0.2)
+
+
+def test_noise_on_a_shared_signal_points_to_across():
+    season = 5 * np.sin(np.arange(200) / 20)[:, None, None] + np.zeros(SHAPE)
+    for output in printed(with_noise(season, 0.5)):
+        assert "probably noise" in output
+        assert "--across y --across x should do much better" in output
+        assert size(output) == pytest.approx(0.5, rel=0.1)
+
+
+def test_series_that_share_nothing_get_no_advice():
+    for output in printed(with_noise(np.zeros(SHAPE))):
+        assert "--across" not in output
+
+
+def test_with_across_inspect_shows_its_noise_level_and_nothing_is_advised():
+    inspected, summary = printed(with_noise(weather(SHAPE), 0.5), "--across", "y", "--across", "x")
+    assert "(200 samples), across y and x: tas" in inspected
+    assert float(re.search(r"noise level: ([\d.]+)", inspected)[1]) == pytest.approx(0.5, rel=0.1)
+    assert "--across" not in inspected + summary
+
+
+def test_reanalysis_is_called_real(real_data):
+    path = real_data / "grid_cera20c_t2m_monthly_packed.nc"
+    assert "probably real" in CliRunner().invoke(app, ["inspect", str(path)]).output
