@@ -1,6 +1,6 @@
 """Time and peak memory of `xgeb denoise` on a file a year, one compressed chunk a day.
 
-python tests/benchmarks/archive.py FOLDER [--gib 0.8 8] [--memory 1GiB]
+python tests/benchmarks/archive.py FOLDER [--gib 0.8 8] [--memory 1GiB] [--across]
 
 FOLDER needs three times the largest size free. Everything written there is removed.
 """
@@ -66,14 +66,14 @@ def measure(*arguments):
     return time.perf_counter() - start, peak / 2**30
 
 
-def seconds_a_sample_in_memory():
+def seconds_a_sample_in_memory(across):
     block = xr.DataArray(
-        np.concatenate([year(k, (32, 64)) for k in range(YEARS)]), dims=("time", "y", "x")
+        np.concatenate([year(k, (32, 64)) for k in range(YEARS)]), dims=("time", "lat", "lon")
     )
     times = []
     for _ in range(3):
         start = time.perf_counter()
-        xgeb.denoise(block)
+        xgeb.denoise(block, across=across)
         times.append(time.perf_counter() - start)
     return min(times) / block.size
 
@@ -83,8 +83,11 @@ if __name__ == "__main__":
     parser.add_argument("folder")
     parser.add_argument("--gib", type=float, nargs="+", default=[0.8, 8])
     parser.add_argument("--memory", default="1GiB")
+    parser.add_argument("--across", action="store_true", help="denoise across lat and lon")
     options = parser.parse_args()
-    rate = seconds_a_sample_in_memory()
+    across = ("lat", "lon") if options.across else ()
+    flags = ["-q", "--memory", options.memory, *(f"--across={dim}" for dim in across)]
+    rate = seconds_a_sample_in_memory(across)
     print("| GiB | xgeb, s | peak, GiB | xarray copy, s | in memory, s | xgeb over their sum |")
     print("|---" * 6 + "|")
     for gib in options.gib:
@@ -94,8 +97,6 @@ if __name__ == "__main__":
             pattern, output = folder / "tas_*.nc", folder / "out.nc"
             copying, _ = measure("-c", COPY, pattern, output)
             output.unlink()
-            seconds, peak = measure(
-                "-m", "xgeb", "denoise", pattern, "-o", output, "-q", "--memory", options.memory
-            )
+            seconds, peak = measure("-m", "xgeb", "denoise", pattern, "-o", output, *flags)
             cells = f"{seconds:.0f} | {peak:.2f} | {copying:.0f} | {denoising:.1f}"
             print(f"| {gib:g} | {cells} | {seconds / (copying + denoising):.2f}x |", flush=True)

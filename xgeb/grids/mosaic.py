@@ -43,7 +43,7 @@ class Mosaic:
         cells = min(max(SAMPLES // max(self.job.length, 1), FEWEST_CELLS), MOST_CELLS)
         sides = [min(side, LONGEST_SIDE) for side in patches.sides(sizes, cells)]
         return {
-            k: patches.tight_cover(n, side, max(side // 7, 1))
+            k: patches.tight_cover(n, side, max(side // 5, 1))
             for k, n, side in zip(self.across, sizes, sides, strict=True)
         }
 

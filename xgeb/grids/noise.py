@@ -12,6 +12,7 @@ from xgeb.grids.unshared import Leftover
 CLIP = 4.0  # noise variances; a larger square is mostly an edge or a jump
 CLIPPED_MEAN = 0.9205  # of a standard normal's square, cut off there
 EFFICIENCY = 0.8  # of that mean, against the plain one
+SLIGHT = 0.2  # noise variances; where less is shared, one fit is as good as two
 NEAR = 50  # cells whose levels lean on each other
 SCATTER = 1.3  # times what chance explains, before the levels count as uneven
 POOLED = 400  # squares behind each point of a window's course, which is then good to 11%
@@ -54,8 +55,11 @@ def measure(x: Array, seen: Array, alone: Level, varies: bool) -> Level:
     own = _has_own_course(quick, left, alone, common)
     course = np.where(own, _at_details(alone.course) / common, 1) if own.any() else 1
     variance = _fit(left.square / course, left.share, np.ones(1, x.dtype), alone.variance)
-    left, explained = unshared.by_components(quick, present, variance)
-    variance = _fit(left.square / course, left.share, _calm(explained), variance)
+    for _ in range(2):
+        left, explained = unshared.by_components(quick, present, variance)
+        variance = _fit(left.square / course, left.share, _calm(explained), variance)
+        if explained.mean() < SLIGHT:
+            break
     variance *= _excess(quick, present, variance[..., None] * course)
     steps = _at_steps(common, x.shape[-1])
     return Level(variance, np.where(own, alone.course, steps) if own.any() else steps)

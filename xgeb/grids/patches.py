@@ -46,6 +46,12 @@ def tight_cover(length: int, most: int, overlap: int) -> Cover:
     return cover(length, overlap + math.ceil((length - overlap) / count), overlap)
 
 
+def _near_cover(length: int, size: int, overlap: int) -> Cover:
+    """Return a cover with about this overlap. Long stretches grow a little, if that saves one."""
+    count = max(math.ceil((length - overlap) / (size - overlap) - 0.4 * (size > 8)), 1)
+    return cover(length, overlap + math.ceil((length - overlap) / count), overlap)
+
+
 def stitched(
     length: int, most: int, overlap: int, work: Callable[[slice], Sequence[Array]]
 ) -> list[Array]:
@@ -82,7 +88,7 @@ class Patches:
 
     def __init__(self, shape: tuple[int, ...], cells: int, overlapping: bool) -> None:
         covers = [
-            cover(n, side, overlap_of(side)) if overlapping else tight_cover(n, side, 0)
+            _near_cover(n, side, max(side // 7, side > 3) * overlapping)
             for n, side in zip(shape, sides(shape, cells), strict=True)
         ]
         flat = np.arange(math.prod(shape)).reshape(shape)
