@@ -21,7 +21,7 @@ TIE = 0.04  # eigenvalues that differ by less than this share count as equal
 
 def estimate(spectra: Array, variance: Array, used: Array, cells: int) -> Candidate:
     """Shrink the spectra of the `used` cells in patches of this many; the others give zero."""
-    cut, level = patches.over(used.shape, cells), np.sqrt(variance)[..., None]
+    cut, level = patches.over(used.shape, cells, overlap=1 / 7), np.sqrt(variance)[..., None]
     white = cut.split(spectra * (used[..., None] / level))
     fitted, spent = _shrink(white, cut.split(used[..., None])[..., 0])
     values = cut.join(fitted)

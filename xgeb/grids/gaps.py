@@ -42,7 +42,7 @@ def regress(x: Array, seen: Array, variance: Array) -> Array:
     """
     used = seen.any(axis=-1, keepdims=True)
     mean, level = x.mean(axis=-1, keepdims=True), np.sqrt(variance)[..., None]
-    cut = patches.over(variance.shape, CELLS)
+    cut = patches.over(variance.shape, CELLS, overlap=1 / 3)
     white = cut.split((x - mean) * (used / level))
     for patch, present in zip(white, cut.split(seen), strict=True):
         if not present[present.any(axis=1)].all():

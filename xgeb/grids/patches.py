@@ -84,11 +84,14 @@ def overlap_of(side: int) -> int:
 
 
 class Patches:
-    """Patches of about this many cells, over the first axes of arrays (cells..., sample)."""
+    """Patches of about this many cells, over the first axes of arrays (cells..., sample).
 
-    def __init__(self, shape: tuple[int, ...], cells: int, overlapping: bool) -> None:
+    Neighbours share about `overlap` of a side.
+    """
+
+    def __init__(self, shape: tuple[int, ...], cells: int, overlap: float) -> None:
         covers = [
-            _near_cover(n, side, max(side // 7, side > 3) * overlapping)
+            _near_cover(n, side, math.floor(side * overlap + 0.5))
             for n, side in zip(shape, sides(shape, cells), strict=True)
         ]
         flat = np.arange(math.prod(shape)).reshape(shape)
@@ -109,8 +112,8 @@ class Patches:
 
 
 @functools.lru_cache(maxsize=64)
-def over(shape: tuple[int, ...], cells: int, overlapping: bool = True) -> Patches:
-    return Patches(shape, cells, overlapping)
+def over(shape: tuple[int, ...], cells: int, overlap: float) -> Patches:
+    return Patches(shape, cells, overlap)
 
 
 def outer(vectors: Sequence[Array]) -> Array:

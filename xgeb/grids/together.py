@@ -50,7 +50,7 @@ def _scale(data: Array, seen: Array, sigma: Array) -> list[Array]:
 
 def on_line(data: Array, seen: Array, sigma: Array, noise_model: str) -> Removal:
     """Denoise the samples that are `seen`, a stretch at a time. `sigma` broadcasts against them."""
-    middle, unit = _scale(data, seen, sigma.min(axis=-1))
+    middle, unit = _scale(data, seen, sigma.max(axis=-1))
     sigma = np.broadcast_to(sigma, data.shape)
 
     def stretch(where: slice) -> list[Array]:

@@ -34,7 +34,7 @@ def details(x: Array, taps: Array = TAPS, axis: int = -1) -> Array:
 def by_regression(quick: Array, present: Array, variance: Array) -> Leftover:
     """Regress each cell on the others. That leaves too much, but needs no level to start from."""
     length = quick.shape[-1]
-    cut = patches.over(variance.shape, int(np.clip(length // 3, 4, CELLS)), overlapping=False)
+    cut = patches.over(variance.shape, int(np.clip(length // 3, 4, CELLS)), overlap=0)
     z, weight, rows = _patches(quick, present, variance, cut)
     double = z.astype(np.float64)  # the signal may be most of what is called noise so far
     gram = double @ double.mT
@@ -51,7 +51,7 @@ def by_components(quick: Array, present: Array, variance: Array) -> tuple[Leftov
     Also return the squares of what was taken out, in noise variances.
     """
     length = quick.shape[-1]
-    cut = patches.over(variance.shape, CELLS, overlapping=False)
+    cut = patches.over(variance.shape, CELLS, overlap=0)
     z, weight, rows = _patches(quick, present, variance, cut)
     values, vectors = components.decompose(z)
     strong, _ = components.standing_out(values, rows, length)

@@ -51,7 +51,7 @@ def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     job = job if settings.period else dataclasses.replace(job, settings=unbounded)
     fields = alone.denoise(data, known, job)
     start = _starting_level(fields, known)
-    seen = together.tame(data, _usable(data, fields, start), start.min(axis=-1))
+    seen = together.tame(data, _usable(data, fields, start), start.max(axis=-1))
     if seen.any(axis=-1).sum() > 1:
         own_slope = alone.mean_slope(data, known, job, fields)
         _combine(data, seen, fields, own_slope, _remove(data, seen, start, known, settings), job)
@@ -73,7 +73,7 @@ def _starting_level(fields: dict[str, Array], known: Array | None) -> Array:
         typical = np.fmax.reduce(known, axis=-1, keepdims=True).astype(sigma.dtype)
     # A series that is too short to stand alone can still lean on its neighbours.
     sigma = np.where((status == Status.TOO_SHORT) & (typical > 0), typical, sigma)
-    local = fields["local_sigma"]
+    local = fields["local_sigma"] if known is None else known.astype(sigma.dtype)
     if not (np.fmax.reduce(local, axis=-1) > np.fmin.reduce(local, axis=-1)).any():
         return sigma
     return np.where(np.isnan(local), sigma, np.maximum(local, QUIETEST * sigma))
