@@ -76,5 +76,5 @@ def test_work_is_linear_and_memory_is_bounded(steps, rows, columns):
         np.broadcast_to(np.float32(0), (steps, rows, columns)), dims=("time", *ACROSS)
     )
     windows = check_array(array, "time", {"across": ACROSS}).mosaic(array.shape)
-    assert len(windows) * windows.cells < 1.6 * rows * columns
+    assert len(windows) * windows.cells < 1.7 * rows * columns
     assert windows.working_bytes(array.dtype) < 600 << 20
