@@ -9,11 +9,12 @@ from xgeb.archive import sample, weather
 from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.budget import PROGRAM
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.archive.running.finishing import NEGATIVE, OUTSIDE
+from xgeb.archive.running.finishing import NEGATIVE_AFTER, NEGATIVE_BEFORE, OUTSIDE
 from xgeb.archive.running.progress import plain
 from xgeb.arrays import Array
 from xgeb.cf.attributes import text
 from xgeb.grids import likeness
+from xgeb.labelled import dimension
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
 from xgeb.series.fields import Status
@@ -39,8 +40,9 @@ def choice(plan: ArchivePlan) -> list[str]:
         along[f"{dim} ({job.length:,} samples{ragged}){across}"].append(label(key))
         if job.settings.period is not None:
             turning[job.settings.period].append(label(key))
-    for key, why in plan.passed.items():
-        passed[why].append(label(key))
+    for key in plan.copies:
+        if why := _why_copied(plan, key):
+            passed[why].append(label(key))
     lines += [f"To denoise along {dim}: {', '.join(names)}" for dim, names in along.items()]
     lines += [
         f"As directions on a circle, period {p:g}: {', '.join(names)}"
@@ -48,6 +50,19 @@ def choice(plan: ArchivePlan) -> list[str]:
     ]
     lines += [f"To copy, as {why}: {', '.join(names)}" for why, names in passed.items()]
     return lines + plan.record.notes
+
+
+def _why_copied(plan: ArchivePlan, key: Key) -> str | None:
+    """Return None for the coordinate of a dimension that is worked along, which is named anyway."""
+    dims = plan.tree[key[0]].variables[key[1]].dims
+    along = {str(planned.checked.dim) for planned in plan.denoised.values()}
+    if dims == (key[1],):
+        return None if key[1] in along else "coordinates"
+    if key in plan.passed:
+        return plan.passed[key]
+    if along.isdisjoint(dims):
+        return f"data that lack {' or '.join(sorted(along))}"
+    return "matrices" if len(set(dims)) < len(dims) else "variables not chosen"
 
 
 def _unchanged(counts: Array) -> str:
@@ -72,17 +87,32 @@ def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: f
     lines += [
         f"  {', '.join(names)}: {'each ' * (len(names) > 1)}{t}" for t, names in alike.items()
     ]
-    if crossed := [label(key) for key, own in counts.items() if own[NEGATIVE]]:
+    if crossed := [
+        label(key)
+        for key, own in counts.items()
+        if own[NEGATIVE_AFTER] and not own[NEGATIVE_BEFORE]
+    ]:
         lines.append(
             f"Now negative in places, unlike the input: {', '.join(crossed)}. See --bounds."
         )
+    if blank := [label(key) for key, own in counts.items() if _is_blanked(own)]:
+        lines.append(f"Nothing lies within the valid range of: {', '.join(blank)}. Check it.")
     if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
-        dims = {str(d) for item in plan.denoised.values() for d in item.checked.variable.dims}
-        dims -= {str(item.checked.dim) for item in plan.denoised.values()}
-        lines += [
-            f"No series is long enough. Did you mean --dim {' or '.join(sorted(dims))}?"
-        ] * bool(dims)
+        lines += _other_dimension(plan)
     return lines + weather.summary(plan, sums)
+
+
+def _is_blanked(counts: Array) -> bool:
+    return bool(counts[OUTSIDE]) and counts[Status.ALL_MISSING] == counts[: len(Status)].sum()
+
+
+def _other_dimension(plan: ArchivePlan) -> list[str]:
+    for key, planned in plan.denoised.items():
+        sizes, dim = planned.checked.variable.sizes, planned.checked.dim
+        longer = [other for other, size in sizes.items() if size > sizes[dim]]
+        if (found := dimension.hint(plan.groups[key[0]], longer)) is not None:
+            return [f"No series is long enough. Did you mean --dim {found}?"]
+    return []
 
 
 def inspection(plan: ArchivePlan) -> list[str]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.arrays import Array, float_type
-from xgeb.cf.attributes import Attributes
-from xgeb.cf.missing import declared_markers, gap_markers, implied_markers, is_marked
-from xgeb.cf.packing import as_meant, scale_and_offset
+from xgeb.arrays import DEFAULT_FILL, Array, float_type
+from xgeb.cf.attributes import Attributes, Variable
+from xgeb.cf.missing import MARKERS, gap_markers, is_marked
+from xgeb.cf.packing import PACKING, as_meant, meant_type, scale_and_offset
 from xgeb.cf.ranges import declared_range
 
 
@@ -23,16 +23,16 @@ class Decoder:
 
     attrs: Attributes
     dtype: np.dtype[Any]  # of the result
+    prefilled: bool  # whether cells that were never written hold NetCDF's default
     check_range: bool = False
-    conversion: tuple[float, float] = (1, 0)  # to other time units
 
     def __call__(self, raw: Array) -> Array:
-        gaps = is_marked(raw, gap_markers(self.attrs, raw.dtype))
         values = meant = as_meant(raw, self.attrs)
-        for scale, offset in (scale_and_offset(self.attrs), self.conversion):
-            if (scale, offset) != (1, 0):
-                values = np.multiply(values, scale, dtype=float)
-                values += offset
+        gaps = is_marked(meant, gap_markers(self.attrs, raw.dtype, self.prefilled))
+        scale, offset = scale_and_offset(self.attrs)
+        if (scale, offset) != (1, 0):
+            values = np.multiply(values, scale, dtype=float)
+            values += offset
         outside = None
         if self.check_range:
             gaps |= ~np.isfinite(raw)
@@ -55,33 +55,55 @@ class Decoder:
 
 @dataclasses.dataclass(frozen=True)
 class Masker:
-    """Finishes what xarray's decoding left: it turns the remaining markers into NaN."""
+    """Finishes what xarray's decoding left: the sign of integers, and the remaining markers."""
 
-    attrs: Attributes
-    exact: list[Any]
-    unpacked: tuple[float, float] | None  # the default fill once unpacked, and half a step
+    markers: list[Any]  # in stored units
+    stored: np.dtype[Any]
+    meant: np.dtype[Any] | None  # the type that the values are still to be read as
+    packing: tuple[float, float]  # the scale and offset that xarray has applied
 
     def __call__(self, block: Array) -> Array:
-        gaps = is_marked(block, self.exact)
-        if self.unpacked is not None:
-            gaps |= np.abs(block - self.unpacked[0]) < self.unpacked[1]
-        values = as_meant(block, self.attrs).astype(float_type(block.dtype))
-        values[gaps] = np.nan
+        if self.meant is not None:
+            block = block.astype(self.meant) if block.dtype.kind in "iu" else self._resigned(block)
+        values = block.astype(float_type(block.dtype))
+        values[self._gaps(block)] = np.nan
         return values
+
+    def _resigned(self, block: Array) -> Array:
+        (scale, offset), span = self.packing, 256.0**self.stored.itemsize
+        lowest = np.iinfo(self.meant or self.stored).min
+        turns = np.floor(((block - offset) / scale - lowest + 0.5) / span)
+        return (block - turns * span * scale).astype(block.dtype)
+
+    def _gaps(self, block: Array) -> Array:
+        if self.packing == (1, 0):
+            return is_marked(block, self.markers)
+        gaps, (scale, offset) = np.zeros(block.shape, bool), self.packing
+        for marker in self.markers:
+            near = 1e-6 * abs(marker) if self.stored.kind == "f" else 0.5
+            gaps |= abs(block - np.float64(marker * scale + offset)) <= near * abs(scale)
+        return gaps
+
+
+def stored_attributes(variable: Variable) -> dict[Any, Any]:
+    """Return the attributes, with those that xarray's decoding has moved to the encoding."""
+    moved = (*MARKERS, *PACKING, "_Unsigned")
+    return {k: v for k, v in variable.encoding.items() if k in moved} | variable.attrs
 
 
 def masker(variable: xr.Variable) -> Masker | None:
-    """Return what finds the gaps that xarray left in the values, or None if there can be none."""
-    exact, unpacked, encoding = declared_markers(variable.attrs), None, variable.encoding
-    if isinstance(encoding.get("missing_value"), str):  # xarray compared the values with the text
-        exact += declared_markers(encoding)
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    # The pipeline itself knows the default fill of floats.
-    implied = implied_markers(encoding | variable.attrs, stored) if stored.kind != "f" else []
-    if implied and variable.dtype.kind == "f":
-        scale, offset = scale_and_offset(encoding)
-        unpacked = implied[0] * scale + offset, abs(scale) / 2
-    else:
-        exact += implied
-    attrs = {k: v for k, v in variable.attrs.items() if k == "_Unsigned"}
-    return Masker(attrs, exact, unpacked) if exact or unpacked or attrs else None
+    """Return what finishes the decoding of a variable, or None if nothing can be left to do."""
+    encoding = variable.encoding
+    attrs, stored = stored_attributes(variable), np.dtype(encoding.get("dtype", variable.dtype))
+    meant, packing = meant_type(attrs, stored), scale_and_offset(encoding)
+    markers = gap_markers(attrs, stored, prefilled="compressors" not in encoding)  # as Zarr's has
+    # xarray has masked the markers that it took, unless they are text or of the other sign.
+    taken = [encoding[name] for name in MARKERS if name in encoding]
+    done = [m for value in taken for m in np.ravel(value).tolist()] if meant == stored else []
+    if packing == (1, 0):
+        done.append(DEFAULT_FILL)  # the pipeline itself knows it
+    markers = [marker for marker in markers if marker == marker and marker not in done]
+    unread = meant != stored and str(encoding.get("_Unsigned")) not in ("true", "false")
+    if not (markers or unread):
+        return None
+    return Masker(markers, stored, meant if unread else None, packing)

@@ -2,44 +2,57 @@
 
 import contextlib
 import dataclasses
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import DEFAULT_FILL, Array
 from xgeb.cf.attributes import Attributes
-from xgeb.cf.packing import PACKING, meant_type
+from xgeb.cf.packing import PACKING, as_meant, meant_type, wrapped
 
 MARKERS = ("_FillValue", "missing_value")
+# What space physics, GDAL, HDF-EOS and others call them, in any case and with any underscores.
+_OTHER_NAMES = re.compile(r"(fill|(f|code)?missing|bad|nodata)val(ue)?s?|nodata|missingdata")
 
 
-def declared_markers(attrs: Attributes) -> list[Any]:
-    """Return the numbers that the attributes declare to mean missing."""
+def marker_names(attrs: Attributes) -> list[Any]:
+    """Return the attributes that give a marker: CF's first, then those of other conventions."""
+    others = [k for k in attrs if _OTHER_NAMES.fullmatch(re.sub(r"[\W_]", "", str(k)).lower())]
+    return [name for name in dict.fromkeys([*MARKERS, *others]) if name in attrs]
+
+
+def declared_markers(attrs: Attributes, names: Iterable[Any] = MARKERS) -> list[Any]:
+    """Return the numbers that these attributes declare to mean missing."""
     found = []
-    for value in (v for key in MARKERS for v in np.atleast_1d(attrs.get(key, [])).tolist()):
+    for value in (v for key in names for v in np.ravel(attrs.get(key, [])).tolist()):
         with contextlib.suppress(TypeError, ValueError):  # some files write the number as text
-            found.append(value if isinstance(value, int) else float(value))
+            if not isinstance(value, bool):
+                found.append(value if isinstance(value, int) else float(value))
     return found
 
 
-def implied_markers(attrs: Attributes, stored: np.dtype[Any]) -> list[Any]:
-    """Return what NetCDF holds in a cell that was never written, where that means missing.
-
-    Bytes use every value for data. So do integers that `_Unsigned` turns into the other kind.
-    """
-    if "_FillValue" in attrs or meant_type(attrs, stored) != stored:
-        return []
+def default_fill(stored: np.dtype[Any]) -> Any:
+    """Return what NetCDF holds in a cell that was never written."""
     if stored.kind == "f":
-        return [DEFAULT_FILL]
-    if stored.kind not in "iu" or stored.itemsize == 1:
-        return []
+        return DEFAULT_FILL
     wide, limits = stored.itemsize == 8, np.iinfo(stored)
-    return [limits.min + 1 + wide if stored.kind == "i" else limits.max - wide]
+    return limits.min + 1 + wide if stored.kind == "i" else limits.max - wide
 
 
-def gap_markers(attrs: Attributes, stored: np.dtype[Any]) -> list[Any]:
-    """Return every stored number that means missing."""
-    return declared_markers(attrs) + implied_markers(attrs, stored)
+def gap_markers(attrs: Attributes, stored: np.dtype[Any], prefilled: bool) -> list[Any]:
+    """Return every number that means missing, with the sign that the values are meant to have.
+
+    NetCDF is `prefilled` with a default, and Zarr is not. Bytes use every value for data, and so do
+    integers that are meant as the other kind.
+    """
+    markers, meant = declared_markers(attrs, marker_names(attrs)), meant_type(attrs, stored)
+    if meant != stored:
+        return [wrapped(marker, stored, meant) for marker in markers]
+    if prefilled and "_FillValue" not in attrs and stored.kind in "fiu" and stored.itemsize > 1:
+        markers.append(default_fill(stored))
+    return markers
 
 
 def is_marked(values: Array, markers: list[Any]) -> Array:
@@ -53,8 +66,8 @@ def is_marked(values: Array, markers: list[Any]) -> Array:
 
 def fill_value(stored: dict[str, Any], dtype: np.dtype[Any], bounds: Any) -> Any:
     """Return the one marker of a result: the source's, unless a real value could equal it."""
-    if all(stored.get(key) is None for key in PACKING):
-        for marker in declared_markers(stored):
+    if all(stored.get(key) is None for key in (*PACKING, "_Unsigned")):
+        for marker in declared_markers(stored, marker_names(stored)):
             if 999 <= abs(marker) <= float(np.finfo(dtype).max) and marker not in bounds:
                 return dtype.type(marker)
     return dtype.type(np.nan)
@@ -62,13 +75,21 @@ def fill_value(stored: dict[str, Any], dtype: np.dtype[Any], bounds: Any) -> Any
 
 @dataclasses.dataclass(frozen=True)
 class Remarker:
-    """Replaces several markers of missing values by one."""
+    """Replaces a file's own markers of missing values by another."""
 
-    markers: list[Any]
+    attrs: Attributes
+    prefilled: bool
     marker: Any
+    source: str  # for the message
 
     def __call__(self, raw: Array) -> Array:
-        marked = is_marked(raw, self.markers)
-        if any(marker != marker for marker in self.markers):
+        markers = gap_markers(self.attrs, raw.dtype, self.prefilled)
+        marked = is_marked(as_meant(raw, self.attrs), markers)
+        if any(marker != marker for marker in markers):
             marked |= np.isnan(raw)
+        if (raw[~marked] == self.marker).any():
+            raise ValueError(
+                f"{self.source} holds {self.marker} as data, which must mark the gaps of the "
+                "joined files. Give them all one _FillValue."
+            )
         return np.where(marked, self.marker, raw)

@@ -5,17 +5,51 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import Array, float_type
-from xgeb.cf.attributes import Attributes
+from xgeb.cf.attributes import Attributes, numbers
 
 PACKING = ("scale_factor", "add_offset")
+# These say how the stored values were rounded or chunked, which no longer holds for a result.
+_ROUNDING = ("least_significant_digit", "quantization", "_Quantize", "_ChunkSizes")
+
+
+def describes_rounding(attribute: object) -> bool:
+    return str(attribute).startswith(_ROUNDING)
 
 
 def meant_type(attrs: Attributes, stored: np.dtype[Any]) -> np.dtype[Any]:
-    """Apply `_Unsigned`, by which a format stores a kind of integer that it lacks."""
+    """Return the kind of integer that is meant, where a format lacks it and stores the other."""
     flag = str(attrs.get("_Unsigned")).lower()
     if stored.kind in "iu" and flag in ("true", "false"):
         return np.dtype(f"{'u' if flag == 'true' else 'i'}{stored.itemsize}")
+    if stored.kind == "i" and _has_unsigned_range(attrs, stored):
+        return np.dtype(f"u{stored.itemsize}")
     return stored
+
+
+def _has_unsigned_range(attrs: Attributes, stored: np.dtype[Any]) -> bool:
+    """NetCDF's older way to say so is a valid range such as 0 to 255, or 0 to -1."""
+    low, high = range_ends(attrs)
+    if not high.size or high.dtype.kind == "f" or (low.size and low[0] < 0):
+        return False
+    top, span = int(high[0]), 256**stored.itemsize
+    if top < 0 and low.size:
+        top += span
+    return span // 2 <= top < span if stored.itemsize == 1 else top == span - 1
+
+
+def range_ends(attrs: Attributes) -> tuple[Array, Array]:
+    """Return the valid minimum and maximum as they are declared; either may be empty."""
+    if (both := numbers(attrs, "valid_range")).size == 2:
+        return both[:1], both[1:]
+    return numbers(attrs, "valid_min"), numbers(attrs, "valid_max")
+
+
+def wrapped(number: Any, stored: np.dtype[Any], meant: np.dtype[Any]) -> Any:
+    """Return an attribute's number in the meant type, if it is written in the stored one."""
+    own, wanted = np.iinfo(stored), np.iinfo(meant)
+    if not own.min <= number <= own.max:
+        return number
+    return (number - wanted.min) % 256**meant.itemsize + wanted.min
 
 
 def as_meant(raw: Array, attrs: Attributes) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.cf.attributes import Attributes, numbers
-from xgeb.cf.packing import as_meant, scale_and_offset
+from xgeb.cf.packing import meant_type, range_ends, scale_and_offset, wrapped
 
 Range = tuple[float, float]
 
@@ -16,9 +16,7 @@ RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_val
 
 def declared_range(attrs: Attributes, stored: np.dtype[Any]) -> tuple[Range, bool]:
     """Return the valid range, and whether it is in stored units: the attribute's type tells."""
-    low, high = numbers(attrs, "valid_min"), numbers(attrs, "valid_max")
-    if (both := numbers(attrs, "valid_range")).size == 2:
-        low, high = both[:1], both[1:]
+    low, high = range_ends(attrs)
     in_floats = any(end.size and end.dtype.kind == "f" for end in (low, high))
     physical = scale_and_offset(attrs) != (1, 0) and stored.kind in "iu" and in_floats
     limits = _limit(low, attrs, stored, -np.inf), _limit(high, attrs, stored, np.inf)
@@ -31,8 +29,8 @@ def _limit(end: Array, attrs: Attributes, stored: np.dtype[Any], otherwise: floa
     if stored.kind == "f":
         with np.errstate(over="ignore"):
             end = end.astype(stored)
-    elif end.dtype.kind == "i" and end[0] < 0 and "_Unsigned" in attrs:
-        end = as_meant(end.astype(stored), attrs)
+    elif end.dtype.kind != "f" and (meant := meant_type(attrs, stored)) != stored:
+        return float(wrapped(int(end[0]), stored, meant))
     return otherwise if np.isnan(end[0]) else float(end[0])
 
 
@@ -42,3 +40,16 @@ def valid_range(attrs: Attributes, stored: np.dtype[Any]) -> Range:
     scale, offset = scale_and_offset(attrs) if in_stored_units else (1, 0)
     ends = (low * scale + offset, high * scale + offset) if scale else (-np.inf, np.inf)
     return min(ends), max(ends)
+
+
+def without_range(attrs: Attributes) -> dict[str, Any]:
+    return {name: value for name, value in attrs.items() if name not in RANGES}
+
+
+def in_other_units(attrs: Attributes) -> dict[str, Any]:
+    """Return the attributes with a packed range taken as physical, or a physical one as packed."""
+    other = {}
+    for name in ("valid_range", "valid_min", "valid_max"):
+        if (ends := numbers(attrs, name)).size and (abs(ends) < 2**63).all():
+            other[name] = ends.astype(np.int64 if ends.dtype.kind == "f" else float)
+    return without_range(attrs) | other

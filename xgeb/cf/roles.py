@@ -1,89 +1,186 @@
-"""What a variable is for, from its CF attributes and, failing those, its name."""
+"""What a variable is for, from its CF attributes, its units and, failing those, its names."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
-import xarray as xr
 
-from xgeb.cf.angles import direction_period
-from xgeb.cf.attributes import Variable, attribute, text
-from xgeb.cf.clocks import is_time
+from xgeb.cf import units
+from xgeb.cf.angles import direction_period, full_turn
+from xgeb.cf.attributes import Variable, attribute, description, text, words
+from xgeb.cf.clocks import is_timekeeping
+from xgeb.cf.links import is_named_bounds
+from xgeb.cf.packing import PACKING
 
-_FLAG_WORDS = {"qc", "qa", "flag", "flags", "quality", "status", "code", "mask", "id"}
-_FLAG_PHRASE = re.compile(r"\b(flags?|status|code|quality (check|control))\b", re.IGNORECASE)
+CODES, TOTALS, NOT_NUMBERS = "flags or codes", "running totals", "not real numbers"
+
+_CODE_UNITS = re.compile(
+    r"\b(codes?|flags?|table|categor\w+|class(es)?|enum\w*|bool\w*|bit ?(mask|field)|status|mask"
+    r"|id|mode|type|binary|on off|yes no|true false)\b"
+)
+_LEGEND = re.compile(r"\d\s*[=:]\s*[a-z].*\d\s*[=:]\s*[a-z]", re.I)  # "0 = off, 1 = on"
+_CODE_NAMES = re.compile(
+    r"(flag|binary_mask|_type|_classification|_category|^region|^realization|_level_number)$"
+)
+_FLAG_NAME = re.compile(r"\b(qc|qa|qf|flags?|quality|status|code|mask|id)\b")
+_FLAG_PHRASE = re.compile(r"\b(flags?|status|code|quality (check|control))\b")
+# Measurements have these words too, such as the leaf area index; but not with whole values.
+_LABEL = re.compile(
+    r"\b(mode|\w?type|class(ification)?|category|state|index|idx|indicator|serial|sequence|seq"
+    r"|version|config\w*|setting|(record|scan|beam|frame|packet|orbit|cycle|channel|profile|cast"
+    r"|ensemble|sweep|burst|station|sample) (number|num|no))\b"
+)
+_SAMPLES = re.compile(
+    r"\b(n|num|number)( of)? ?(good |valid )?"
+    r"(obs|observations|samples|points|pixels|measurements)\b"
+)
 _POSITIONS = {"lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation"}
-_POSITION_UNITS = re.compile(r"degrees?_?(north|east|n|e)", re.IGNORECASE)
-_CALENDAR = {"date", "datesec", "year", "month", "day", "hour", "minute", "second", "doy", "time"}
-# Attributes through which one variable names others as its helpers.
-_LINKS = {
-    "bounds": "bounds",
-    "climatology": "bounds",
-    "coordinates": "coordinate",
-    "ancillary_variables": "ancillary",
-    "cell_measures": "cell measure",
+_HORIZONTAL_UNITS = re.compile(r"degrees?[_ ]?(north|east|west|n|e|w)", re.IGNORECASE)
+_POINTING = re.compile(
+    r"azimuth|zenith|\b(az|azi|el|elev|elevation|tilt|pitch|roll|scan\w*|view\w*|look|incidence"
+    r"|pointing|nadir|antenna|beam|mirror|telescope|sensor|instrument|solar|sun|[sv][za]a"
+    r"|(fixed|rotation) angle)\b"
+)
+_NATURAL_ANGLE = re.compile(r"\b(wind|waves?|current|arrival|phase)\b")
+_UNCERTAINTY = re.compile(
+    r"uncertaint|\b(errors?(?! (corr|adj))|err|unc|uncert|std ?err|rmse|precision|accuracy"
+    r"|confidence|detection (limit|minimum))\b"
+)
+_DEVIATION = re.compile(r"\b(std|st ?dev|std ?dev|sdev|standard deviation)\b")
+_TURBULENCE = re.compile(r"\b(wind|direction|velocity|waves?)\b")  # their spread is a measurement
+_COMPANION = re.compile(r"sd|sig|sigma|se|sem|var|variance|spread|bias|noise( level)?|ci\d*")
+_TOTAL = re.compile(r"\b(accumulated|accum|cumulative|cumul|cum|running (total|sum)|odometer)\b")
+_INTERVAL = re.compile(
+    r"(hour|dai|week|month)ly|\d ?(h|hrs?|hours?|min\w*|days?)\b|interval|\brate"
+)
+_CONTENT = {  # ACDD's coverage_content_type, and VAR_TYPE in space physics
+    "qualityinformation": "quality information",
+    "thematicclassification": CODES,
+    "referenceinformation": "reference information",
+    "coordinate": "coordinate",
+    "support_data": "reference information",
 }
+
+
+def is_horizontal(name: Hashable, variable: Variable) -> bool:
+    called = {str(name).lower(), text(variable, "standard_name")}
+    return not direction_period(name, variable) and bool(
+        text(variable, "axis").upper() in ("X", "Y")
+        or called & {"lat", "lon", "latitude", "longitude"}
+        or called & {"projection_x_coordinate", "projection_y_coordinate"}
+        or _HORIZONTAL_UNITS.fullmatch(text(variable, "units"))
+    )
 
 
 def is_position(name: Hashable, variable: Variable) -> bool:
     if direction_period(name, variable):
         return False
-    return bool(
+    return is_horizontal(name, variable) or bool(
         text(variable, "axis")
+        or text(variable, "_CoordinateAxisType")
         or {str(name).lower(), text(variable, "standard_name")} & _POSITIONS
-        or _POSITION_UNITS.fullmatch(text(variable, "units"))
     )
 
 
-def helpers(*datasets: xr.Dataset) -> dict[str, str]:
-    """Return the role of each variable of the first group that one here, or elsewhere, names."""
-    return {
-        name.rpartition("/")[2]: role
-        for dataset in datasets
-        for owner, variable in dataset.variables.items()
-        for link, role in _LINKS.items()
-        for name in text(variable, link).split()
-        if name != owner and (dataset is datasets[0] or "/" in name)
-    }
+def why_not_measured(
+    name: Hashable, variable: Variable, linked: str | None, siblings: Collection[str]
+) -> str | None:
+    """Return what a data variable is, if it is not a measurement.
 
-
-def why_not_measured(name: Hashable, variable: Variable, linked: dict[str, str]) -> str | None:
-    """Return what a data variable is, if it is not a measurement."""
-    duration = variable.dtype.kind == "m" or str(variable.attrs.get("dtype")).startswith(
-        "timedelta"
-    )
-    if duration or is_time(variable) or str(name).lower() in _CALENDAR:
+    `linked` is the role that another variable gives it, and `siblings` are the words of each name
+    in its group.
+    """
+    added = _added_words(name, siblings)
+    if variable.dtype.kind in "fiu" and _is_flag(name, variable, added):
+        return CODES
+    if is_timekeeping(name, variable):
         return "time"
     if variable.dtype.kind not in "fiu":
-        return "not real numbers"
-    if _is_flag(name, variable):
-        return "flags or codes"
-    if str(name) in linked:
-        return linked[str(name)]
-    if str(name).endswith(("_bnds", "_bounds")):
+        return NOT_NUMBERS
+    return linked or _declared(name, variable) or _described(name, variable, added)
+
+
+def _declared(name: Hashable, variable: Variable) -> str | None:
+    if len(set(variable.dims)) < variable.ndim:
+        return "matrices"
+    if is_named_bounds(name):
         return "bounds"
     if {"cf_role", "sample_dimension", "instance_dimension", "compress"} & set(variable.attrs):
         return "index"
+    content = text(variable, "coverage_content_type") or text(variable, "VAR_TYPE")
+    return _CONTENT.get(content.lower())
+
+
+def _described(name: Hashable, variable: Variable, added: list[str]) -> str | None:
+    said = description(name, variable)
+    if _is_pointing(said, variable):
+        return "pointing angles"
     if is_position(name, variable):
         return "position"
-    packed = any(attribute(variable, key) is not None for key in ("scale_factor", "add_offset"))
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    if stored.kind in "iu" and not packed and _is_unitless(variable):
+    if _is_uncertainty(said, variable, added):
+        return "uncertainties"
+    if _SAMPLES.search(said):
+        return "numbers of samples"
+    if _TOTAL.search(said) and not _INTERVAL.search(said):
+        return TOTALS
+    if _is_integer(variable) and units.is_none(text(variable, "units")):
         return "integers without units"
     return None
 
 
-def _is_unitless(variable: Variable) -> bool:
-    return text(variable, "units").lower() in ("", "1", "unitless", "none", "n/a", "-")
+def _added_words(name: Hashable, siblings: Collection[str]) -> list[str]:
+    """Return what a name adds to that of another variable, as "sd" in temp_sd beside temp."""
+    own = words(name).split()
+    halves = [(" ".join(own[:k]), " ".join(own[k:])) for k in range(1, len(own))]
+    return [rest for pair in halves for stem, rest in (pair, pair[::-1]) if stem in siblings]
 
 
-def _is_flag(name: Hashable, variable: Variable) -> bool:
-    if {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs):
+def _is_integer(variable: Variable) -> bool:
+    stored = variable.encoding.get("dtype", variable.dtype)
+    packed = any(attribute(variable, key) is not None for key in PACKING)
+    return np.dtype(stored).kind in "iu" and not packed
+
+
+def is_bare_number(variable: Variable) -> bool:
+    """Return whether the units say nothing of a physical quantity."""
+    unit = text(variable, "units")
+    return units.is_none(unit) or unit.lower() in ("count", "counts", "number", "#", "integer")
+
+
+def may_be_label(name: Hashable, variable: Variable) -> bool:
+    """Return whether a variable is named as a code is, if its values are whole."""
+    return is_bare_number(variable) and bool(_LABEL.search(description(name, variable)))
+
+
+def _is_flag(name: Hashable, variable: Variable, added: list[str]) -> bool:
+    unit, stored = text(variable, "units"), variable.encoding.get("dtype")
+    if (
+        {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+        or "enum" in (getattr(stored, "metadata", None) or {})
+        or _CODE_NAMES.search(text(variable, "standard_name"))
+        or _CODE_UNITS.search(words(unit))
+        or (_LEGEND.search(unit) and not full_turn(variable))
+    ):
         return True
-    if text(variable, "standard_name").endswith(("flag", "binary_mask")):
+    if any(map(_FLAG_NAME.match, added)) or re.search(r"\bflags?\b", words(name)):
+        return True  # such a flag often has the units of its data
+    if _is_integer(variable) and may_be_label(name, variable):
         return True
     # A name alone proves little: `qc` in kg/kg is cloud water.
-    named = _FLAG_WORDS & set(re.split(r"[\W_]+", str(name).lower()))
-    return _is_unitless(variable) and bool(
-        named or _FLAG_PHRASE.search(text(variable, "long_name"))
+    return is_bare_number(variable) and bool(
+        _FLAG_NAME.search(words(name)) or _FLAG_PHRASE.search(description(name, variable))
     )
+
+
+def _is_pointing(said: str, variable: Variable) -> bool:
+    if not text(variable, "units"):
+        return bool(re.search(r"azimuth|zenith angle", said))
+    named = _POINTING.search(said) and not _NATURAL_ANGLE.search(said)
+    return bool(named and full_turn(variable))
+
+
+def _is_uncertainty(said: str, variable: Variable, added: list[str]) -> bool:
+    if _UNCERTAINTY.search(said) or "standard_error_multiplier" in variable.attrs:
+        return True
+    spread = _DEVIATION.search(f"{said} {words(text(variable, 'cell_methods'))}")
+    return bool(spread or any(map(_COMPANION.fullmatch, added))) and not _TURBULENCE.search(said)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import xarray as xr
 
-from xgeb.labelled import dimension, layout, metadata, selection
+from xgeb.labelled import dimension, layout, metadata, selection, wrappers
 from xgeb.labelled.checking import CheckedVariable, prepare
 from xgeb.labelled.known_noise import Sigma
 from xgeb.options import Settings
@@ -23,14 +23,15 @@ def denoise_container(
     if isinstance(obj, xr.DataArray):
         if variables is not None:
             raise TypeError(f"variables={variables!r} is for a Dataset or DataTree. Leave it out.")
-        checked = prepare(obj, layout.find(obj, dimension.choose(obj, dim)), settings, sigma)
-        return as_array(obj, checked.result(checked.run()["denoised"]))
+        array = wrappers.plain_array(obj)
+        checked = prepare(array, layout.find(array, dimension.choose(array, dim)), settings, sigma)
+        return wrappers.as_array(obj, _denoised(checked, obj.variable))
     if isinstance(obj, xr.Dataset):
-        return _replace(
-            obj, "/", selection.choose({"/": obj}, dim, variables, settings, sigma).chosen
-        )
+        groups = {"/": wrappers.plain_dataset(obj)}
+        return _replace(obj, "/", selection.choose(groups, dim, variables, settings, sigma).chosen)
     if isinstance(obj, xr.DataTree):
-        groups = dimension.with_inherited({node.path: node.to_dataset() for node in obj.subtree})
+        groups = {node.path: wrappers.plain_dataset(node.to_dataset()) for node in obj.subtree}
+        groups = dimension.with_inherited(groups)
         chosen = selection.choose(groups, dim, variables, settings, sigma).chosen
         tree = obj.copy()
         for old, new in zip(obj.subtree, tree.subtree, strict=True):
@@ -42,10 +43,8 @@ def denoise_container(
     )
 
 
-def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
-    array = like.copy(deep=False, data=variable.data)
-    array.attrs, array.encoding = variable.attrs, variable.encoding
-    return array
+def _denoised(checked: CheckedVariable, source: xr.Variable) -> xr.Variable:
+    return wrappers.with_units(checked.result(checked.run()["denoised"]), source)
 
 
 def _replace(
@@ -54,7 +53,7 @@ def _replace(
     result = dataset.copy()
     for name in dataset.data_vars:
         if checked := chosen.get((path, name)):
-            result[name] = checked.result(checked.run()["denoised"])
+            result[name] = _denoised(checked, dataset.variables[name])
         else:
             result[name] = metadata.with_one_marker(result.variables[name])
     return result

@@ -1,54 +1,102 @@
 """Which dimension to work along."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import PurePosixPath
 
 import xarray as xr
 
-from xgeb.cf import clocks, roles
-from xgeb.cf.attributes import text
+from xgeb.cf import clocks, features, links
+from xgeb.cf.attributes import text, variables_of, words
+from xgeb.cf.features import Labelled
+
+_TIME_NAMES = (
+    re.compile(
+        r"(.* )?([nx]?times?|dates?|date ?time|timestamps?|t(ime)? ?steps?)\d*( .*)?|[mn]?t"
+    ),
+    re.compile(r"(year|month|week|day|hour|minute|second|epoch|step)s?|doy|dayofyear"),
+)
+_ACROSS = re.compile(r"[xyij]|r?(lat|lon)\w*|(row|col|cell|node|member|location)s?")
 
 
-def choose(obj: xr.DataArray | xr.Dataset, dim: Hashable | None) -> Hashable:
+def choose(obj: Labelled, dim: Hashable | None) -> Hashable:
     """Return `dim` if it exists, or the default where it is None."""
     found = default(obj) if dim is None else dim
     if found is None or not isinstance(found, Hashable) or found not in obj.dims:
-        raise ValueError(complaint(dim, obj.sizes))
+        raise ValueError(complaint(dim, [obj]))
     return found
 
 
-def complaint(dim: Hashable | None, sizes: Mapping[Hashable, int]) -> str:
+def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
     problem = "Cannot tell which dimension is time" if dim is None else f"No dimension {dim!r}"
-    if not sizes:
-        return f"{problem}: the data have no dimensions. Denoise a series, not a single value."
-    longest = max(sizes, key=sizes.__getitem__)
-    return f"{problem}. The dimensions are {list(sizes)}: name one, as in dim={longest!r}."
+    dims = list(dict.fromkeys(name for obj in objects for name in obj.dims))
+    likeliest = next((found for obj in objects if (found := hint(obj)) is not None), None)
+    if likeliest is None:
+        return f"{problem}: the data have no dimensions for one. Denoise a series, not one value."
+    if dim is None and any(features.feature_type(obj) == "point" for obj in objects):
+        return (
+            "The featureType 'point' says that the samples are unrelated, and no series. If they "
+            f"are one all the same, name its dimension, as in dim={likeliest!r}."
+        )
+    return f"{problem}. The dimensions are {dims}: name one, as in dim={likeliest!r}."
 
 
-def default(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
-    """Return the only dimension, else a ragged array's samples, else time; None if unsure."""
-    if len(obj.dims) == 1:
-        return next(iter(obj.dims))
-    ragged = sample_dimensions(obj) if isinstance(obj, xr.Dataset) else []
-    return ragged[0] if len(ragged) == 1 else time_dimension(obj)
+def hint(obj: Labelled, among: Iterable[Hashable] | None = None) -> Hashable | None:
+    """Return the default, else the longest dimension; stations and places come last."""
+    usable = features.usable_dimensions(obj)
+    usable = usable if among is None else [dim for dim in among if dim in usable]
+    if (found := default(obj)) in usable:
+        return found
+    across = features.instance_dimensions(obj) | features.horizontal_dimensions(obj, most=1)
+    across |= {dim for dim in usable if _ACROSS.fullmatch(words(dim))}
+    return max(usable, key=lambda dim: (dim not in across, obj.sizes[dim]), default=None)
 
 
-def times(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> dict[Hashable, xr.Variable]:
+def default(obj: Labelled) -> Hashable | None:
+    """Return a ragged array's samples, a cast's levels, the only dimension or time; else None."""
+    kind, usable = features.feature_type(obj), features.usable_dimensions(obj)
+    ragged = features.sample_dimensions(obj) if isinstance(obj, xr.Dataset) else []
+    if kind == "point":
+        return None
+    if len(ragged) == 1:
+        return ragged[0]
+    time = time_dimension(obj)
+    repeated = time is not None and obj.sizes[time] > 1 and features.is_at_one_place(obj)
+    if kind in ("profile", "trajectoryprofile") and not repeated:
+        return features.cast_dimension(obj)
+    return usable[0] if len(usable) == 1 else time
+
+
+def _clocks(obj: Labelled) -> dict[Hashable, xr.Variable]:
+    variables = variables_of(obj)
+    edges = links.bounds(variables)
+    return {name: v for name, v in variables.items() if name not in edges and clocks.is_time(v)}
+
+
+def times(obj: Labelled, dim: Hashable) -> dict[Hashable, xr.Variable]:
     """Return the variables that give a time for each sample along a dimension."""
-    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    return {name: v for name, v in variables.items() if v.dims == (dim,) and clocks.is_time(v)}
+    return {name: v for name, v in _clocks(obj).items() if v.dims == (dim,)}
 
 
-def clock(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
+def clock(obj: Labelled, dim: Hashable) -> Hashable | None:
     """Return the one that says when a sample was taken, and not when it was sent or processed."""
     found = times(obj, dim)
-    linked = roles.helpers(obj) if isinstance(obj, xr.Dataset) else {}
+    return dim if dim in found else main_clock(obj, found)
+
+
+def main_clock(obj: Labelled, found: Mapping[Hashable, xr.Variable]) -> Hashable | None:
+    """Return the time that is declared to be that of the data, among several."""
+    linked = links.helpers(variables_of(obj))
+    found = {
+        name: v
+        for name, v in found.items()
+        if len(found) == 1 or text(v, "standard_name") != "forecast_reference_time"
+    }
     for candidates in (
-        [name for name in found if name == dim],
         [name for name, v in found.items() if text(v, "axis").upper() == "T"],
         [name for name in found if str(name).lower() == "time"],
         [name for name, v in found.items() if text(v, "standard_name") == "time"],
-        [name for name in found if name in obj.coords or linked.get(str(name)) == "coordinate"],
+        [name for name in found if name in obj.coords or linked.get(name) == "coordinate"],
     ):
         if len(candidates) == 1:
             return candidates[0]
@@ -56,35 +104,49 @@ def clock(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def with_inherited(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Give each group the times and ragged indexes that its ancestors hold for its dimensions."""
+    """Give each group its ancestors' feature type, and their times and ragged indexes."""
     result = {}
     for path, dataset in groups.items():
-        for parent in map(str, PurePosixPath(path).parents):
-            for name, v in groups[parent].variables.items() if parent in groups else ():
-                counted = text(v, "sample_dimension") in dataset.dims
-                shared = v.ndim == 1 and dataset.sizes.get(v.dims[0]) == v.size
-                indexing = shared and (text(v, "instance_dimension") or clocks.is_time(v))
-                if (counted or indexing) and name not in dataset.variables:
-                    dataset = dataset.assign({name: v})
+        for parent in (groups[p] for p in map(str, PurePosixPath(path).parents) if p in groups):
+            dataset = _inherit(dataset, parent)
         result[path] = dataset
     return result
 
 
-def time_dimension(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
-    timed = {dim: times(obj, dim) for dim in obj.dims}
+def _inherit(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
+    for name, v in parent.variables.items():
+        counted = text(v, "sample_dimension") in dataset.dims
+        shared = v.ndim == 1 and dataset.sizes.get(v.dims[0]) == v.size
+        indexing = shared and (text(v, "instance_dimension") or clocks.is_time(v))
+        if (counted or indexing) and name not in dataset.variables:
+            dataset = dataset.assign({name: v})
+    kind = features.feature_type(dataset) or features.feature_type(parent)
+    return dataset.assign_attrs(featureType=kind) if kind else dataset
+
+
+def time_dimension(obj: Labelled) -> Hashable | None:
+    usable, found = features.usable_dimensions(obj), _clocks(obj)
+    instances = features.instance_dimensions(obj)
+    across = instances | features.horizontal_dimensions(obj, most=1)
+    declared = [
+        v
+        for name, v in found.items()
+        if "time" in (str(name).lower(), text(v, "standard_name")) or text(v, "axis") == "T"
+    ]
     for candidates in (
-        {dim for dim in obj.dims if str(dim).lower() == "time"},
-        {dim for dim in obj.dims if dim in timed[dim]},
-        {dim for dim in obj.dims if timed[dim]},
+        {dim for dim in usable if str(dim).lower() == "time"},
+        {dim for dim in usable if dim in found},
+        _spanned(declared, across) - instances,
+        {dim for dim in usable if _TIME_NAMES[0].fullmatch(words(dim))},
+        _spanned(found.values(), across) - instances,
+        {dim for dim in usable if _TIME_NAMES[1].fullmatch(words(dim))},
     ):
-        if len(candidates) == 1:
+        if len(candidates := candidates.intersection(usable)) == 1:
             return candidates.pop()
     return None
 
 
-def sample_dimensions(dataset: xr.Dataset) -> list[Hashable]:
-    """Return the dimensions along which a CF ragged array lays its series end to end."""
-    vectors = [v for v in dataset.variables.values() if v.ndim == 1]
-    counted = [text(v, "sample_dimension") for v in vectors]
-    indexed = [v.dims[0] for v in vectors if text(v, "instance_dimension")]
-    return [dim for dim in dataset.dims if dim in counted] or list(dict.fromkeys(indexed))
+def _spanned(times: Iterable[xr.Variable], across: set[Hashable]) -> set[Hashable]:
+    """Return the dimensions that times run along. Each station may have times of its own."""
+    own = [set(v.dims) - across if v.ndim > 1 else set(v.dims) for v in times]
+    return {dims.pop() for dims in own if len(dims) == 1}

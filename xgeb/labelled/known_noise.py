@@ -3,10 +3,14 @@
 import math
 import numbers
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xgeb.cf import units
+from xgeb.cf.attributes import Variable, text
+from xgeb.labelled import wrappers
 from xgeb.options import Settings
 
 Sigma = float | xr.DataArray | None
@@ -17,8 +21,10 @@ def noise_level(
 ) -> xr.Variable:
     if isinstance(sigma, np.ndarray) and sigma.ndim == 0:
         sigma = sigma.item()
+    sigma = plain_sigma(sigma)
     if isinstance(sigma, xr.DataArray):
-        known = _aligned(sigma, array)
+        known, factor = _aligned(sigma, array), conversion(sigma, array)
+        known = known if factor == 1 else known * factor
     elif isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
         if not 0 <= float(sigma) < math.inf:
             raise ValueError(
@@ -42,6 +48,25 @@ def noise_level(
             f"Leave out one of them, or give a sigma that has the dimension {dim!r}."
         )
     return known.set_dims(array.dims)
+
+
+def plain_sigma(sigma: Any) -> Any:
+    """Return pint's quantities as DataArrays whose attribute gives their units."""
+    if wrappers.is_quantity(sigma) and not np.ndim(sigma):
+        return xr.DataArray(sigma.magnitude, attrs={"units": wrappers.units_text(sigma)})
+    return wrappers.plain_array(sigma)
+
+
+def conversion(sigma: Variable, data: Variable) -> float:
+    """Return the factor from sigma's units to those of the data; 1 if either states none."""
+    own, wanted = text(sigma, "units"), text(data, "units")
+    factor = units.ratio(own, wanted) if own and wanted else 1
+    if factor is None:
+        raise ValueError(
+            f"sigma is in {own!r}, which cannot be converted to the {wanted!r} of the data. "
+            "Give it in their units, and say so in its attribute 'units'."
+        )
+    return float(factor)
 
 
 def _aligned(sigma: xr.DataArray, array: xr.DataArray) -> xr.Variable:

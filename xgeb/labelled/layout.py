@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xgeb.arrays import Array
-from xgeb.cf.attributes import text
-from xgeb.labelled import dimension
+from xgeb.cf import features, stamps
+from xgeb.cf.attributes import text, variables_of
+from xgeb.labelled import dimension, wrappers
 from xgeb.series.fields import Selection
 
 
@@ -40,8 +41,9 @@ def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
     """Return the layout: one series in the order of its coordinate, or a ragged array's many."""
     length = obj.sizes[dim]
     members = _ragged_members(obj, dim) if isinstance(obj, xr.Dataset) else None
+    members = _labelled_members(obj, dim) if members is None else members
     name = ordering(obj, dim)
-    coordinate = None if name is None else obj[name].variable
+    coordinate = None if name is None else _places(obj, name, dim)
     keys = None if coordinate is None else _keys(coordinate)
     if members is None:
         return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate)
@@ -59,10 +61,34 @@ def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
     clock = dimension.clock(obj, dim)
     if clock is None or clock == own:
         return own
-    if isinstance(obj, xr.Dataset) and dim in dimension.sample_dimensions(obj):
+    if isinstance(obj, xr.Dataset) and dim in features.sample_dimensions(obj):
         return clock
     # A sample number that starts again, as in joined files, would interleave their samples.
     return clock if own is not None and not pd.Index(obj[own].values).is_unique else own
+
+
+def _places(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr.Variable:
+    """Return the coordinate, or what it stands for if it is one part of a clock or has levels."""
+    variables = variables_of(obj)
+    if isinstance(index := obj.indexes.get(name), pd.MultiIndex):
+        return _from_levels(index, dim)
+    parts = {part: variables[part] for part in stamps.parts(variables, dim)}
+    numbers = name in parts and parts[name].dtype.kind in "fiu"
+    if numbers and not any(part.chunks for part in parts.values()):
+        times = stamps.combine(parts)
+        if times is not None:
+            return xr.Variable((dim,), times)
+    return wrappers.plain_variable(variables[name])
+
+
+def _from_levels(index: pd.MultiIndex, dim: Hashable) -> xr.Variable:
+    """Return each sample's rank, by one level after another. Labels rank as they first appear."""
+    keys = []
+    for k in range(index.nlevels):
+        level = index.get_level_values(k)
+        found = _keys(xr.Variable((dim,), level))
+        keys.append(pd.factorize(level)[0] if found is None else found[0])
+    return xr.Variable((dim,), np.argsort(np.lexsort(keys[::-1])))
 
 
 def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
@@ -112,6 +138,16 @@ def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | Non
         if variable.dims == (dim,) and text(variable, "instance_dimension"):
             return _indexed(_whole_numbers(variable))
     return None
+
+
+def _labelled_members(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Selection] | None:
+    """Split a flat table, in which each row names its station, trajectory or profile."""
+    labels = [v for v in variables_of(obj).values() if v.dims == (dim,) and text(v, "cf_role")]
+    columns = [pd.factorize(variable.values)[0] for variable in labels]
+    repeated = [c for c in columns if c.size and 0 < c.max() < c.size // 2]
+    if not repeated:
+        return None
+    return _indexed(np.unique(np.stack(repeated), axis=1, return_inverse=True)[1].ravel())
 
 
 def _whole_numbers(variable: xr.Variable) -> Array:

@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.cf.attributes import Variable, attribute
-from xgeb.cf.missing import MARKERS, declared_markers, fill_value
-from xgeb.cf.packing import PACKING
+from xgeb.cf.attributes import Variable
+from xgeb.cf.decoding import stored_attributes
+from xgeb.cf.links import ROLES
+from xgeb.cf.missing import MARKERS, declared_markers, fill_value, marker_names
+from xgeb.cf.packing import describes_rounding
 from xgeb.cf.ranges import RANGES
 
 RECORD = "xgeb"  # the attribute that holds the method and its settings
 # Everything else in an encoding is packing, rounding, or chunks and codecs that no longer fit.
-_KEPT_ENCODING = ("zlib", "complevel", "shuffle", "fletcher32", "coordinates", "grid_mapping")
+_KEPT_ENCODING = ("zlib", "complevel", "shuffle", "fletcher32", *ROLES)
 
 
 def result_attributes(source: dict[Any, Any], record: str) -> dict[Hashable, Any]:
     """Return the source's attributes, less those that became untrue, and the record."""
-    attrs = {k: v for k, v in source.items() if k not in (*MARKERS, *RANGES, "_Unsigned")}
+    untrue = (*marker_names(source), *RANGES, "_Unsigned")
+    attrs = {k: v for k, v in source.items() if k not in untrue and not describes_rounding(k)}
     attrs[RECORD] = f"{source[RECORD]}\n{record}" if RECORD in source else record
     return attrs
 
@@ -27,8 +30,7 @@ def result_encoding(source: Variable, dtype: np.dtype[Any], bounds: Any) -> dict
     encoding: dict[Hashable, Any] = {
         k: v for k, v in source.encoding.items() if k in _KEPT_ENCODING
     }
-    stored = {key: attribute(source, key) for key in MARKERS + PACKING}
-    return encoding | {"_FillValue": fill_value(stored, dtype, bounds)}
+    return encoding | {"_FillValue": fill_value(stored_attributes(source), dtype, bounds)}
 
 
 def with_one_marker(variable: xr.Variable) -> xr.Variable:

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
-from xgeb.cf import angles, roles
-from xgeb.cf.attributes import text
-from xgeb.labelled import dimension, layout, neighbours
+from xgeb.cf import angles, features, links, patterns, roles
+from xgeb.cf.attributes import text, words
+from xgeb.labelled import dimension, layout, neighbours, sampling, wrappers
 from xgeb.labelled.checking import CheckedVariable, prepare
 from xgeb.labelled.known_noise import Sigma
 from xgeb.options import Settings
@@ -36,41 +36,55 @@ def choose(
     sigma: Sigma,
 ) -> Choice:
     """Return each chosen variable, checked; raise all their faults together."""
-    named = None if variables is None else _named(groups, variables)
     choice = Choice()
-    if named is None:
-        dims = _dimensions(groups, dim)
-        wanted = {
-            key: along
-            for path, along in dims.items()
-            for key in _measured(groups, path, along, sigma, choice.passed)
-        }
-    else:
-        wanted = {key: dimension.default(groups[key[0]]) if dim is None else dim for key in named}
     layouts = functools.cache(lambda path, along: layout.find(groups[path], along))
+    if variables is None:
+        dims = _dimensions(groups, dim)
+        wanted = _measured(groups, dims, sigma, choice.passed)
+    else:
+        wanted = {key: _own_dimension(groups, key, dim) for key in _named(groups, variables)}
     faults: dict[Key, Exception] = {}
     for (path, name), along in wanted.items():
         array = groups[path][name]
         try:
-            along = dimension.choose(
-                array, None if dim is None and along not in array.dims else along
-            )
-            if named is None:
+            along = dimension.choose(array, along)
+            if variables is None:
                 _check_period(array, settings)
             choice.chosen[path, name] = prepare(array, layouts(path, along), settings, sigma)
         except (TypeError, ValueError) as fault:
             faults[path, name] = fault
+    if variables is None and choice.chosen:  # only now, so that a wrong option reads nothing
+        series = {key: layouts(key[0], along) for key, along in wanted.items()}
+        for key, why in _doubts(groups, series, choice.chosen, settings).items():
+            choice.passed[key] = why
+            choice.chosen.pop(key, None)
+            faults.pop(key, None)
     if faults:
         raise _together(faults)
     if not choice.chosen:
-        found = ", ".join(f"{label(key)} ({why})" for key, why in choice.passed.items())
-        raise ValueError(
-            f"No measured variable lies along {' or '.join(map(repr, set(dims.values())))}"
-            + (f", only {found}. Name one" if found else ". Name another dimension, or one")
-            + " in variables= to denoise it."
-        )
+        raise _nothing_measured(set(dims.values()), choice.passed)
     neighbours.check_found(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
     return choice
+
+
+def _nothing_measured(dims: set[Hashable], passed: dict[Key, str]) -> ValueError:
+    found = ", ".join(f"{label(key)} ({why})" for key, why in passed.items())
+    return ValueError(
+        f"No measured variable lies along {' or '.join(map(repr, dims))}"
+        + (f", only {found}. Name one" if found else ". Name another dimension, or one")
+        + " in variables= to denoise it."
+    )
+
+
+def _own_dimension(
+    groups: Mapping[str, xr.Dataset], key: Key, dim: Hashable | None
+) -> Hashable | None:
+    """Return a named variable's dimension; None where the variable alone must tell."""
+    dataset = groups[key[0]]
+    found = dimension.default(dataset) if dim is None else dim
+    if found is None and features.feature_type(dataset) == "point":
+        raise ValueError(dimension.complaint(None, [dataset]))
+    return found if dim is not None or found in dataset.variables[key[1]].dims else None
 
 
 def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hashable]) -> list[Key]:
@@ -102,35 +116,61 @@ def _dimensions(groups: Mapping[str, xr.Dataset], dim: Hashable | None) -> dict[
         timed = {p: d for p, d in dims.items() if dimension.time_dimension(groups[p]) is not None}
         dims = timed or dims
     if not dims:
-        every = {name: size for dataset in groups.values() for name, size in dataset.sizes.items()}
-        raise ValueError(dimension.complaint(dim, every))
+        raise ValueError(dimension.complaint(dim, list(groups.values())))
     return dims
 
 
 def _measured(
-    groups: Mapping[str, xr.Dataset], path: str, dim: Hashable, sigma: Sigma, passed: dict[Key, str]
-) -> list[Key]:
-    """Return a group's measured variables along `dim`, and note why others are passed over."""
-    dataset = groups[path]
-    linked, keys = roles.helpers(dataset, *groups.values()), []
-    for name in dataset.data_vars:
-        variable = dataset.variables[name]
-        why = roles.why_not_measured(name, variable, linked)
-        # Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas.
-        if (
-            isinstance(sigma, xr.DataArray)
-            and sigma.name == name
-            and _is_same(sigma.variable, variable)
-        ):
-            why = "the noise level"
-        if dim not in variable.dims:
-            if why is None and any(dimension.times(dataset, other) for other in variable.dims):
-                passed[path, name] = f"data that lack {dim}"
-        elif why is None:
-            keys.append((path, name))
-        else:
-            passed[path, name] = why
-    return keys
+    groups: Mapping[str, xr.Dataset],
+    dims: dict[str, Hashable],
+    sigma: Sigma,
+    passed: dict[Key, str],
+) -> dict[Key, Hashable | None]:
+    """Return what the attributes leave as measured, and note why others are passed over."""
+    linked, wanted = links.helpers_in_tree(groups), dict[Key, Hashable | None]()
+    for path, dim in dims.items():
+        dataset = groups[path]
+        siblings = set(map(words, dataset.variables))
+        for name in dataset.data_vars:
+            variable = dataset.variables[name]
+            if dim not in variable.dims:
+                continue
+            why = roles.why_not_measured(name, variable, linked.get((path, name)), siblings)
+            if _is_noise_level(name, variable, sigma):
+                why = "the noise level"
+            if why is None:
+                wanted[path, name] = dim
+            else:
+                passed[path, name] = why
+    return wanted
+
+
+def _doubts(
+    groups: Mapping[str, xr.Dataset],
+    layouts: dict[Key, layout.Layout],
+    chosen: dict[Key, CheckedVariable],
+    settings: Settings,
+) -> dict[Key, str]:
+    """Return the variables whose values are not those of a measurement."""
+    doubts, counts = {}, str(settings.noise) == "counts"
+    for key, series in layouts.items():
+        variable = groups[key[0]].variables[key[1]]
+        if key in chosen and variable.chunks is None and variable.size <= sampling.MOST_VALUES:
+            variable = variable[...].load()  # once, for this look and for the work
+            chosen[key] = dataclasses.replace(chosen[key], variable=variable)
+        rows = sampling.series(variable, series)
+        if rows is not None and (why := patterns.why_not_measured(key[1], variable, rows, counts)):
+            doubts[key] = why
+    if len(doubts) == len(layouts):  # with no other data, these are what the user means
+        return {key: why for key, why in doubts.items() if why != roles.CODES}
+    return doubts
+
+
+def _is_noise_level(name: Hashable, variable: xr.Variable, sigma: Sigma) -> bool:
+    """Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas."""
+    if not isinstance(sigma, xr.DataArray) or sigma.name != name:
+        return False
+    return _is_same(wrappers.plain_variable(sigma.variable), variable)
 
 
 def _is_same(a: xr.Variable, b: xr.Variable) -> bool:

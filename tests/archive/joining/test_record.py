@@ -145,11 +145,7 @@ def test_second_records_wider_types_and_longer_texts_are_joined():
     )
 
 
-def test_single_times_and_unlike_flags_are_refused():
-    for k in range(2):
-        xr.Dataset({"x": ("lat", X)}, {"time": np.datetime64(f"200{k}", "ns")}).to_netcdf(f"{k}.nc")
-    with pytest.raises(ValueError, match="a single time, and no time dimension"):
-        xgeb.denoise_files("[01].nc", "out.nc", dim="lat")
+def test_unlike_flags_are_refused():
     flags = [
         {"qc": (T, np.zeros(100, "i1"), {"flag_meanings": m})} for m in ("good bad", "bad good")
     ]
@@ -158,7 +154,7 @@ def test_single_times_and_unlike_flags_are_refused():
 
 
 def test_a_grid_is_compared_to_its_last_value_however_large(monkeypatch):
-    monkeypatch.setattr("xgeb.archive.joining.record.COMPARED", 4)
+    monkeypatch.setattr("xgeb.archive.joining.statics.COMPARED", 4)
     lat = np.arange(35.0).reshape(5, 7)
     same, moved = ({"lat": (("row", "column"), v, {})} for v in (lat, lat + (lat == 34)))
     with pytest.raises(ValueError, match="different grids: the values of lat"):

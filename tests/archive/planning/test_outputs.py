@@ -20,12 +20,17 @@ from xgeb.archive.formats.model import keys
 T = ("time",)
 
 
+def plain(attrs):
+    """Zarr has one kind of text."""
+    return {name: str(v) if isinstance(v, str) else v for name, v in attrs.items()}
+
+
 def assert_carried_over(source, output):
     """Compare the stored values and attributes of all that was not denoised."""
     before, after = open_file(str(source)), open_file(str(output))
     assert set(keys(before.tree)) == set(keys(after.tree))
     for path, group in before.tree.items():
-        assert_equal(after.tree[path].attrs | {"history": 0}, group.attrs | {"history": 0})
+        assert_equal(*(plain(g.attrs) | {"history": 0} for g in (after.tree[path], group)))
     for key in keys(before.tree):
         old, new = before.variable(key), after.variable(key)
         assert (new.dims, new.shape) == (old.dims, old.shape)

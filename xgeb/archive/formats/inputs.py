@@ -1,5 +1,6 @@
 """From what the user typed to described files."""
 
+import functools
 import glob
 import os
 from collections.abc import Iterable
@@ -12,6 +13,13 @@ from xgeb.archive.formats.model import File
 PathLike = str | os.PathLike[str]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_OTHER_FORMATS = {  # by their first bytes
+    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
+    (b"GRIB",): "GRIB. Convert it to NetCDF first",
+    (b"\x0e\x03\x13\x01",): "HDF4. Convert it to NetCDF first",
+    (b"<!doctype", b"<!DOCTYPE", b"<html", b"<?xml"): "a web page, not the data. Fetch it again",
+    (b"version https://git-lfs",): "a pointer of Git LFS, not the data. Run git lfs pull",
+}
 
 
 def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
@@ -42,8 +50,20 @@ def open_file(name: str) -> File:
     if not path.is_file():
         raise ValueError(f"{name} is not a regular file. Save the data to a file first.")
     with path.open("rb") as file:
+        if file.read(4) == b"PK\x03\x04":
+            return _open_zipped(name, path)
+        file.seek(0)
         _check_netcdf(name, file, path.stat().st_size)
     return File(name, path, netcdf.describe(path), netcdf.read)
+
+
+def _open_zipped(name: str, path: Path) -> File:
+    found = zarr_store.find_zipped(path)
+    if found is None:
+        raise ValueError(f"{name} is a zip file, but not of one Zarr store. Unpack it first.")
+    top, version = found
+    read = functools.partial(zarr_store.read, top=top)
+    return File(name, path, zarr_store.describe(path, top), read, version)
 
 
 def _check_netcdf(name: str, file: BinaryIO, size: int) -> None:
@@ -58,12 +78,30 @@ def _check_netcdf(name: str, file: BinaryIO, size: int) -> None:
             ) from None
         if size < promised:
             raise OSError(f"{name} is truncated: {size} of {promised} bytes. Fetch it again.")
-    elif not any(start[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048)):
-        first_line = start.partition(b"\n")[0]
-        table = b"\0" not in start and any(mark in first_line for mark in (b",", b";", b"\t"))
-        if table or name.lower().endswith((".csv", ".tsv")):
-            raise ValueError(
-                f"{name} looks like CSV, not NetCDF or Zarr. Convert it with the short pandas "
-                "recipe under 'CSV files' in docs/archives.md."
-            )
-        raise ValueError(f"{name} is {'not NetCDF or Zarr' if size else 'empty'}. Check the file.")
+    elif not _is_hdf5(file, size):
+        raise ValueError(f"{name} {_other_format(name, start)}.")
+
+
+def _is_hdf5(file: BinaryIO, size: int) -> bool:
+    """The signature follows a user block, of 0 bytes or 512 times a power of two."""
+    offset = 0
+    while offset < size:
+        file.seek(offset)
+        if file.read(len(_HDF5)) == _HDF5:
+            return True
+        offset = 2 * offset or 512
+    return False
+
+
+def _other_format(name: str, start: bytes) -> str:
+    for signatures, kind in _OTHER_FORMATS.items():
+        if start.lstrip().startswith(signatures):
+            return f"is {kind}"
+    first_line = start.partition(b"\n")[0]
+    table = b"\0" not in start and any(mark in first_line for mark in (b",", b";", b"\t"))
+    if table or name.lower().endswith((".csv", ".tsv")):
+        return (
+            "looks like CSV, not NetCDF or Zarr. Convert it with the short pandas recipe under "
+            "'CSV files' in docs/archives.md"
+        )
+    return f"is {'not NetCDF or Zarr' if start else 'empty'}. Check the file"

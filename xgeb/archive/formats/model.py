@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from xgeb.arrays import Array
+from xgeb.cf.decoding import Decoder
 
 Key = tuple[str, str]  # a group's path, and a name in it
 Region = tuple[slice, ...]
@@ -24,8 +25,16 @@ class Variable:
     attrs: dict[str, Any]
     chunks: tuple[int, ...] | None = None
     filters: dict[str, Any] = dataclasses.field(default_factory=dict)  # in netCDF4's words
-    codecs: Any = None  # the compressors of a Zarr input
+    codecs: dict[str, Any] | None = None  # how a Zarr input is stored, in the words of Zarr
     user_type: tuple[Any, ...] | None = None  # NetCDF 4's: its kind, dtype, name and members
+
+    @property
+    def prefilled(self) -> bool:
+        """Whether a cell that was never written holds NetCDF's default fill. Zarr has none."""
+        return self.codecs is None
+
+    def decoder(self, dtype: np.dtype[Any], check_range: bool = False) -> Decoder:
+        return Decoder(self.attrs, dtype, self.prefilled, check_range)
 
 
 @dataclasses.dataclass

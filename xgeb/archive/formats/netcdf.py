@@ -1,9 +1,10 @@
 """Reading NetCDF 3 and 4, and writing NetCDF 4."""
 
 import contextlib
-import json
 import math
+import re
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,13 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from xgeb.archive.formats import netcdf_attributes, netcdf_errors
 from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, along, extent
 from xgeb.arrays import Array
-from xgeb.cf.missing import MARKERS
-from xgeb.cf.ranges import RANGES
 
 _LOCK = threading.RLock()  # the C library is not thread-safe
 _MOST_CHUNKS = 4096  # in one call: HDF5 keeps kilobytes of bookkeeping for each
-_RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4", "_Format", "_nczarr")
+_SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 
 
 @contextlib.contextmanager
@@ -27,8 +27,7 @@ def _reading(path: Path) -> Iterator[Any]:
         with _LOCK, netCDF4.Dataset(path) as dataset:
             yield dataset
     except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise OSError(f"{path} is truncated or damaged ({cause}). Fetch it again.") from None
+        raise netcdf_errors.unreadable(path, error) from None
 
 
 def _raw(dataset: Any, key: Key) -> Any:
@@ -39,25 +38,23 @@ def _raw(dataset: Any, key: Key) -> Any:
 
 
 def describe(path: Path) -> Tree:
-    with _reading(path) as dataset:
+    with warnings.catch_warnings(record=True, action="always") as said, _reading(path) as dataset:
+        # netCDF4 only warns that it leaves a variable out.
+        if lost := [m[1] for warning in said or () if (m := _SKIPPED.search(str(warning.message)))]:
+            raise TypeError(
+                f"{path} holds {', '.join(lost)}, of a type that cannot be read and would be lost, "
+                "such as opaque. Take the other variables out first, as with nccopy -V."
+            )
         groups, tree = [dataset], {}
         for group in groups:
             groups.extend(group.groups.values())
             tree[group.path] = Group(
-                _attributes(group),
+                netcdf_attributes.read(group),
                 {name: len(dim) for name, dim in group.dimensions.items()},
                 {name for name, dim in group.dimensions.items() if dim.isunlimited()},
                 {name: _describe(variable) for name, variable in group.variables.items()},
             )
         return tree
-
-
-def _attributes(item: Any) -> dict[str, Any]:
-    attrs = {name: item.getncattr(name) for name in item.ncattrs()}
-    for name, value in attrs.items():
-        if isinstance(value, str) and "\ufffd" in value:  # not UTF-8, so keep its bytes
-            attrs[name] = item.getncattr(name, encoding="latin-1").encode("latin-1")
-    return attrs
 
 
 def _describe(variable: Any) -> Variable:
@@ -75,7 +72,7 @@ def _describe(variable: Any) -> Variable:
         variable.dimensions,
         variable.shape,
         dtype.newbyteorder("="),
-        _attributes(variable),
+        netcdf_attributes.read(variable),
         tuple(chunks) if isinstance(chunks, list) else None,
         _filters(variable.filters() or {}),
         user_type=user_type,
@@ -125,9 +122,9 @@ class Writer:
         try:
             with self._writing():
                 for name, group in tree.items():
-                    self._define(
-                        self._dataset if name == "/" else self._dataset.createGroup(name), group
-                    )
+                    with netcdf_errors.defining(f"the group {name!r}"):
+                        target = self._dataset if name == "/" else self._dataset.createGroup(name)
+                    _define(target, group)
         except BaseException:
             self.abandon()
             raise
@@ -139,30 +136,6 @@ class Writer:
                 yield
         except RuntimeError as error:
             raise OSError(f"Cannot write the output ({error}). Is the disk full?") from None
-
-    def _define(self, target: Any, group: Group) -> None:
-        _set_attributes(target, group.attrs)
-        for name, size in group.dims.items():
-            target.createDimension(name, None if name in group.unlimited else size)
-        for name, variable in group.variables.items():
-            attrs, kind = dict(variable.attrs), _type(target, name, variable)
-            if variable.dtype == bool:
-                attrs["dtype"] = "bool"  # as xarray marks it
-            if variable.codecs is not None and variable.dtype.kind in "fiu":
-                attrs |= _retyped(attrs, variable.dtype)
-            filters = variable.filters if variable.dims and variable.dtype.kind in "fiubS" else {}
-            needs_chunks = any(filters.values()) or variable.chunks is not None
-            created = target.createVariable(
-                name,
-                kind,
-                variable.dims,
-                fill_value=attrs.pop("_FillValue", None),
-                chunksizes=variable.chunks if needs_chunks and variable.dims else None,
-                **filters,
-            )
-            if isinstance(created.chunking(), list):
-                created.set_var_chunk_cache(size=1 << 10)  # chunks are written whole, and once
-            _set_attributes(created, attrs)
 
     def write(self, key: Key, region: Region, values: Array) -> None:
         if values.dtype.kind in "UT" or (values.dtype.kind == "S" and values.itemsize > 1):
@@ -183,6 +156,37 @@ class Writer:
     def abandon(self) -> None:
         with contextlib.suppress(OSError):
             self.close()
+
+
+def _define(target: Any, group: Group) -> None:
+    netcdf_attributes.write(target, group.attrs)
+    for name, size in group.dims.items():
+        with netcdf_errors.defining(f"the dimension {name!r}"):
+            target.createDimension(name, None if name in group.unlimited else size)
+    for name, variable in group.variables.items():
+        with netcdf_errors.defining(f"the variable {name!r}"):
+            _define_variable(target, name, variable)
+
+
+def _define_variable(target: Any, name: str, variable: Variable) -> None:
+    attrs, kind = dict(variable.attrs), _type(target, name, variable)
+    if variable.dtype == bool:
+        attrs["dtype"] = "bool"  # as xarray marks it
+    if variable.codecs is not None and variable.dtype.kind in "fiu":
+        attrs |= netcdf_attributes.retyped(attrs, variable.dtype)
+    filters = variable.filters if variable.dims and variable.dtype.kind in "fiubS" else {}
+    needs_chunks = any(filters.values()) or variable.chunks is not None
+    created = target.createVariable(
+        name,
+        kind,
+        variable.dims,
+        fill_value=attrs.pop("_FillValue", None),
+        chunksizes=variable.chunks if needs_chunks and variable.dims else None,
+        **filters,
+    )
+    if isinstance(created.chunking(), list):
+        created.set_var_chunk_cache(size=1 << 10)  # chunks are written whole, and once
+    netcdf_attributes.write(created, attrs)
 
 
 def _write_members(variable: Any, region: Region, values: Array) -> None:
@@ -221,31 +225,3 @@ def _type(group: Any, name: str, variable: Variable) -> Any:
             f"NetCDF has no type for {name}, which is {dtype}. Write to a .zarr instead."
         )
     return {"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype)
-
-
-def _retyped(attrs: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
-    """Give JSON's numbers the variable's type again, without which readers ignore them."""
-    numbers = {name: np.asarray(attrs[name]) for name in MARKERS + RANGES if name in attrs}
-    fitting = "fiu" if dtype.kind == "f" else "iu"
-    with np.errstate(over="ignore"):
-        cast = {name: v.astype(dtype) for name, v in numbers.items() if v.dtype.kind in fitting}
-    return {
-        k: v[()] for k, v in cast.items() if np.allclose(v, numbers[k], 1e-6, 0, equal_nan=True)
-    }
-
-
-def _set_attributes(target: Any, attrs: dict[str, Any]) -> None:
-    for name, value in attrs.items():
-        if name.startswith(_RESERVED):
-            continue
-        kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
-        if kinds & {dict, list, bool, type(None)} or (len(kinds) > 1 and str in kinds):
-            value = json.dumps(value)  # Zarr's attributes can be any JSON
-        try:
-            texts = isinstance(value, list) and kinds == {str}
-            (target.setncattr_string if texts else target.setncattr)(name, value)
-        except (AttributeError, TypeError) as error:
-            raise ValueError(
-                f"NetCDF cannot hold the attribute {name!r} of {target.name} ({error}). "
-                "Rename it, or write to a .zarr."
-            ) from None

@@ -6,18 +6,20 @@ import dataclasses
 import posixpath
 import struct
 import warnings
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
 
+from xgeb.archive.formats import zarr_layout
 from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, owner
 from xgeb.arrays import Array
+from xgeb.cf.packing import PACKING
 
-_DIMENSIONS = "_ARRAY_DIMENSIONS"
+_GROUP_FILES = {"zarr.json": 3, ".zgroup": 2}
 
 
 def format_of(path: Path) -> int | None:
@@ -25,6 +27,24 @@ def format_of(path: Path) -> int | None:
     if (path / "zarr.json").is_file():
         return 3
     return 2 if (path / ".zgroup").is_file() or (path / ".zarray").is_file() else None
+
+
+def find_zipped(path: Path) -> tuple[str, int] | None:
+    """Return the folder of the one store in a zip file, and its version."""
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        places = map(posixpath.split, archive.namelist())
+        found = {folder: _GROUP_FILES[name] for folder, name in places if name in _GROUP_FILES}
+    top = posixpath.commonpath(list(found)) if found else ""
+    return (top, found[top]) if top in found else None
+
+
+@contextlib.contextmanager
+def _store(path: Path) -> Iterator[Any]:
+    if not path.is_file():
+        yield path
+        return
+    with zarr.storage.ZipStore(path, mode="r") as store:
+        yield store
 
 
 @contextlib.contextmanager
@@ -47,14 +67,14 @@ def _reading(path: Path) -> Iterator[None]:
         raise OSError(f"{path} is not a readable Zarr dataset ({error}).") from None
 
 
-def describe(path: Path) -> Tree:
+def describe(path: Path, top: str = "") -> Tree:
     tree: Tree = {}
-    with _reading(path), _quiet():
-        groups = [("/", zarr.open_group(path, mode="r", use_consolidated=False))]
+    with _reading(path), _quiet(), _store(path) as store:
+        groups = [("/", zarr.open_group(store, path=top, mode="r", use_consolidated=False))]
         for name, group in groups:
             groups += [(posixpath.join(name, k), child) for k, child in sorted(group.groups())]
             variables = {k: _describe(k, array) for k, array in sorted(group.arrays())}
-            tree[name] = Group(dict(group.attrs), {}, set(), variables)
+            tree[name] = Group(_attributes(group), {}, set(), variables)
             for variable in variables.values():
                 for dim, size in zip(variable.dims, variable.shape, strict=True):
                     inherited = tree[owner(tree, name, dim)[0]].dims.get(dim)
@@ -63,9 +83,24 @@ def describe(path: Path) -> Tree:
     return tree
 
 
+def _attributes(item: Any) -> dict[str, Any]:
+    """Apply and drop NCZarr's tables, which would be untrue of the output."""
+    attrs = {k: v for k, v in item.attrs.items() if not k.lower().startswith("_nczarr")}
+    table = item.attrs.get("_nczarr_attr") or item.attrs.get("_NCZARR_ATTR") or {}
+    for name, kind in table.get("types", {}).items():
+        # xarray unpacks by the numbers in the JSON.
+        if name in attrs and name not in PACKING and str(kind)[1:2] in ("f", "i", "u"):
+            attrs[name] = np.array(attrs[name], kind[1:])[()]
+    return attrs
+
+
 def _describe(name: str, array: Any) -> Variable:
-    attrs = dict(array.attrs)
-    dims = attrs.pop(_DIMENSIONS, None) or getattr(array.metadata, "dimension_names", None) or ()
+    attrs = _attributes(array)
+    dims = (
+        attrs.pop(zarr_layout.DIMENSIONS, None)
+        or getattr(array.metadata, "dimension_names", None)
+        or ()
+    )
     if len(dims) != array.ndim or None in dims:
         raise ValueError(f"the array {name!r} has no dimension names")
     dtype = np.dtype(object) if array.dtype.kind == "T" else array.dtype.newbyteorder("=")
@@ -76,18 +111,23 @@ def _describe(name: str, array: Any) -> Variable:
         packed = base64.b64decode(attrs["_FillValue"])
         attrs["_FillValue"] = packed if dtype.kind == "S" else struct.unpack("<d", packed)[0]
     filters = {"compression": "zlib", "complevel": 1, "shuffle": True} if array.compressors else {}
-    return Variable(
-        tuple(dims), array.shape, dtype, attrs, array.chunks, filters, array.compressors
-    )
+    return Variable(tuple(dims), array.shape, dtype, attrs, array.chunks, filters, _codecs(array))
 
 
-def _open(path: Path, key: Key, mode: Any) -> Any:
-    return zarr.open_array(path / key[0].lstrip("/") / key[1], mode=mode)
+def _codecs(array: Any) -> dict[str, Any]:
+    codecs = {"compressors": array.compressors or None, "fill_value": array.metadata.fill_value}
+    if array.filters and array.dtype.kind in "fiu":
+        codecs["filters"] = array.filters
+    return codecs | ({"shards": array.shards, "chunks": array.chunks} if array.shards else {})
 
 
-def read(path: Path, key: Key, region: Region) -> Array:
-    with _reading(path):
-        array = _open(path, key, "r")
+def _open(store: Any, top: str, key: Key, mode: Any) -> Any:
+    return zarr.open_array(store, path=posixpath.join(top, key[0].lstrip("/"), key[1]), mode=mode)
+
+
+def read(path: Path, key: Key, region: Region, top: str = "") -> Array:
+    with _reading(path), _store(path) as store:
+        array = _open(store, top, key, "r")
         native = object if array.dtype.kind == "T" else array.dtype.newbyteorder("=")
         return np.asarray(array[region]).astype(native, copy=False)
 
@@ -97,21 +137,29 @@ class Writer:
     """A store that threads or processes fill. Each writes whole chunks, so none needs a lock."""
 
     path: Path
+    packed: dict[Key, Variable] = dataclasses.field(default_factory=dict)  # to unpack when written
 
     @classmethod
     def create(cls, path: Path, tree: Tree, version: Any) -> "Writer":
+        packed = zarr_layout.shifting_coordinates(tree)
         with _quiet():
             for name, group in tree.items():
+                attrs = zarr_layout.as_json(group.attrs)
                 target = zarr.create_group(
-                    path, path=name.strip("/"), zarr_format=version, attributes=_json(group.attrs)
+                    path, path=_legal(name).strip("/"), zarr_format=version, attributes=attrs
                 )
-                for key, variable in group.variables.items():
-                    target.create_array(key, **_definition(key, variable, version))
-        return cls(path)
+                for key, stored in group.variables.items():
+                    variable = zarr_layout.unpacked(stored) if (name, key) in packed else stored
+                    target.create_array(
+                        _legal(key), **zarr_layout.definition(key, variable, version)
+                    )
+        return cls(path, packed)
 
     def write(self, key: Key, region: Region, values: Array) -> None:
+        if key in self.packed:
+            values = zarr_layout.unpack(self.packed[key], values)
         # Else a chunk of zeros would not be stored, though no fill value might restore it.
-        _open(self.path, key, "r+").with_config({"write_empty_chunks": True})[region] = values
+        _open(self.path, "", key, "r+").with_config({"write_empty_chunks": True})[region] = values
 
     def close(self) -> None:
         for leftover in self.path.rglob("*.partial"):  # from a worker that died in mid-write
@@ -124,39 +172,7 @@ class Writer:
         """Nothing is open."""
 
 
-def _definition(name: str, variable: Variable, version: int) -> dict[str, Any]:
-    if variable.user_type is not None and variable.user_type[0] != "Enum":
-        raise TypeError(f"Zarr has no place for the NetCDF type of {name}. Write to a .nc instead.")
-    attrs, dtype = dict(variable.attrs), variable.dtype
-    if variable.user_type is not None:  # the meaning of an enum's numbers, in CF's words
-        members = variable.user_type[3]
-        attrs = {"flag_values": list(members.values()), "flag_meanings": " ".join(members)} | attrs
-    fill = attrs.get("_FillValue")
-    definition = {
-        "shape": variable.shape,
-        "dtype": str if dtype.kind == "O" else dtype,
-        "chunks": variable.chunks or tuple(max(size, 1) for size in variable.shape),
-        "fill_value": fill,
-        "compressors": variable.codecs or None,
-    }
-    if version == 3:
-        if fill is not None and dtype.kind in "fS":
-            packed = fill if dtype.kind == "S" else struct.pack("<d", fill)
-            attrs["_FillValue"] = base64.b64encode(packed).decode()
-        return definition | {"dimension_names": variable.dims, "attributes": _json(attrs)}
-    attrs.pop("_FillValue", None)
-    if variable.codecs is None and "compression" in variable.filters:
-        kind = {"zlib": numcodecs.Zlib, "zstd": numcodecs.Zstd, "bzip2": numcodecs.BZ2}
-        definition["compressors"] = kind[variable.filters["compression"]](
-            variable.filters["complevel"]
-        )
-        if variable.filters["shuffle"] and dtype.kind in "fiu":
-            definition["filters"] = [numcodecs.Shuffle(dtype.itemsize)]
-    return definition | {"attributes": _json(attrs | {_DIMENSIONS: list(variable.dims)})}
-
-
-def _json(attrs: dict[str, Any]) -> dict[str, Any]:
-    plain = {
-        k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in attrs.items()
-    }
-    return {k: v.decode("latin-1") if isinstance(v, bytes) else v for k, v in plain.items()}
+def _legal(name: str) -> str:
+    if "\\" in name:
+        raise ValueError(f"Zarr would read the backslash in {name!r} as a folder. Write to a .nc.")
+    return name

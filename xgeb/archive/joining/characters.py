@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Region, extent, keys, owner
+from xgeb.archive.formats.model import File, Key, Region, Tree, extent, keys, owner
 from xgeb.arrays import Array
 
 
@@ -24,6 +24,25 @@ class _Padding:
             stored = self.read(path, key, (*region[:-1], slice(region[-1].start, stop)))
             padded[..., : stored.shape[-1]] = stored
         return padded
+
+
+def widths(tree: Tree) -> set[Key]:
+    """Return the dimensions that only count the characters of texts."""
+    last, others = set(), set()
+    for path, name in keys(tree):
+        variable = tree[path].variables[name]
+        dims = [owner(tree, path, dim) for dim in variable.dims]
+        count = len(dims) - (variable.dtype == "S1")
+        last.update(dims[count:])
+        others.update(dims[:count])
+    return last - others
+
+
+def as_text(letters: Array) -> Array:
+    width = letters.shape[-1]
+    if not width:
+        return np.zeros(letters.shape[:-1], "S1")
+    return np.ascontiguousarray(letters).view(f"S{width}")[..., 0]
 
 
 def widen(files: list[File]) -> None:

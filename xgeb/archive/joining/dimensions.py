@@ -1,21 +1,31 @@
 """The dimensions along which a set of files continue one another."""
 
+import dataclasses
 import posixpath
 
 import numpy as np
 import xarray as xr
 
 from xgeb.archive.formats.model import File, Key, keys, owner
-from xgeb.cf import clocks
+from xgeb.cf import features, stamps
 from xgeb.labelled import dimension
 
-Clocks = dict[Key, Key | None]  # each dimension, and the variable that orders it
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """What may order the files along a dimension, in order of preference."""
+
+    stamps: list[Key]  # the parts of a time that is not CF's, if their values bear that out
+    variable: Key | None
+
+
+Clocks = dict[Key, Clock]  # by dimension
 
 
 def find(files: list[File], groups: dict[str, xr.Dataset], dim: str | None) -> Clocks:
     """Return time, then any other record that each file keeps beside it, such as a log."""
     first = files[0]
-    if any(map(dimension.sample_dimensions, groups.values())):
+    if any(map(features.sample_dimensions, groups.values())):
         raise ValueError(
             f"{first.name} holds a ragged array, whose series cannot be joined or checked for "
             "repeats. Denoise each such file by itself."
@@ -23,7 +33,8 @@ def find(files: list[File], groups: dict[str, xr.Dataset], dim: str | None) -> C
     clocks: Clocks = {}
     for path, name in _main_dimensions(first, groups, dim).items():
         joined = owner(first.tree, path, name)
-        clocks[joined] = clocks.get(joined) or _clock(first, groups[path], path, name)
+        if clocks.get(joined, Clock([], None)) == Clock([], None):
+            clocks[joined] = _clock(first, groups[path], path, name)
     for path, dataset in groups.items():
         for name in map(str, dataset.dims):
             other = owner(first.tree, path, name)
@@ -36,23 +47,19 @@ def find(files: list[File], groups: dict[str, xr.Dataset], dim: str | None) -> C
 def _main_dimensions(first: File, groups: dict[str, xr.Dataset], dim: str | None) -> dict[str, str]:
     found = {path: dimension.time_dimension(dataset) for path, dataset in groups.items()}
     if not any(found.values()):
-        if any(
-            not v.ndim and clocks.is_time(v) for d in groups.values() for v in d.variables.values()
-        ):
-            found = {path: min(first.tree[path].unlimited, default=None) for path in groups}
-            problem = "has a single time, and no time dimension. Give it one, as by expand_dims"
-        else:
-            found = {
-                p: min(first.tree[p].unlimited, default=dim) or dimension.default(d)
-                for p, d in groups.items()
-            }
-            problem = "has no time dimension to join files along. Name one with dim="
+        found = {
+            p: min(first.tree[p].unlimited, default=dim) or dimension.default(d)
+            for p, d in groups.items()
+        }
         if not any(name in groups[path].dims for path, name in found.items()):
-            raise ValueError(f"{first.name} {problem}.")
+            raise ValueError(
+                f"{first.name} has no time dimension to join files along. Name one with dim=."
+            )
     return {path: str(name) for path, name in found.items() if name in groups[path].dims}
 
 
-def _clock(first: File, dataset: xr.Dataset, path: str, dim: str) -> Key | None:
+def _clock(first: File, dataset: xr.Dataset, path: str, dim: str) -> Clock:
+    parts = [_home(first, path, str(name)) for name in stamps.parts(dataset.variables, dim)]
     candidates = dimension.times(dataset, dim)
     name = dimension.clock(dataset, dim)
     if name is None and len(candidates) > 1:
@@ -61,12 +68,14 @@ def _clock(first: File, dataset: xr.Dataset, path: str, dim: str) -> Key | None:
             "Give the one that orders the samples the attribute axis='T'."
         )
     name = str(name or next(iter(candidates), dim))
-    if (
-        name not in dataset.variables
-        or dataset[name].dims != (dim,)
-        or dataset[name].dtype.kind not in "fiu"
-    ):
-        return None
+    variable = dataset.variables.get(name)
+    if variable is None or variable.dims != (dim,) or variable.dtype.kind not in "fiumM":
+        return Clock(parts, None)
+    return Clock(parts, _home(first, path, name))
+
+
+def _home(first: File, path: str, name: str) -> Key:
+    """Return the group that holds a variable, which its descendants inherit."""
     while name not in first.tree[path].variables:
         path = posixpath.dirname(path)
     return path, name

@@ -1,21 +1,29 @@
 """Several files as one dataset, joined along time."""
 
 import dataclasses
-import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Group, Key, Region, Tree, Variable, keys, owner
-from xgeb.archive.joining import characters, dimensions, ordering, skeleton
+from xgeb.archive.formats.model import File, Group, Key, Tree, Variable, keys, owner
+from xgeb.archive.joining import (
+    characters,
+    dimensions,
+    ordering,
+    single_times,
+    skeleton,
+    statics,
+    timeline,
+    times,
+)
 from xgeb.archive.joining.source import Recode, Run, Source
-from xgeb.arrays import fit_shape
-from xgeb.cf import clocks, decoding, missing, packing, roles
+from xgeb.arrays import Array
+from xgeb.cf import missing, packing
 from xgeb.labelled import dimension
 from xgeb.labelled.selection import label
 
-COMPARED = 1 << 21  # values of a static variable that are compared at a time
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
 
@@ -28,15 +36,22 @@ class Record:
         self.files, self.first = files, files[0]
         self.notes: list[str] = []
         self._runs: dict[Key, list[Run]] = {}  # by dimension
+        self._retimings: dict[Key, times.Retiming | None] = {}
+        self._clocks: dict[tuple[int, Key], Array] = {}
         if len(files) > 1 or repeats is not None:
+            self._check_variables()
             characters.widen(files)
-            groups = dimension.with_inherited(skeleton.datasets(self.first.tree))
+            if len(files) > 1:
+                single_times.give_dimension(files, self._groups())
+            groups = self._groups()
             joined = dimensions.find(files, groups, dim)
-            self._check_structure(set(joined))
-            self._join(joined, repeats)
-            self._check_statics(groups)
+            self._check_shapes(set(joined))
+            self._join(joined, repeats, groups)
 
-    def _check_structure(self, joined: set[Key]) -> None:
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return dimension.with_inherited(skeleton.datasets(self.first.tree))
+
+    def _check_variables(self) -> None:
         first = self.first
         for file in self.files[1:]:
             if odd := set(keys(first.tree)) ^ set(keys(file.tree)):
@@ -44,6 +59,18 @@ class Record:
                     f"{first.name} and {file.name} hold different variables "
                     f"({', '.join(sorted(map(label, odd)))}). Denoise each record by itself."
                 )
+            for key in keys(first.tree):
+                a, b = first.variable(key), file.variable(key)
+                if any(str(a.attrs.get(k)) != str(b.attrs.get(k)) for k in _FLAG_ATTRIBUTES):
+                    raise ValueError(
+                        f"The flags of {label(key)} mean different things in {first.name} and "
+                        f"{file.name}. Recode one, or denoise each by itself."
+                    )
+                times.check_units(first, file, key)
+
+    def _check_shapes(self, joined: set[Key]) -> None:
+        first = self.first
+        for file in self.files[1:]:
             for key in keys(first.tree):
                 a, b = first.variable(key), file.variable(key)
                 sizes = [
@@ -59,12 +86,6 @@ class Record:
                     raise self._other_grid(
                         file, f"{label(key)} is {next(shapes)} and {next(shapes)}"
                     )
-                if any(str(a.attrs.get(k)) != str(b.attrs.get(k)) for k in _FLAG_ATTRIBUTES):
-                    raise ValueError(
-                        f"The flags of {label(key)} mean different things in {first.name} and "
-                        f"{file.name}. Recode one, or denoise each by itself."
-                    )
-                self.conversion(key, file)
 
     def _other_grid(self, file: File, detail: str) -> ValueError:
         return ValueError(
@@ -72,58 +93,72 @@ class Record:
             "Regrid them, or denoise each by itself."
         )
 
-    def _join(self, joined: dimensions.Clocks, repeats: ordering.Repeats | None) -> None:
-        if repeats is not None and not any(joined.values()):
+    def _join(
+        self,
+        joined: dimensions.Clocks,
+        repeats: ordering.Repeats | None,
+        groups: dict[str, xr.Dataset],
+    ) -> None:
+        self._runs = {dim: [] for dim in joined}
+        differing = self._check_statics(groups)  # first, since other places may share their times
+        lines = {dim: self._timeline(clock) for dim, clock in joined.items()}
+        if repeats is not None and not any(lines.values()):
             raise ValueError(f"repeats={repeats!r} needs a time coordinate. Leave it out.")
-        for (path, name), clock in joined.items():
-            if clock is None:
-                if not self._runs:
-                    self.notes.append(f"{name} has no coordinate: files follow in the order given.")
+        given, main = self.files, next(iter(joined))
+        for (path, name), line in lines.items():
+            if line is None:
                 self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
                 continue
-            times = [
-                self._decoder(clock, file, np.dtype(float))(file.values(clock))
-                for file in self.files
-            ]
-            runs, dropped = ordering.arrange(
-                self.files, times, self.first.variable(clock).attrs, repeats
+            steps = ordering.Steps(given, line)
+            self._runs[path, name] = self._kept(steps, name, repeats)
+            if (path, name) == main:  # a record with no times of its own follows this order
+                self.files = steps.files
+        self.first = self._runs[main][0].file
+        if lines[main] is None:
+            self.notes.append(f"{main[1]} has no coordinate: files follow in the order given.")
+        for key in differing:
+            self.notes.append(
+                f"{label(key)} differs between files; kept that of {self.first.name}."
             )
-            if not self._runs:  # a record with no times of its own follows this order
-                place = {id(run.file): k for k, run in enumerate(runs)}
-                self.files = sorted(self.files, key=lambda file: place.get(id(file), len(runs)))
-            self._runs[path, name] = runs
-            if dropped:
-                self.notes.append(
-                    f"Dropped {dropped} repeated step(s) of {name}, keeping the {repeats}."
-                )
-        self.first = next(iter(self._runs.values()))[0].file
 
-    def _check_statics(self, groups: dict[str, xr.Dataset]) -> None:
+    def _timeline(self, clock: dimensions.Clock) -> timeline.Timeline | None:
+        found = timeline.of_stamps(self.files, clock.stamps, self._clock) if clock.stamps else None
+        if found is None and clock.variable is not None:
+            return timeline.of_variable(self.files, clock.variable, self._clock)
+        return found
+
+    def _clock(self, file: File, key: Key) -> Array:
+        """Return stored times, which are needed more than once; a copy, for decoding in place."""
+        if (id(file), key) not in self._clocks:
+            self._clocks[id(file), key] = file.values(key)
+        return self._clocks[id(file), key].copy()
+
+    def _kept(self, steps: ordering.Steps, dim: str, repeats: ordering.Repeats | None) -> list[Run]:
+        if repeats is None:
+            runs, coarse = steps.whole()
+            if coarse:
+                self.notes.append(
+                    f"The times along {dim} are coarser than the steps: all are kept."
+                )
+            return runs
+        runs, dropped = steps.without_repeats(repeats)
+        if dropped:
+            self.notes.append(
+                f"Dropped {dropped} repeated step(s) of {dim}, keeping the {repeats}."
+            )
+        return runs
+
+    def _check_statics(self, groups: dict[str, xr.Dataset]) -> list[Key]:
+        """Refuse different grids, and return the other static variables that differ."""
+        differing = []
         for key in keys(self.first.tree):
-            other = self._first_to_differ(key) if self._axis(key) is None else None
-            if other is not None:
-                if _locates(key[1], groups[key[0]]):
+            if self._axis(key) is None and (
+                other := statics.first_to_differ(self.first, self.files, key)
+            ):
+                if statics.locates(key[1], groups[key[0]]):
                     raise self._other_grid(other, f"the values of {label(key)} differ")
-                self.notes.append(
-                    f"{label(key)} differs between files; kept that of {self.first.name}."
-                )
-
-    def _first_to_differ(self, key: Key) -> File | None:
-        shape = self.first.variable(key).shape
-        cuts = (
-            [slice(start, min(start + step, size)) for start in range(0, size, step)]
-            for size, step in zip(shape, fit_shape(shape, COMPARED), strict=True)
-        )
-        for region in itertools.product(*cuts):
-            expected = self._static(key, self.first, region)
-            for file in self.files:
-                if file is not self.first and not _same(expected, self._static(key, file, region)):
-                    return file
-        return None
-
-    def _static(self, key: Key, file: File, region: Region) -> Any:
-        raw = np.atleast_1d(file.read(file.path, key, region))
-        return self._decoder(key, file, np.dtype(float))(raw) if raw.dtype.kind in "fiu" else raw
+                differing.append(key)
+        return differing
 
     def _axis(self, key: Key) -> int | None:
         dims = [owner(self.first.tree, key[0], dim) for dim in self.first.variable(key).dims]
@@ -139,51 +174,48 @@ class Record:
         """Return the variable as each contributing file describes it."""
         return [run.file.variable(key) for run in self._runs_of(key)]
 
-    def conversion(self, key: Key, file: File) -> tuple[float, float]:
-        """Return the factor and shift from a file's units to the first's; refuse unlike units."""
-        own, wanted = (_unit_attributes(f, key) for f in (file, self.first))
-        units, target = (str(attrs.get("units", "")).strip() for attrs in (own, wanted))
-        problem = (
-            f"{label(key)} is in {target!r} in {self.first.name}, and in {units!r} in {file.name}"
-        )
-        if clocks.has_time_units(units) and clocks.has_time_units(target):
-            if clocks.calendar(own) != clocks.calendar(wanted):
-                problem = f"{self.first.name} and {file.name} have different calendars"
-            else:
-                try:
-                    return clocks.time_conversion(units, target, clocks.calendar(own))
-                except (KeyError, ValueError):
-                    pass
-        elif units == target:
-            return 1, 0
-        raise ValueError(f"{problem}. Convert one, or denoise each by itself.")
+    def retiming(self, key: Key) -> times.Retiming | None:
+        """Return the units that a variable's times are brought to, if the files' own differ."""
+        if key not in self._retimings:
+            files = list({id(run.file): run.file for run in self._runs_of(key)}.values())
+            self._retimings[key] = times.retiming(files, key, self._clock)
+        return self._retimings[key]
 
-    def _decoder(self, key: Key, file: File, dtype: np.dtype[Any], check: bool = False) -> Recode:
-        return decoding.Decoder(file.variable(key).attrs, dtype, check, self.conversion(key, file))
+    def retimed(self, key: Key) -> Source | None:
+        found = self.retiming(key)
+        return None if found is None else self._source(key, found.dtype, found.recoder)
 
     def decoded(self, key: Key, check_range: bool = True) -> Source:
         """Return the variable in physical units, as floats."""
+        if (found := self.retiming(key)) is not None:
+            found = dataclasses.replace(found, whole=False)
+            return self._source(key, found.dtype, found.recoder)
         dtype = np.result_type(*(packing.unpacked_type(p.attrs, p.dtype) for p in self.parts(key)))
-        dtype = dtype if self.agree_on_units(key) else np.dtype(float)
-        runs = self._runs_of(key)
-        return Source.join(
-            key, self._axis(key), runs, dtype, lambda f: self._decoder(key, f, dtype, check_range)
-        )
-
-    def agree_on_units(self, key: Key) -> bool:
-        return all(self.conversion(key, run.file) == (1, 0) for run in self._runs_of(key))
+        return self._source(key, dtype, lambda file: file.variable(key).decoder(dtype, check_range))
 
     def stored(self, key: Key, marker: Any = None) -> Source:
         """Return the variable as it is stored, but for `marker` in place of each file's own."""
 
         def remark(file: File) -> Recode | None:
+            part, source = file.variable(key), f"{label(key)} in {file.name}"
             if marker is None:
                 return None
-            part = file.variable(key)
-            return missing.Remarker(missing.gap_markers(part.attrs, part.dtype), marker)
+            return missing.Remarker(part.attrs, part.prefilled, marker, source)
 
-        dtype = np.result_type(*(part.dtype for part in self.parts(key)))
-        return Source.join(key, self._axis(key), self._runs_of(key), dtype, remark)
+        return self._source(key, np.result_type(*(p.dtype for p in self.parts(key))), remark)
+
+    def _source(
+        self, key: Key, dtype: np.dtype[Any], recode: Callable[[File], Recode | None]
+    ) -> Source:
+        return Source.join(key, self._axis(key), self._runs_of(key), dtype, recode)
+
+    def described(self, key: Key) -> Variable:
+        """Return the first file's description, with the shape and time units of the whole."""
+        variable, found = self.first.variable(key), self.retiming(key)
+        attrs = variable.attrs
+        if found is not None and "units" in attrs:
+            attrs = attrs | {"units": found.units.text}
+        return dataclasses.replace(variable, shape=self.stored(key).shape, attrs=attrs)
 
     def tree(self) -> Tree:
         """Return the first file's description, with the lengths of the whole record."""
@@ -194,44 +226,6 @@ class Record:
                 for (p, name), runs in self._runs.items()
                 if p == path
             }
-            variables = {
-                name: dataclasses.replace(variable, shape=self.stored((path, name)).shape)
-                for name, variable in group.variables.items()
-            }
+            variables = {name: self.described((path, name)) for name in group.variables}
             tree[path] = Group(dict(group.attrs), group.dims | lengths, group.unlimited, variables)
         return tree
-
-
-def _unit_attributes(file: File, key: Key) -> dict[str, Any]:
-    """Return a variable's attributes, or for bounds without units those of their coordinate."""
-    attrs = file.variable(key).attrs
-    if "units" not in attrs:
-        for name, other in file.tree[key[0]].variables.items():
-            named = [str(other.attrs.get(link)) for link in ("bounds", "climatology")]
-            if key[1] in (*named, f"{name}_bnds", f"{name}_bounds"):
-                return other.attrs
-    return attrs
-
-
-def _locates(name: str, dataset: xr.Dataset) -> bool:
-    """Return whether a static variable says where, or at which station, the data are."""
-    variable = dataset.variables.get(name)
-    if variable is None or clocks.is_time(variable):
-        return False
-    linked = roles.helpers(dataset).get(name) == "coordinate"
-    return (
-        linked
-        or name in dataset.dims
-        or "cf_role" in variable.attrs
-        or roles.is_position(name, variable)
-    )
-
-
-def _same(a: Any, b: Any) -> bool:
-    if (
-        a.dtype.kind == b.dtype.kind == "f"
-    ):  # one file may hold in float32 what another has in float64
-        with np.errstate(over="ignore"):
-            rounded = (a == b.astype(np.float32)) | (b == a.astype(np.float32))
-        return bool((rounded | np.isclose(a, b, 1e-12, 0, equal_nan=True)).all())
-    return all(np.array_equal(x, y) for x, y in zip(a.flat, b.flat, strict=True))

@@ -10,6 +10,7 @@ from xgeb.archive.formats.model import Region
 from xgeb.archive.joining.record import Record
 from xgeb.arrays import Array
 from xgeb.labelled import selection
+from xgeb.labelled.known_noise import conversion, plain_sigma
 
 FileSigma = float | str | xr.DataArray | None
 
@@ -20,18 +21,25 @@ class Level:
 
     values: Any  # a Source, or anything that a region indexes
     axes: tuple[int, ...]  # the data's axis for each of its own
+    factor: float = 1  # to the units of the data
+
+    @classmethod
+    def of(cls, found: tuple[Any, Any, Any], data: xr.Variable) -> "Level":
+        """Lay what `resolve_sigma` found against a variable."""
+        dims, values, described = found
+        return cls(values, data.get_axis_num(dims), conversion(described, data))
 
     def read(self, region: Region) -> Array:
         own = tuple(region[axis] for axis in self.axes)
         read = getattr(self.values, "read", None) or self.values.__getitem__
-        spread = np.transpose(np.asarray(read(own)), np.argsort(self.axes))
+        spread = np.transpose(np.asarray(read(own)) * self.factor, np.argsort(self.axes))
         return np.expand_dims(spread, [k for k in range(len(region)) if k not in self.axes])
 
 
 def resolve_sigma(
     sigma: FileSigma, record: Record, groups: dict[str, xr.Dataset]
 ) -> tuple[Any, Any]:
-    """Return sigma as the checks see it, and its dimensions and values."""
+    """Return sigma as the checks see it, and its dimensions, values and attributes."""
     if isinstance(sigma, str):
         found = [(p, str(n)) for p, group in groups.items() for n in group.data_vars]
         key = next((k for k in found if selection.label(k).strip("/") == sigma.strip("/")), None)
@@ -41,10 +49,11 @@ def resolve_sigma(
                 f"sigma={sigma!r} is neither a number nor one of the variables: {known}."
             )
         array = groups[key[0]][key[1]]
-        return array, (array.dims, record.decoded(key))
+        return array, (array.dims, record.decoded(key), array)
+    sigma = plain_sigma(sigma)
     if isinstance(sigma, xr.DataArray):
         for path, group in groups.items():  # so that its labels can be compared with the files'
             labels = {k: v for k, v in group.coords.variables.items() if k in sigma.indexes}
             groups[path] = group.assign_coords(xr.decode_cf(xr.Dataset(coords=labels)).coords)
-        return sigma, (sigma.dims, sigma.variable)
-    return sigma, None if sigma is None else ((), np.array(sigma))
+        return sigma, (sigma.dims, sigma.variable, sigma)
+    return sigma, None if sigma is None else ((), np.array(sigma), xr.Variable((), 0))

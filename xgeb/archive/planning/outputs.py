@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Variable
+from xgeb.archive.formats.model import Key, Variable, along
 from xgeb.archive.joining.record import Record
 from xgeb.archive.joining.source import Source
 from xgeb.arrays import Bounds, fit_shape, rounded_inwards
-from xgeb.cf import missing, packing, ranges
+from xgeb.cf import epochs, missing, packing, ranges
 from xgeb.cf.attributes import text
 from xgeb.labelled import analysis, metadata
 from xgeb.labelled.checking import CheckedVariable
 from xgeb.version import VERSION
 
 CHUNK_BYTES = 1 << 20
-_STORAGE = (*missing.MARKERS, *packing.PACKING, *ranges.RANGES, "_Unsigned")
-_ROUNDING = ("least_significant_digit", "quantization", "_Quantize", "_ChunkSizes")
+_STORAGE = (*packing.PACKING, *ranges.RANGES, "_Unsigned")
 
 
 def valid_range(record: Record, key: Key) -> Bounds:
@@ -29,56 +28,80 @@ def valid_range(record: Record, key: Key) -> Bounds:
     return None if math.isinf(low) else low, None if math.isinf(high) else high
 
 
-def _unpacked_attributes(
-    record: Record, key: Key, dtype: np.dtype[Any], bounds: Bounds
-) -> dict[str, Any]:
+def _without_storage(source: dict[str, Any]) -> dict[str, Any]:
+    stale = (*_STORAGE, *missing.marker_names(source))
+    return {k: v for k, v in source.items() if k not in stale and not packing.describes_rounding(k)}
+
+
+def _unpacked_attributes(record: Record, key: Key, fill: Any) -> dict[str, Any]:
     """Return the attributes for values in physical units, with one marker for the missing."""
-    source = record.first.variable(key).attrs
-    attrs = {k: v for k, v in source.items() if k not in _STORAGE and not k.startswith(_ROUNDING)}
-    attrs["_FillValue"] = missing.fill_value(source, dtype, bounds)
-    if "missing_value" in source and not np.isnan(attrs["_FillValue"]):
-        attrs["missing_value"] = attrs["_FillValue"]
-    valid = valid_range(record, key) if record.agree_on_units(key) else (None, None)
+    source, dtype = record.described(key).attrs, fill.dtype
+    named = [] if np.isnan(fill) else missing.marker_names(source)
+    attrs = _without_storage(source) | dict.fromkeys(["_FillValue", *named], fill)
+    valid = valid_range(record, key) if record.retiming(key) is None else (None, None)
     ends = rounded_inwards(valid, dtype)
     if "valid_range" in source and None not in valid:
         return attrs | {"valid_range": np.array(ends)}
-    named = zip(("valid_min", "valid_max"), ends, valid, strict=True)
-    return attrs | {name: end for name, end, declared in named if declared is not None}
+    limits = zip(("valid_min", "valid_max"), ends, valid, strict=True)
+    return attrs | {name: end for name, end, declared in limits if declared is not None}
 
 
 def copied(record: Record, key: Key) -> tuple[Variable, Source]:
     """Return a variable that is carried over: as it is stored, wherever the files allow."""
-    variable, parts = record.first.variable(key), record.parts(key)
+    variable, parts = record.described(key), record.parts(key)
     attrs, source = dict(variable.attrs), record.stored(key)
     if variable.dtype.kind in "fiu" and variable.user_type is None:
-        meanings = set(map(_meaning, parts))
-        markers = [sorted(set(map(str, _markers(part)))) for part in parts]
-        if len(meanings) > 1 or not record.agree_on_units(key):
-            source = record.decoded(key, check_range=False)
-            attrs = _unpacked_attributes(record, key, source.dtype, (None, None))
-            attrs.pop("missing_value", None)
-            attrs["_FillValue"] = source.dtype.type(np.nan)
-        elif len(markers[0]) > 1 or any(other != markers[0] for other in markers):
-            marker = source.dtype.type(next(m for part in parts for m in _markers(part)))
-            attrs |= {
-                name: marker for name in missing.MARKERS if name in attrs or name == "_FillValue"
-            }
-            source = record.stored(key, marker)
-        elif "_FillValue" in attrs and markers[0]:
-            attrs["_FillValue"] = _markers(variable)[0]
+        attrs, source = _copied_numbers(record, key)
         if len({str(part.attrs.get("actual_range")) for part in parts}) > 1:
             attrs.pop("actual_range", None)
+    codecs = variable.codecs
+    if codecs is not None and (source.dtype != variable.dtype or not _is_plain(source, parts)):
+        codecs = {k: v for k, v in codecs.items() if k not in ("filters", "fill_value")}
     chunks = _copy_chunks(variable, source)
-    return dataclasses.replace(
-        variable, shape=source.shape, dtype=source.dtype, attrs=attrs, chunks=chunks
-    ), source
+    changes = {"dtype": source.dtype, "attrs": attrs, "chunks": chunks, "codecs": codecs}
+    return dataclasses.replace(variable, **changes), source  # type: ignore[arg-type]
+
+
+def _is_plain(source: Source, parts: list[Variable]) -> bool:
+    """Return whether Zarr's filters, which may round, get just the values that they gave."""
+    filters = {str((part.codecs or {}).get("filters")) for part in parts}
+    return len(filters) == 1 and all(piece.recode is None for piece in source.pieces)
+
+
+def _copied_numbers(record: Record, key: Key) -> tuple[dict[str, Any], Source]:
+    attrs, parts = dict(record.described(key).attrs), record.parts(key)
+    markers = [_markers(part) for part in parts]
+    if (source := record.retimed(key)) is not None:
+        fill = source.dtype.type(epochs.NO_TIME if source.dtype.kind == "i" else np.nan)
+        return _without_storage(attrs) | ({"_FillValue": fill} if any(markers) else {}), source
+    if len(set(map(_meaning, parts))) > 1:
+        source = record.decoded(key, check_range=False)
+        return _unpacked_attributes(record, key, source.dtype.type(np.nan)), source
+    source, spelled = record.stored(key), {frozenset(map(str, own)) for own in markers}
+    if len(spelled) > 1 or len(spelled.pop()) > 1:
+        marker = _one_marker(markers, source.dtype, attrs)
+        attrs |= dict.fromkeys(["_FillValue", *missing.marker_names(attrs)], marker)
+        return attrs, record.stored(key, marker)
+    if "_FillValue" in attrs and markers[0]:
+        attrs["_FillValue"] = markers[0][0]
+    return attrs, source
+
+
+def _one_marker(markers: list[list[Any]], dtype: np.dtype[Any], attrs: dict[str, Any]) -> Any:
+    """Return a marker that all files have; else one at the type's end, since 0 may be data."""
+    shared = [marker for marker in markers[0] if all(marker in own for own in markers)]
+    if shared or dtype.kind == "f":
+        return dtype.type(shared[0] if shared else np.nan)
+    meant = packing.meant_type(attrs, dtype)
+    return meant.type(missing.default_fill(meant)).astype(dtype)
 
 
 def _meaning(variable: Variable) -> tuple[Any, ...]:
     """Return what must agree between files for their stored numbers to mean the same."""
     attrs, dtype = variable.attrs, variable.dtype
     scale, valid = packing.scale_and_offset(attrs), ranges.valid_range(attrs, dtype)
-    return dtype.kind, scale, valid, str(attrs.get("_Unsigned"))
+    meant = packing.meant_type(attrs, dtype)
+    return dtype.kind, scale, valid, None if meant == dtype else meant
 
 
 def _markers(variable: Variable) -> list[Any]:
@@ -97,6 +120,8 @@ def _copy_chunks(variable: Variable, source: Source) -> tuple[int, ...] | None:
     """Keep the input's chunks, unless they are a few values each, as along an unlimited time."""
     if not variable.dims:
         return None
+    if shards := (variable.codecs or {}).get("shards"):  # each is one file, so is written whole
+        return tuple(max(min(pair), 1) for pair in zip(shards, source.shape, strict=True))
     if variable.chunks is not None and math.prod(source.chunks) >= 1024:
         return tuple(max(min(pair), 1) for pair in zip(source.chunks, source.shape, strict=True))
     return tuple(fit_shape(source.shape, CHUNK_BYTES // source.dtype.itemsize))
@@ -106,19 +131,25 @@ def denoised(
     record: Record, checked: CheckedVariable, source: Source, columns: tuple[int, ...]
 ) -> Variable:
     """Return a result, in chunks that lie within the blocks that are denoised."""
-    attrs = _unpacked_attributes(record, source.key, source.dtype, checked.job.settings.bounds)
+    variable = record.described(source.key)
+    fill = missing.fill_value(variable.attrs, source.dtype, checked.job.settings.bounds)
+    attrs = _unpacked_attributes(record, source.key, fill)
     attrs[metadata.RECORD] = metadata.result_attributes(attrs, checked.record)[metadata.RECORD]
     chunks, length = list(columns), max(source.shape[checked.axis], 1)
     chunks[checked.axis] = 1
     chunks[checked.axis] = fit_shape(
         [length], CHUNK_BYTES // (source.dtype.itemsize * math.prod(chunks))
     )[0]
+    codecs = variable.codecs and {"compressors": variable.codecs["compressors"]}
+    if codecs and "shards" in (variable.codecs or {}):  # then a block of whole series is one shard
+        step = chunks[checked.axis]
+        codecs["shards"] = along(columns, checked.axis, -(-length // step) * step)
     return dataclasses.replace(
-        record.first.variable(source.key),
-        shape=source.shape,
+        variable,
         dtype=source.dtype,
         attrs=attrs,
         chunks=tuple(chunks),
+        codecs=codecs,
         user_type=None,
     )
 

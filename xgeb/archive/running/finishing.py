@@ -12,13 +12,14 @@ from xgeb.grids import likeness
 from xgeb.series.block import process
 from xgeb.series.fields import AxisJob, Status
 
-# Counts hold the series of each status; then the values outside the valid range, and the series
-# that had no negative value until they were denoised. Sums on how alike neighbours are come last.
-OUTSIDE, NEGATIVE = len(Status), len(Status) + 1
+# Counts hold the series of each status; then the values outside the valid range, and the blocks
+# that have a negative value before and after they are denoised. Sums on how alike neighbours are
+# come last.
+OUTSIDE, NEGATIVE_BEFORE, NEGATIVE_AFTER = range(len(Status), len(Status) + 3)
 
 
 def no_counts() -> Array:
-    return np.zeros(NEGATIVE + 1 + likeness.SIZE)
+    return np.zeros(NEGATIVE_AFTER + 1 + likeness.SIZE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Finisher:
         fields = {
             name: packed[(slice(None),) * self.axis + (s,)] for name, s in self.job.slices.items()
         }
-        crossed = (fields["denoised"] < 0).any(self.axis) & ~(block < 0).any(self.axis)
+        negative = [(values < 0).any() for values in (block, fields["denoised"])]
         alike = np.zeros(likeness.SIZE)
         if not settings.across:
             alike = likeness.tally(block, fields["denoised"], self.axis, settings.period)
@@ -59,4 +60,4 @@ class Finisher:
         if "stderr" in fields:
             self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
-        return np.r_[statuses, outside, crossed.sum(), alike]
+        return np.r_[statuses, outside, negative, alike]

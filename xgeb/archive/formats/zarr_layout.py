@@ -1,0 +1,95 @@
+"""How a variable is defined as a Zarr array, by xarray's conventions."""
+
+import base64
+import dataclasses
+import re
+import struct
+from typing import Any
+
+import numcodecs
+import numpy as np
+import xarray as xr
+
+from xgeb.archive.formats.model import Key, Tree, Variable
+from xgeb.arrays import Array
+from xgeb.cf import missing, packing, ranges
+
+DIMENSIONS = "_ARRAY_DIMENSIONS"
+_COMPRESSORS = {"zlib": numcodecs.Zlib, "zstd": numcodecs.Zstd, "bzip2": numcodecs.BZ2}
+
+
+def definition(name: str, variable: Variable, version: int) -> dict[str, Any]:
+    """Return the arguments of `create_array`."""
+    attrs, dtype = _enum_attributes(name, variable) | variable.attrs, variable.dtype
+    fill = attrs.get("_FillValue")
+    found = {
+        "shape": variable.shape,
+        "dtype": str if dtype.kind == "O" else dtype,
+        "chunks": variable.chunks or tuple(max(size, 1) for size in variable.shape),
+        "fill_value": fill,
+    } | (_from_netcdf(variable, version) if variable.codecs is None else variable.codecs)
+    if version == 2:
+        attrs.pop("_FillValue", None)
+        found["fill_value"] = found["fill_value"] if fill is None else fill
+        return found | {"attributes": as_json(attrs | {DIMENSIONS: list(variable.dims)})}
+    if fill is not None and dtype.kind in "fS":
+        packed = fill if dtype.kind == "S" else struct.pack("<d", fill)
+        attrs["_FillValue"] = base64.b64encode(packed).decode()
+    return found | {"dimension_names": variable.dims, "attributes": as_json(attrs)}
+
+
+def _enum_attributes(name: str, variable: Variable) -> dict[str, Any]:
+    """Return the meaning of an enum's numbers, in CF's words: one for each."""
+    if variable.user_type is None:
+        return {}
+    if variable.user_type[0] != "Enum":
+        raise TypeError(f"Zarr has no place for the NetCDF type of {name}. Write to a .nc instead.")
+    members = variable.user_type[3]
+    meanings = [re.sub(r"\s+", "_", member) for member in members]
+    return {"flag_values": list(members.values()), "flag_meanings": " ".join(meanings)}
+
+
+def _from_netcdf(variable: Variable, version: int) -> dict[str, Any]:
+    filters = variable.filters
+    if version == 3 or "compression" not in filters:
+        return {"compressors": None}
+    codecs = {"compressors": _COMPRESSORS[filters["compression"]](filters["complevel"])}
+    if filters["shuffle"] and variable.dtype.kind in "fiu":
+        codecs["filters"] = [numcodecs.Shuffle(variable.dtype.itemsize)]
+    return codecs
+
+
+def as_json(attrs: dict[str, Any]) -> dict[str, Any]:
+    plain = {
+        k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in attrs.items()
+    }
+    return {k: v.decode("latin-1") if isinstance(v, bytes) else v for k, v in plain.items()}
+
+
+def shifting_coordinates(tree: Tree) -> dict[Key, Variable]:
+    """Return the coordinates packed by a float32, which JSON would turn into another number.
+
+    xarray would then decode other labels from them, so they are stored unpacked.
+    """
+    found = {}
+    for path, group in tree.items():
+        listed = " ".join(str(v.attrs.get("coordinates", "")) for v in group.variables.values())
+        for name, variable in group.variables.items():
+            single = any(isinstance(variable.attrs.get(k), np.float32) for k in packing.PACKING)
+            if single and (variable.dims == (name,) or name in listed.split()):
+                found[path, name] = variable
+    return found
+
+
+def unpack(variable: Variable, raw: Array) -> Array:
+    """Return the values that xarray decodes from the input."""
+    names = (*packing.PACKING, *missing.MARKERS, "_Unsigned")
+    attrs = {name: variable.attrs[name] for name in names if name in variable.attrs}
+    return xr.decode_cf(xr.Dataset({"v": ("n", raw.ravel(), attrs)}))["v"].values.reshape(raw.shape)
+
+
+def unpacked(variable: Variable) -> Variable:
+    dtype = unpack(variable, np.zeros(1, variable.dtype)).dtype
+    stale = (*packing.PACKING, *missing.marker_names(variable.attrs), "_Unsigned")
+    attrs = {k: v for k, v in ranges.without_range(variable.attrs).items() if k not in stale}
+    return dataclasses.replace(variable, dtype=dtype, attrs=attrs)

@@ -1,0 +1,60 @@
+"""Variables that the files do not split, and so should all hold alike."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive.formats.model import File, Key, Region
+from xgeb.archive.joining import times
+from xgeb.arrays import fit_shape
+from xgeb.cf import clocks, links, roles
+
+COMPARED = 1 << 21  # values that are compared at a time
+
+
+def first_to_differ(first: File, files: list[File], key: Key) -> File | None:
+    shape = first.variable(key).shape
+    cuts = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, fit_shape(shape, COMPARED), strict=True)
+    )
+    for region in itertools.product(*cuts):
+        expected = _values(first, first, key, region)
+        for file in files:
+            if file is not first and not _same(expected, _values(first, file, key, region)):
+                return file
+    return None
+
+
+def _values(first: File, file: File, key: Key, region: Region) -> Any:
+    raw = np.atleast_1d(file.read(file.path, key, region))
+    if raw.dtype.kind not in "fiu":
+        return raw
+    values, own = file.variable(key).decoder(np.dtype(float))(raw), times.units_of(file, key)
+    if not clocks.has_time_units(own.text):
+        return values
+    scale, shift = own.to(times.units_of(first, key))
+    return values * float(scale) + float(shift)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a.dtype.kind == b.dtype.kind == "f":
+        with np.errstate(over="ignore"):  # one file may hold in float32 what another has in float64
+            rounded = (a == b.astype(np.float32)) | (b == a.astype(np.float32))
+        return bool((rounded | np.isclose(a, b, 1e-12, 0, equal_nan=True)).all())
+    return all(np.array_equal(x, y) for x, y in zip(a.flat, b.flat, strict=True))
+
+
+def locates(name: str, dataset: xr.Dataset) -> bool:
+    """Return whether a variable says where, or at which station, the data are."""
+    variable = dataset.variables.get(name)
+    if variable is None or clocks.is_timekeeping(name, variable):
+        return False
+    return (
+        links.helpers(dataset.variables).get(name) == "coordinate"
+        or name in dataset.dims
+        or "cf_role" in variable.attrs
+        or roles.is_position(name, variable)
+    )

@@ -1,0 +1,100 @@
+"""The times of several files, in one unit since one epoch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xgeb.archive.formats.model import File, Key
+from xgeb.arrays import Array
+from xgeb.cf import clocks, epochs
+from xgeb.cf.epochs import Retimer, TimeUnits
+from xgeb.labelled.selection import label
+
+
+@dataclasses.dataclass(frozen=True)
+class Retiming:
+    """The units that a variable's times are brought to."""
+
+    key: Key
+    units: TimeUnits
+    whole: bool  # int64, or else float64
+    on_grain: bool
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.int64 if self.whole else float)
+
+    def recoder(self, file: File) -> Retimer:
+        conversion = units_of(file, self.key).to(self.units)
+        decoder = file.variable(self.key).decoder(np.dtype(float))
+        return Retimer(decoder, conversion, self.whole, self.on_grain)
+
+
+def _bounds(file: File, key: Key) -> list[Key]:
+    attrs, (path, name) = file.variable(key).attrs, key
+    named = [str(attrs.get("bounds")), str(attrs.get("climatology"))]
+    named += [f"{name}_bnds", f"{name}_bounds"]
+    return [(path, n) for n in dict.fromkeys(named) if n in file.tree[path].variables]
+
+
+def _parent(file: File, key: Key) -> Key:
+    """Return the coordinate whose bounds a variable holds, or else the variable itself."""
+    own = file.variable(key)
+    if not own.dims or ("units" in own.attrs and not clocks.has_time_units(own.attrs["units"])):
+        return key  # it has nothing to inherit that matters here
+    variables = file.tree[key[0]].variables
+    others = ((key[0], name) for name, other in variables.items() if other.dims == own.dims[:-1])
+    return next((other for other in others if key in _bounds(file, other)), key)
+
+
+def units_of(file: File, key: Key) -> TimeUnits:
+    """Return a variable's units and calendar. Bounds inherit what they do not state."""
+    return TimeUnits.of(file.variable(_parent(file, key)).attrs | file.variable(key).attrs)
+
+
+def check_units(first: File, file: File, key: Key) -> None:
+    """Refuse units that differ, unless they are times that can be converted."""
+    wanted, own = units_of(first, key), units_of(file, key)
+    problem = (
+        f"{label(key)} is in {wanted.text!r} in {first.name}, and in {own.text!r} in {file.name}"
+    )
+    if clocks.has_time_units(own.text) and clocks.has_time_units(wanted.text):
+        try:
+            own.to(wanted)
+            return
+        except ValueError as error:
+            problem = f"{problem}, and {error}"
+    elif own.text == wanted.text:
+        return
+    raise ValueError(f"{problem}. Convert one, or denoise each by itself.")
+
+
+def retiming(files: list[File], key: Key, values: Callable[[File, Key], Array]) -> Retiming | None:
+    """Return how a variable's times come to the first file's epoch; None if they all have it."""
+    first = units_of(files[0], key)
+    if not clocks.has_time_units(first.text):
+        return None
+    if all(units_of(file, key).to(first) == epochs.SAME for file in files):
+        return None
+    parent = _parent(files[0], key)
+    family = [key]
+    if units_of(files[0], parent) == first:  # a coordinate and its bounds keep one unit
+        family = [parent, *_bounds(files[0], parent)]
+    small = len(files[0].variable(family[0]).dims) == 1
+    parts = [
+        (units_of(file, member), _floats(file, member, values) if small else None)
+        for member in family
+        for file in files
+    ]
+    units, on_grain = epochs.common_units(parts)
+    whole = all(epochs.is_whole(v.attrs, v.dtype) for v in (f.variable(key) for f in files))
+    return Retiming(key, units, whole or units.text.startswith("nano"), on_grain and small)
+
+
+def _floats(file: File, key: Key, values: Callable[[File, Key], Array]) -> Array | None:
+    variable = file.variable(key)
+    if epochs.is_whole(variable.attrs, variable.dtype):
+        return None
+    return variable.decoder(np.dtype(float))(values(file, key))

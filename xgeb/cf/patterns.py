@@ -1,0 +1,69 @@
+"""What values betray of a variable whose attributes pass for those of a measurement."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.cf import angles, roles
+from xgeb.cf.attributes import Variable
+
+FEWEST_CHANGES = 8  # fewer prove nothing
+MOST_CODES = 16
+LONGEST_CYCLE = 256
+MOST_SERIES = 32
+
+
+def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bool) -> str | None:
+    """Judge some of a variable's series. With `counts`, small whole numbers are expected."""
+    if rows.dtype.kind != "f":
+        return roles.NOT_NUMBERS
+    seen = rows[np.isfinite(rows)]
+    whole = bool(seen.size) and bool((seen == np.round(seen)).all())
+    if whole and roles.may_be_label(name, variable):
+        return roles.CODES
+    moving = _moving(rows)
+    if not moving:
+        return None
+    turns = angles.full_turn(variable)  # a steady turn falls back to 0 as a total does
+    if not turns and 2 * sum(map(_is_total, moving)) > len(moving):
+        return roles.TOTALS
+    if all(map(_repeats_exactly, moving)):
+        return roles.CODES
+    bare = whole and roles.is_bare_number(variable) and not counts
+    return roles.CODES if bare and _has_no_order(np.concatenate(moving)) else None
+
+
+def _moving(rows: Array) -> list[Array]:
+    """Return some of the series that change often enough to be judged, without their gaps."""
+    changes = (abs(np.diff(rows)) > 0).sum(axis=1)
+    found = np.flatnonzero(changes >= FEWEST_CHANGES)
+    spread = found[:: -(-found.size // MOST_SERIES) or 1]
+    return [rows[k][np.isfinite(rows[k])] for k in spread]
+
+
+def _is_total(series: Array) -> bool:
+    """A total, a counter or a clock never falls, but when it starts again."""
+    steps = np.diff(series)
+    before, after = series[:-1][steps < 0], series[1:][steps < 0]
+    restarts = ((after >= 0) & (after < before / 2)).all()
+    return bool(restarts and (steps > 0).sum() >= FEWEST_CHANGES + 4 * after.size)
+
+
+def _repeats_exactly(series: Array) -> bool:
+    """An instrument that steps through its modes does, and noise does not."""
+    if np.unique(series).size > MOST_CODES:
+        return False
+    lags = range(2, min(series.size // 3, LONGEST_CYCLE) + 1)
+    return any(np.array_equal(series[lag:], series[:-lag]) for lag in lags)
+
+
+def _has_no_order(series: Array) -> bool:
+    """A measurement moves to nearby values, and a code to any: as far as if they were shuffled."""
+    values, numbers = np.unique(series, return_counts=True)
+    if not 1 < values.size <= MOST_CODES:
+        return False
+    distances = abs(values[:, None] - values)
+    shuffled = np.average(distances, weights=np.outer(numbers, numbers) * (distances > 0))
+    jumps = abs(np.diff(series))
+    return bool(jumps[jumps > 0].mean() > 0.9 * shuffled)

@@ -1,0 +1,70 @@
+"""A bounded look at a variable's values, for the choices that its attributes cannot make."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from xgeb.arrays import Array, fit_shape
+from xgeb.cf import angles, decoding
+from xgeb.labelled.layout import Layout
+from xgeb.series.fields import Selection
+
+READER = "xgeb_reader"  # in the encoding of a variable that stands for one in an archive
+MOST_VALUES = 1 << 18
+MOST_CROSSED = 1 << 22  # values in the steps looked at, since a disk chunk often holds a whole step
+FEWEST_STEPS, MOST_STEPS = 32, 1 << 16
+
+
+def series(variable: xr.Variable, layout: Layout) -> Array | None:
+    """Return the first steps of the middle series, as rows; None if Dask would have to compute.
+
+    The part depends on the shape alone, so that files and arrays in memory are judged alike.
+    """
+    read = variable.encoding.get(READER)
+    if not variable.size or (read is None and variable.chunks is not None):
+        return None
+    axis = variable.dims.index(layout.dim)
+    region = _region(variable.shape, axis)
+    values = _decoded(variable, region) if read is None else read(region)
+    if values is None:
+        return None
+    steps = values.shape[axis]
+    order = [_early(segment, variable.shape[axis], steps) for segment in layout.segments]
+    rows = np.moveaxis(values, axis, -1).reshape(-1, steps)
+    rows = rows[:, np.concatenate([np.zeros(0, int), *order])]
+    if rows.dtype.kind not in "fiu":  # lists of numbers pass for numbers until they are read
+        return rows
+    rows = rows.astype(float)
+    return np.where(abs(rows) < 1e30, rows, np.nan)
+
+
+def period(array: xr.DataArray, layout: Layout) -> float | None:
+    """Return the period of a quantity that wraps."""
+    return angles.period(array.name, array, lambda: series(array.variable, layout))
+
+
+def _region(shape: tuple[int, ...], axis: int) -> tuple[slice, ...]:
+    others = [1 if k == axis else size for k, size in enumerate(shape)]
+    steps = min(max(MOST_CROSSED // math.prod(others), FEWEST_STEPS), MOST_STEPS, shape[axis])
+    sizes = fit_shape(others, MOST_VALUES // steps)
+    region = [slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(others, sizes, strict=True)]
+    region[axis] = slice(0, steps)
+    return tuple(region)
+
+
+def _decoded(variable: xr.Variable, region: tuple[slice, ...]) -> Array:
+    values, mask = variable[region].values, decoding.masker(variable)
+    return values if mask is None or values.dtype.kind not in "fiu" else mask(values)
+
+
+def _early(segment: Selection, length: int, steps: int) -> Array:
+    """Return a series' samples among the first steps, in its order."""
+    if not isinstance(segment, slice):
+        return segment[segment < steps]
+    start, stop, stride = segment.indices(length)
+    return (
+        np.arange(start, min(stop, steps))
+        if stride > 0
+        else np.arange(min(start, steps - 1), stop, -1)
+    )
