@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xgeb.cf.attributes import Variable, text
-from xgeb.labelled import dimension, layout, metadata, neighbours
+from xgeb.labelled import dimension, layout, metadata, neighbours, wrappers
 from xgeb.labelled.checking import CheckedVariable, Options, prepare, settings_from
 from xgeb.rules.base import Branch
 from xgeb.series.fields import PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
@@ -49,6 +49,7 @@ def analyze(
     >>> round(analyze(noise).sigma.item())
     3
     """
+    source, array = array, wrappers.plain_array(array)
     checked = check_array(array, dim, options)
     names = _field_names(checked)
     if taken := [n for n in (*names, "wavelet", "scale") if n in array.coords or n in array.dims]:
@@ -56,7 +57,7 @@ def analyze(
             f"The data have a coordinate or dimension {taken[0]!r}, which analyze needs for a "
             f"result. Rename it first, as in .rename({taken[0]}='{taken[0]}_')."
         )
-    return assemble(array, checked.with_fields(*names))
+    return wrappers.analysis_with_units(assemble(array, checked.with_fields(*names)), source)
 
 
 def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> CheckedVariable:

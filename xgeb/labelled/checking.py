@@ -9,9 +9,9 @@ import xarray as xr
 
 from xgeb import chunked, memory
 from xgeb.arrays import Bounds, float_type
-from xgeb.cf import angles, decoding
+from xgeb.cf import decoding
 from xgeb.grids.mosaic import Mosaic
-from xgeb.labelled import metadata, neighbours
+from xgeb.labelled import metadata, neighbours, sampling
 from xgeb.labelled.known_noise import Sigma, noise_level
 from xgeb.labelled.layout import Layout
 from xgeb.options import Across, Boundary, NoiseModel, Settings, resolve
@@ -149,7 +149,7 @@ def prepare(
     if array.dims.count(layout.dim) > 1:
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
     if settings.period is None:
-        settings = dataclasses.replace(settings, period=angles.direction_period(array.name, array))
+        settings = dataclasses.replace(settings, period=sampling.period(array, layout))
     settings = neighbours.narrowed(settings, array, layout)
     positions = layout.positions() if settings.method.random_design else None
     job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, positions)

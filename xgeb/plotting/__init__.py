@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xgeb.labelled import analysis, dimension
+from xgeb.labelled import analysis, dimension, wrappers
 from xgeb.labelled.checking import Options
 from xgeb.plotting import maps, series
 
@@ -39,6 +39,7 @@ def plot(
         Draw the data, the estimate and the band into these axes, or the estimate's map alone.
     """
     require_matplotlib()
+    array = wrappers.plain_array(array)
     across = analysis.check_array(array, dim, options).job.settings.across
     dim = dimension.choose(array, dim)
     where = _indexes(array, dim, sel or {}, isel or {})

@@ -10,18 +10,17 @@ from typing import Any
 import xarray as xr
 
 from xgeb.archive.formats import inputs
-from xgeb.archive.formats.model import Key, Tree, along, keys, whole
-from xgeb.archive.joining import skeleton
+from xgeb.archive.formats.model import Key, Tree, along, keys
 from xgeb.archive.joining.ordering import Repeats
 from xgeb.archive.joining.record import Record
 from xgeb.archive.joining.source import Source
-from xgeb.archive.planning import blocks, outputs
+from xgeb.archive.planning import blocks, outputs, structure, valid_ranges
 from xgeb.archive.planning.blocks import Schedule, Tiling
-from xgeb.archive.planning.budget import Budget, too_large
+from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.known_noise import FileSigma, Level, resolve_sigma
-from xgeb.arrays import Array, Bounds
+from xgeb.arrays import Bounds
 from xgeb.grids.mosaic import Mosaic
-from xgeb.labelled import dimension, selection
+from xgeb.labelled import selection
 from xgeb.labelled.checking import CheckedVariable
 from xgeb.options import Settings
 
@@ -114,8 +113,7 @@ def prepare(
         raise ValueError(f"repeats={repeats!r} must be 'first' or 'last'.")
     record = Record([inputs.open_file(name) for name in names], dim, repeats)
     tree = record.tree()
-    groups = skeleton.datasets(tree, lambda key: _structural_values(record, key, budget))
-    groups = dimension.with_inherited(groups)
+    groups = structure.datasets(record, tree, budget)
     given, level = resolve_sigma(sigma, record, groups)
     try:
         choice = selection.choose(groups, dim, variables, settings, given)
@@ -137,19 +135,11 @@ def prepare(
     return plan
 
 
-def _structural_values(record: Record, key: Key, budget: Budget) -> Array:
-    source = record.stored(key)
-    if (needed := 32 * source.shape[0]) > budget.usable:
-        raise too_large(f"A series of {source.shape[0]:,} samples along {key[1]}", needed, budget)
-    if source.dtype.kind in "fiu":
-        source = record.decoded(key, check_range=False)
-    return source.read(whole(source.shape))
-
-
 def _add_denoised(
     plan: ArchivePlan, key: Key, checked: CheckedVariable, level: Any, stderr: bool
 ) -> None:
     record, variables, name = plan.record, plan.tree[key[0]].variables, key[1]
+    valid_ranges.correct(record, key)
     settings = checked.job.settings
     settings = dataclasses.replace(
         settings, bounds=_intersect(name, settings.bounds, outputs.valid_range(record, key))
@@ -171,7 +161,7 @@ def _add_denoised(
         variables[f"{name}_stderr"] = outputs.standard_error(name, variables[name], checked)
     elif ours:
         record.notes.append(f"{name}_stderr is carried over, and describes the earlier run.")
-    sigma = None if level is None else Level(level[1], checked.variable.get_axis_num(level[0]))
+    sigma = None if level is None else Level.of(level, checked.variable)
     plan.denoised[key] = VariablePlan(
         checked, source, sigma, schedule, variables[name].attrs["_FillValue"]
     )
