@@ -97,3 +97,12 @@ def test_a_real_file_from_end_to_end(real_data, tmp_path):
         xr.testing.assert_equal(
             xr.load_dataset(tmp_path / "clean.nc").tas, ds.tas.load().geb.denoise()
         )
+
+
+def test_links_are_kept_and_claims_of_rounding_dropped(tmp_path):
+    attrs = {"cell_measures": "area: a", "quantization": "info", "quantization_nsd": 3}
+    variables = {"x": (("time",), noisy().values, attrs), "a": ((), 1.0, {})}
+    dataset = xr.load_dataset(write_raw(tmp_path / "in.nc", variables), decode_coords="all")
+    dataset.geb.denoise().to_netcdf(tmp_path / "out.nc")
+    written = xr.load_dataset(tmp_path / "out.nc").x.attrs
+    assert set(written) & set(attrs) == {"cell_measures"}

@@ -210,3 +210,18 @@ def test_a_named_variable_finds_its_own_dimension():
 def test_real_directions_are_recognised(real_data, file, name):
     result = xr.load_dataset(real_data / file, decode_timedelta=False).geb.denoise()
     assert list(result.filter_by_attrs(xgeb=lambda record: "period" in str(record))) == [name]
+
+
+def test_a_link_means_one_variable_by_the_rules_of_scope():
+    x = noisy(N).variable
+    linking = xr.Variable(x.dims, x.data, {"ancillary_variables": "up near /b/far"})
+    groups = {
+        "/": xr.Dataset({"up": x, "near": x}),
+        "/a": xr.Dataset({"x": linking, "near": x, "far": x}),
+        "/b": xr.Dataset({"far": x, "up": x}),
+    }
+    result = xr.DataTree.from_dict(groups).geb.denoise()
+    found = {
+        node.path: list(node.to_dataset().filter_by_attrs(xgeb=bool)) for node in result.subtree
+    }
+    assert found == {"/": ["near"], "/a": ["x", "far"], "/b": ["up"]}

@@ -57,7 +57,7 @@ def _why_copied(plan: ArchivePlan, key: Key) -> str | None:
     dims = plan.tree[key[0]].variables[key[1]].dims
     along = {str(planned.checked.dim) for planned in plan.denoised.values()}
     if dims == (key[1],):
-        return None if key[1] in along else "coordinates"
+        return None if key[1] in along else "coordinate"
     if key in plan.passed:
         return plan.passed[key]
     if along.isdisjoint(dims):

@@ -33,7 +33,7 @@ _GRAIN = 8  # floats hold eighths of a step exactly, such as noon in days
 
 @dataclasses.dataclass(frozen=True)
 class TimeUnits:
-    """A unit of time since an epoch, in a calendar."""
+    """A unit of time since an epoch, in a calendar; or that of a duration."""
 
     text: str
     calendar: str
@@ -42,6 +42,15 @@ class TimeUnits:
     def of(cls, attrs: Attributes) -> "TimeUnits":
         name = str(attrs.get("calendar", "standard")).strip().lower()
         return cls(str(attrs.get("units", "")).strip(), _CALENDARS.get(name, name))
+
+    @property
+    def counts_time(self) -> bool:
+        return bool(TIME_UNITS.fullmatch(self.text)) or units.is_duration(self.text)
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether the step is so short that floats cannot tell whole numbers of it from others."""
+        return _scale(self)[0] < Fraction(1, 1000)
 
     def to(self, target: "TimeUnits") -> Conversion:
         """Return what takes times to other units. The ValueError says why nothing does."""
@@ -52,14 +61,15 @@ class TimeUnits:
             raise ValueError("they have different calendars")
         (step, origin, kind), (new_step, new_origin, new_kind) = _scale(self), _scale(target)
         if kind != new_kind:
-            raise ValueError("months differ in length")
+            mixed = "duration" in (kind, new_kind)
+            raise ValueError("only one has an epoch" if mixed else "months differ in length")
         return step / new_step, (origin - new_origin) / new_step
 
     def finer(self) -> list["TimeUnits"]:
         """Return these units, and then ever shorter steps since the same epoch."""
         step, _, kind = _scale(self)
-        epoch = _split(self.text)[1]
-        others = [TimeUnits(f"{name} since {epoch}", self.calendar) for name in _STEPS]
+        since = f" since {_split(self.text)[1]}" if TIME_UNITS.fullmatch(self.text) else ""
+        others = [TimeUnits(name + since, self.calendar) for name in _STEPS]
         return [self, *(u for u in others if _scale(u)[2] == kind and _scale(u)[0] < step)]
 
 
@@ -86,6 +96,9 @@ def _date(epoch: str, calendar: str) -> Any:
 @functools.lru_cache(maxsize=1 << 16)
 def _scale(time: TimeUnits) -> tuple[Fraction, Fraction, Hashable]:
     """Return the step and the epoch in seconds, or else in months from the same day and hour."""
+    if not TIME_UNITS.fullmatch(time.text):
+        in_months = units.ratio(time.text, "month")
+        return units.parse(time.text)[0], Fraction(0), "months" if in_months else "duration"
     step, epoch = _split(time.text)
     date, size = _date(epoch, time.calendar), units.parse(step)[0]
     nanoseconds = 1000 * date.microsecond + getattr(date, "nanosecond", 0)
@@ -102,30 +115,30 @@ def is_whole(attrs: Attributes, stored: np.dtype[Any]) -> bool:
     return stored.kind in "iu" and scale_and_offset(attrs) == (1, 0)
 
 
-def common_units(parts: list[tuple[TimeUnits, Array | None]]) -> tuple[TimeUnits, bool]:
+def common_units(parts: list[tuple[TimeUnits, Array | None]]) -> tuple[TimeUnits, int]:
     """Return the longest step since the first epoch that holds every part's times exactly.
 
-    A part gives its values if they are floats. Then also return whether they all lie on that
-    step's grain, but for their own rounding.
+    A part gives its values if they are floats. Also return the parts of a step that those lie on,
+    but for their own rounding; or 0, if there are none.
     """
     candidates = parts[0][0].finer()
     for target in candidates:
-        if all(_fits(values, own.to(target), target) for own, values in parts):
-            return target, True
-    whole = (t for t in candidates if all(_fits(None, own.to(t), t) for own, _ in parts))
-    return next(whole), False
+        grain = _GRAIN if target is candidates[0] else 1
+        if not target.is_tiny and all(
+            _fits(values, own.to(target), grain) for own, values in parts
+        ):
+            return target, grain
+    return next(t for t in candidates if all(_fits(None, own.to(t), 1) for own, _ in parts)), 0
 
 
-def _fits(values: Array | None, conversion: Conversion, target: TimeUnits) -> bool:
+def _fits(values: Array | None, conversion: Conversion, grain: int) -> bool:
     scale, shift = conversion
     if values is None:
         return scale.denominator == shift.denominator == 1
-    if _scale(target)[0] < Fraction(1, 1000):  # any float is near enough to such a grain
+    if (grain * shift).denominator != 1:
         return False
-    scaled = values[np.isfinite(values)] * float(_GRAIN * scale)
-    grains = scaled + float(_GRAIN * shift)
-    slack = 4 * np.spacing(np.maximum(abs(scaled), abs(grains)))
-    return bool((abs(grains - np.round(grains)) <= slack).all())
+    grains = values[np.isfinite(values)] * float(grain * scale)
+    return bool((abs(grains - np.round(grains)) <= 4 * np.spacing(abs(grains))).all())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +148,7 @@ class Retimer:
     decoder: Decoder
     conversion: Conversion
     whole: bool
-    on_grain: bool
+    grain: int  # the parts of a step that floats are rounded to, or 0
 
     def __call__(self, raw: Array) -> Array:
         (scale, shift), values = self.conversion, self.decoder(raw)
@@ -143,14 +156,14 @@ class Retimer:
             values[raw == NO_TIME] = np.nan
         near = values * float(scale) + float(shift)
         if not self.whole:
-            return np.round(near * _GRAIN) / _GRAIN if self.on_grain else near
+            return np.round(near * self.grain) / self.grain if self.grain else near
         gaps = ~np.isfinite(near)
         if (abs(near[~gaps]) >= 2**63).any() or abs(shift) >= 2**63:
             raise ValueError("The times span more than 64 bits can count. Give them one epoch.")
         if is_whole(self.decoder.attrs, raw.dtype):
             steps = as_meant(raw, self.decoder.attrs).astype(np.int64) * int(scale)
         else:
-            steps = np.round(np.where(gaps, 0, values) * int(scale)).astype(np.int64)
+            steps = np.round(np.where(gaps, 0, values) * float(scale)).astype(np.int64)
         return np.where(gaps, NO_TIME, steps + int(shift))
 
 

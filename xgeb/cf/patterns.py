@@ -34,6 +34,17 @@ def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bo
     return roles.CODES if bare and _has_no_order(np.concatenate(moving)) else None
 
 
+def is_plainly_noisy(variable: Variable, rows: Array) -> bool:
+    """Return whether most series rise and fall among many values, as none of those above do."""
+    if rows.dtype.kind != "f":
+        return False
+    if roles.is_bare_number(variable) and not (rows % 1 > 0).any():
+        return False
+    moving = _moving(rows)
+    noisy = [4 * (np.diff(s) < 0).sum() > s.size and np.unique(s).size > MOST_CODES for s in moving]
+    return 2 * sum(noisy) > len(moving)
+
+
 def _moving(rows: Array) -> list[Array]:
     """Return some of the series that change often enough to be judged, without their gaps."""
     changes = (abs(np.diff(rows)) > 0).sum(axis=1)
@@ -46,8 +57,10 @@ def _is_total(series: Array) -> bool:
     """A total, a counter or a clock never falls, but when it starts again."""
     steps = np.diff(series)
     before, after = series[:-1][steps < 0], series[1:][steps < 0]
-    restarts = ((after >= 0) & (after < before / 2)).all()
-    return bool(restarts and (steps > 0).sum() >= FEWEST_CHANGES + 4 * after.size)
+    restarts = ((after >= 0) & (after < before / 2)).sum()  # a wet first hour may hide one
+    return bool(
+        3 * restarts >= 2 * after.size and (steps > 0).sum() >= FEWEST_CHANGES + 4 * after.size
+    )
 
 
 def _repeats_exactly(series: Array) -> bool:

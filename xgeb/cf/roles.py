@@ -16,7 +16,7 @@ CODES, TOTALS, NOT_NUMBERS = "flags or codes", "running totals", "not real numbe
 
 _CODE_UNITS = re.compile(
     r"\b(codes?|flags?|table|categor\w+|class(es)?|enum\w*|bool\w*|bit ?(mask|field)|status|mask"
-    r"|id|mode|type|binary|on off|yes no|true false)\b"
+    r"|id|wmo|synop|mode|type|binary|on off|yes no|true false)\b"
 )
 _LEGEND = re.compile(r"\d\s*[=:]\s*[a-z].*\d\s*[=:]\s*[a-z]", re.I)  # "0 = off, 1 = on"
 _CODE_NAMES = re.compile(

@@ -158,6 +158,8 @@ def _from_number(values: Array, stated: bool) -> Array | None:
         return None
     if digits > 8:
         full = values * 10 ** (14 - digits)
+        if ((full % 10**6 > 240000) | (full % 10**4 >= 6000)).any():  # as in seconds since 1970
+            return None
         values, time = full // 10**6, _from_digits(full % 10**6)
     else:
         values = values * 100 + 1 if digits == 6 and not stated else values

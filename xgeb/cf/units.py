@@ -56,7 +56,10 @@ _UNITS: dict[str, tuple[Fraction | int, str, int]] = {
     "rad radian": (360 / Fraction(math.tau), "degree", 1),
 }
 _KNOWN = {word: unit for spellings, unit in _UNITS.items() for word in spellings.split()}
-_NONE = re.compile(r"1?|1\.0*|-+|~|\?|n/?a|none|no units?|(unit|dimension)less|non-?dim\w*|index")
+_NONE = re.compile(
+    r"1?|1\.0*|-+|~|\?|n[./]?a\.?|none|null|unknown|no units?"
+    r"|(unit|dimension)less|non-?dim\w*|index"
+)
 
 _DEGREE = r"(?:[°º˚]|deg(?:ree)?s?)"
 _KELVIN = re.compile(rf"(?:delta_)?{_DEGREE}[ _.(]*(?:celsius|centigrade|kelvin|c|k)\b\)?", re.I)
@@ -71,7 +74,7 @@ _TERM = re.compile(r"([/()])|(\d+\.?\d*(?:[eE][-+]?\d+)?|[^\W\d]+|[%°℃℉])(?
 
 
 def is_none(units: str) -> bool:
-    return bool(_NONE.fullmatch(units.lower()))
+    return bool(_NONE.fullmatch(units.lower().strip("[]() ")))
 
 
 def _word(word: str) -> tuple[Fraction, str, int]:

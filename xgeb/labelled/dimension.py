@@ -30,9 +30,9 @@ def choose(obj: Labelled, dim: Hashable | None) -> Hashable:
 def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
     problem = "Cannot tell which dimension is time" if dim is None else f"No dimension {dim!r}"
     dims = list(dict.fromkeys(name for obj in objects for name in obj.dims))
-    likeliest = next((found for obj in objects if (found := hint(obj)) is not None), None)
-    if likeliest is None:
-        return f"{problem}: the data have no dimensions for one. Denoise a series, not one value."
+    if not dims:
+        return f"{problem}: the data have no dimensions. Denoise a series, not a single value."
+    likeliest = next((found for obj in objects if (found := hint(obj)) is not None), dims[0])
     if dim is None and any(features.feature_type(obj) == "point" for obj in objects):
         return (
             "The featureType 'point' says that the samples are unrelated, and no series. If they "

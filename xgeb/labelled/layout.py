@@ -11,7 +11,7 @@ import xarray as xr
 from xgeb.arrays import Array
 from xgeb.cf import features, stamps
 from xgeb.cf.attributes import text, variables_of
-from xgeb.labelled import dimension, wrappers
+from xgeb.labelled import dimension
 from xgeb.series.fields import Selection
 
 
@@ -68,17 +68,19 @@ def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def _places(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr.Variable:
-    """Return the coordinate, or what it stands for if it is one part of a clock or has levels."""
+    """Return the coordinate, or what it stands for: the dates in its digits, or ranks."""
     variables = variables_of(obj)
-    if isinstance(index := obj.indexes.get(name), pd.MultiIndex):
-        return _from_levels(index, dim)
-    parts = {part: variables[part] for part in stamps.parts(variables, dim)}
-    numbers = name in parts and parts[name].dtype.kind in "fiu"
-    if numbers and not any(part.chunks for part in parts.values()):
-        times = stamps.combine(parts)
-        if times is not None:
-            return xr.Variable((dim,), times)
-    return wrappers.plain_variable(variables[name])
+    if isinstance(index := obj.xindexes.get(name), xr.indexes.PandasMultiIndex):
+        return _from_levels(index.index, dim)
+    own, roles = variables[name], stamps.parts(variables, dim)
+    parts = {part: variables[part] for part in roles}
+    if own.dtype.kind not in "fiu" or any(part.chunks for part in parts.values()):
+        return own
+    if set(roles.values()) <= {"year"} or (name not in parts and pd.Index(own.values).is_unique):
+        return own
+    times = stamps.combine(parts)
+    finer = times is not None and np.unique(times).size >= np.unique(own.values).size
+    return xr.Variable((dim,), times) if finer else own
 
 
 def _from_levels(index: pd.MultiIndex, dim: Hashable) -> xr.Variable:
@@ -143,6 +145,8 @@ def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | Non
 def _labelled_members(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Selection] | None:
     """Split a flat table, in which each row names its station, trajectory or profile."""
     labels = [v for v in variables_of(obj).values() if v.dims == (dim,) and text(v, "cf_role")]
+    if len(obj.dims) > 1:  # it is hardly such a table, so nothing is computed to find out
+        labels = [variable for variable in labels if variable.chunks is None]
     columns = [pd.factorize(variable.values)[0] for variable in labels]
     repeated = [c for c in columns if c.size and 0 < c.max() < c.size // 2]
     if not repeated:

@@ -1,12 +1,13 @@
 """A bounded look at a variable's values, for the choices that its attributes cannot make."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xgeb.arrays import Array, fit_shape
-from xgeb.cf import angles, decoding
+from xgeb.cf import angles, decoding, patterns
 from xgeb.labelled.layout import Layout
 from xgeb.series.fields import Selection
 
@@ -16,7 +17,7 @@ MOST_CROSSED = 1 << 22  # values in the steps looked at, since a disk chunk ofte
 FEWEST_STEPS, MOST_STEPS = 32, 1 << 16
 
 
-def series(variable: xr.Variable, layout: Layout) -> Array | None:
+def series(variable: xr.Variable, layout: Layout, most: int = MOST_STEPS) -> Array | None:
     """Return the first steps of the middle series, as rows; None if Dask would have to compute.
 
     The part depends on the shape alone, so that files and arrays in memory are judged alike.
@@ -25,7 +26,7 @@ def series(variable: xr.Variable, layout: Layout) -> Array | None:
     if not variable.size or (read is None and variable.chunks is not None):
         return None
     axis = variable.dims.index(layout.dim)
-    region = _region(variable.shape, axis)
+    region = _region(variable.shape, axis, most)
     values = _decoded(variable, region) if read is None else read(region)
     if values is None:
         return None
@@ -39,14 +40,27 @@ def series(variable: xr.Variable, layout: Layout) -> Array | None:
     return np.where(abs(rows) < 1e30, rows, np.nan)
 
 
+def why_not_measured(
+    name: Hashable, variable: xr.Variable, layout: Layout, counts: bool
+) -> str | None:
+    """Judge by the values. A glance settles most variables, and spares reading more."""
+    rows = series(variable, layout, FEWEST_STEPS)
+    if rows is None or patterns.is_plainly_noisy(variable, rows):
+        return None
+    rows = series(variable, layout)
+    return None if rows is None else patterns.why_not_measured(name, variable, rows, counts)
+
+
 def period(array: xr.DataArray, layout: Layout) -> float | None:
     """Return the period of a quantity that wraps."""
+    if not array.size:
+        return None
     return angles.period(array.name, array, lambda: series(array.variable, layout))
 
 
-def _region(shape: tuple[int, ...], axis: int) -> tuple[slice, ...]:
+def _region(shape: tuple[int, ...], axis: int, most: int) -> tuple[slice, ...]:
     others = [1 if k == axis else size for k, size in enumerate(shape)]
-    steps = min(max(MOST_CROSSED // math.prod(others), FEWEST_STEPS), MOST_STEPS, shape[axis])
+    steps = min(max(MOST_CROSSED // math.prod(others), FEWEST_STEPS), most, shape[axis])
     sizes = fit_shape(others, MOST_VALUES // steps)
     region = [slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(others, sizes, strict=True)]
     region[axis] = slice(0, steps)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
-from xgeb.cf import angles, features, links, patterns, roles
+from xgeb.cf import angles, features, links, roles
 from xgeb.cf.attributes import text, words
 from xgeb.labelled import dimension, layout, neighbours, sampling, wrappers
 from xgeb.labelled.checking import CheckedVariable, prepare
@@ -43,16 +43,20 @@ def choose(
         wanted = _measured(groups, dims, sigma, choice.passed)
     else:
         wanted = {key: _own_dimension(groups, key, dim) for key in _named(groups, variables)}
+
+    def check(key: Key, along: Hashable | None) -> CheckedVariable:
+        array = groups[key[0]][key[1]]
+        along = dimension.choose(array, along)
+        if variables is None:
+            _check_period(array, settings)
+        return prepare(array, layouts(key[0], along), settings, sigma)
+
     faults: dict[Key, Exception] = {}
-    for (path, name), along in wanted.items():
-        array = groups[path][name]
+    for key, along in wanted.items():
         try:
-            along = dimension.choose(array, along)
-            if variables is None:
-                _check_period(array, settings)
-            choice.chosen[path, name] = prepare(array, layouts(path, along), settings, sigma)
+            choice.chosen[key] = check(key, along)
         except (TypeError, ValueError) as fault:
-            faults[path, name] = fault
+            faults[key] = fault
     if variables is None and choice.chosen:  # only now, so that a wrong option reads nothing
         series = {key: layouts(key[0], along) for key, along in wanted.items()}
         for key, why in _doubts(groups, series, choice.chosen, settings).items():
@@ -158,8 +162,7 @@ def _doubts(
         if key in chosen and variable.chunks is None and variable.size <= sampling.MOST_VALUES:
             variable = variable[...].load()  # once, for this look and for the work
             chosen[key] = dataclasses.replace(chosen[key], variable=variable)
-        rows = sampling.series(variable, series)
-        if rows is not None and (why := patterns.why_not_measured(key[1], variable, rows, counts)):
+        if why := sampling.why_not_measured(key[1], variable, series, counts):
             doubts[key] = why
     if len(doubts) == len(layouts):  # with no other data, these are what the user means
         return {key: why for key, why in doubts.items() if why != roles.CODES}

@@ -2,13 +2,15 @@
 
 import sys
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xgeb.arrays import float_type
 from xgeb.cf.attributes import text
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
 def is_quantity(value: object) -> bool:
@@ -39,14 +41,21 @@ def plain_variable(variable: xr.Variable) -> xr.Variable:
 def plain_array(array: xr.DataArray) -> xr.DataArray:
     if not isinstance(array, xr.DataArray):  # the caller has the message for that
         return array
+    array = _plain_coords(array)
     variable = plain_variable(array.variable)
     return array if variable is array.variable else as_array(array, variable)
 
 
 def plain_dataset(dataset: xr.Dataset) -> xr.Dataset:
+    dataset = _plain_coords(dataset)
     plain = {name: plain_variable(dataset.variables[name]) for name in dataset.data_vars}
     changed = {name: v for name, v in plain.items() if v is not dataset.variables[name]}
     return dataset.assign(changed) if changed else dataset
+
+
+def _plain_coords(obj: Labelled) -> Labelled:
+    found = {name: v for name, v in obj.coords.variables.items() if _quantity(v) is not None}
+    return obj.assign_coords({k: plain_variable(v) for k, v in found.items()}) if found else obj
 
 
 def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
@@ -69,6 +78,7 @@ def with_units(result: xr.Variable, source: xr.Variable, spread: int = 0) -> xr.
 
 def analysis_with_units(analysis: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
     """Do so for each result of `analyze` that has the units of the data, or their square."""
+    analysis = analysis.assign_coords(source.coords)
     if _quantity(source.variable) is None:
         return analysis
     units = text(plain_variable(source.variable), "units")

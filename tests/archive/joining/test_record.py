@@ -161,3 +161,13 @@ def test_a_grid_is_compared_to_its_last_value_however_large(monkeypatch):
         xgeb.denoise_files(halves(same, moved), "out.nc")
     xgeb.denoise_files(halves(same, same), "out.nc")
     assert_array_equal(read_masked("out.nc", "lat"), lat)
+
+
+def test_one_files_marker_may_be_anothers_data():
+    def part(values, fill):
+        return {"n": (T, np.resize(values, 100).astype("i1"), {"_FillValue": np.int8(fill)})}
+
+    xgeb.denoise_files(halves(part([0, -1], 0), part([0, -1], -1)), "out.nc")
+    assert_array_equal(read_masked("out.nc", "n")[98:102], [np.nan, -1, 0, np.nan])
+    with pytest.raises(ValueError, match=r"n in b.nc holds -127 as data"):
+        xgeb.denoise_files(halves(part([0], 0), part([-127], -1)), "other.nc")

@@ -287,3 +287,16 @@ def test_plots_of_a_dimension_called_series_and_of_nothing():
     noisy(99, 3)[:, :0].to_netcdf("empty.nc")
     with pytest.raises(ValueError, match="which is empty"):
         xgeb.denoise_files("empty.nc", "none.nc", plot="none.png")
+
+
+def test_every_variable_is_mentioned_and_no_false_claim_is_made(capsys):
+    x = np.c_[noisy(2000).values, np.random.default_rng(0).exponential(size=2000) ** 4]
+    variables = {
+        "x": ((*T, "c"), x, {}),
+        "y": (T, x[:, 0], {}),
+        "kernel": ((*T, "c", "c"), np.ones((2000, 2, 2)), {}),
+    }
+    xgeb.denoise_files(write_raw("in.nc", variables), "out.nc", variables="x")
+    said = capsys.readouterr().out
+    assert "as variables not chosen: y\nTo copy, as matrices: kernel" in said
+    assert "unlike the input" not in said

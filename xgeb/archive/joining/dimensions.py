@@ -13,7 +13,7 @@ from xgeb.labelled import dimension
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """What may order the files along a dimension, in order of preference."""
+    """What may order the files along a dimension."""
 
     stamps: list[Key]  # the parts of a time that is not CF's, if their values bear that out
     variable: Key | None

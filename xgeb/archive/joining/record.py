@@ -122,10 +122,11 @@ class Record:
             )
 
     def _timeline(self, clock: dimensions.Clock) -> timeline.Timeline | None:
-        found = timeline.of_stamps(self.files, clock.stamps, self._clock) if clock.stamps else None
-        if found is None and clock.variable is not None:
-            return timeline.of_variable(self.files, clock.variable, self._clock)
-        return found
+        """Return the clock that tells the most steps apart."""
+        found = [timeline.of_stamps(self.files, clock.stamps, self._clock)] if clock.stamps else []
+        if clock.variable is not None:
+            found.append(timeline.of_variable(self.files, clock.variable, self._clock))
+        return max(filter(None, found), key=lambda line: line.distinct, default=None)
 
     def _clock(self, file: File, key: Key) -> Array:
         """Return stored times, which are needed more than once; a copy, for decoding in place."""

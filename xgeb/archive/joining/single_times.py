@@ -11,9 +11,11 @@ import xarray as xr
 from xgeb.archive.formats.model import File, Key, Region, keys
 from xgeb.archive.joining import statics, times
 from xgeb.arrays import Array
-from xgeb.cf import clocks, epochs, links, stamps, units
+from xgeb.cf import clocks, epochs, links, units
 from xgeb.cf.attributes import text, words
 from xgeb.labelled import dimension
+
+_PLAIN_NAMES = ("time", "times", "xtime", "date", "datetime", "timestamp")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +64,7 @@ def _scalar_clock(files: list[File], dataset: xr.Dataset, path: str) -> Key | No
     scalars = {
         name: v
         for name, v in dataset.variables.items()
-        if not v.ndim and not files[0].variable((path, str(name))).dims
-        if clocks.is_time(v) or stamps.role(name, v.set_dims("time")) == "date"
+        if not v.ndim and (clocks.is_time(v) or words(name) in _PLAIN_NAMES)
     }
     moving = {
         name: v
@@ -120,7 +121,7 @@ def _add_step(files: list[File], groups: dict[str, xr.Dataset], dim: Key) -> Non
                 old,
                 dims=(dim[1], *old.dims),
                 shape=(1, *old.shape),
-                chunks=old.chunks and (1, *old.chunks),
+                chunks=None if old.chunks is None else (1, *old.chunks),
                 codecs=old.codecs and {"compressors": old.codecs["compressors"]},
             )
 

@@ -50,8 +50,8 @@ def _is_structural(name: str, variable: xr.Variable) -> bool:
     divides = {"sample_dimension", "instance_dimension", "cf_role"} & set(variable.attrs)
     if variable.ndim != 1:
         return False
-    part = variable.dtype.kind in "fiu" and stamps.role(name, variable)
-    return variable.dims == (name,) or bool(divides or part) or clocks.is_time(variable)
+    tells_time = stamps.role(name, variable) or clocks.is_time(variable)
+    return variable.dims == (name,) or bool(divides or tells_time)
 
 
 def _dataset(tree: Tree, path: str, variables: dict[Key, xr.Variable]) -> xr.Dataset:

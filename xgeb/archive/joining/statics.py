@@ -33,7 +33,7 @@ def _values(first: File, file: File, key: Key, region: Region) -> Any:
     if raw.dtype.kind not in "fiu":
         return raw
     values, own = file.variable(key).decoder(np.dtype(float))(raw), times.units_of(file, key)
-    if not clocks.has_time_units(own.text):
+    if not own.counts_time:
         return values
     scale, shift = own.to(times.units_of(first, key))
     return values * float(scale) + float(shift)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import cftime
@@ -12,11 +11,10 @@ import xarray as xr
 
 from xgeb.archive.formats.model import File, Key
 from xgeb.archive.joining import characters, times
+from xgeb.archive.joining.times import Values
 from xgeb.arrays import Array
 from xgeb.cf import clocks, epochs, packing, stamps
 from xgeb.cf.epochs import TimeUnits
-
-Values = Callable[[File, Key], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +29,10 @@ class Timeline:
     @property
     def has_epoch(self) -> bool:
         return isinstance(self.units, np.dtype) or clocks.has_time_units(self.units.text)
+
+    @property
+    def distinct(self) -> int:
+        return int(np.unique(np.concatenate([part.data for part in self.times])).size)
 
     def date(self, time: Any) -> str:
         if isinstance(self.units, np.dtype):
@@ -55,7 +57,7 @@ def of_variable(files: list[File], key: Key, values: Values) -> Timeline:
         )
     moved = [retiming.recoder(file)(values(file, key)) for file in files]
     found = [np.ma.masked_where((t != t) | (t == epochs.NO_TIME), t) for t in moved]
-    return Timeline(found, retiming.units, not (retiming.whole or retiming.on_grain))
+    return Timeline(found, retiming.units, not (retiming.whole or retiming.grain))
 
 
 def _exact(file: File, key: Key, raw: Array) -> Any:

@@ -12,6 +12,8 @@ from xgeb.cf import clocks, epochs
 from xgeb.cf.epochs import Retimer, TimeUnits
 from xgeb.labelled.selection import label
 
+Values = Callable[[File, Key], Array]  # reads a whole variable, as it is stored
+
 
 @dataclasses.dataclass(frozen=True)
 class Retiming:
@@ -20,7 +22,7 @@ class Retiming:
     key: Key
     units: TimeUnits
     whole: bool  # int64, or else float64
-    on_grain: bool
+    grain: int
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -29,7 +31,7 @@ class Retiming:
     def recoder(self, file: File) -> Retimer:
         conversion = units_of(file, self.key).to(self.units)
         decoder = file.variable(self.key).decoder(np.dtype(float))
-        return Retimer(decoder, conversion, self.whole, self.on_grain)
+        return Retimer(decoder, conversion, self.whole, self.grain)
 
 
 def _bounds(file: File, key: Key) -> list[Key]:
@@ -42,7 +44,7 @@ def _bounds(file: File, key: Key) -> list[Key]:
 def _parent(file: File, key: Key) -> Key:
     """Return the coordinate whose bounds a variable holds, or else the variable itself."""
     own = file.variable(key)
-    if not own.dims or ("units" in own.attrs and not clocks.has_time_units(own.attrs["units"])):
+    if not own.dims or ("units" in own.attrs and not TimeUnits.of(own.attrs).counts_time):
         return key  # it has nothing to inherit that matters here
     variables = file.tree[key[0]].variables
     others = ((key[0], name) for name, other in variables.items() if other.dims == own.dims[:-1])
@@ -50,8 +52,13 @@ def _parent(file: File, key: Key) -> Key:
 
 
 def units_of(file: File, key: Key) -> TimeUnits:
-    """Return a variable's units and calendar. Bounds inherit what they do not state."""
-    return TimeUnits.of(file.variable(_parent(file, key)).attrs | file.variable(key).attrs)
+    """Return a variable's units and calendar. Bounds inherit those, and an epoch that they lack."""
+    inherited, own = file.variable(_parent(file, key)).attrs, file.variable(key).attrs
+    if clocks.has_time_units(inherited.get("units")) and not clocks.has_time_units(
+        own.get("units")
+    ):
+        return TimeUnits.of(inherited)
+    return TimeUnits.of(inherited | own)
 
 
 def check_units(first: File, file: File, key: Key) -> None:
@@ -60,7 +67,7 @@ def check_units(first: File, file: File, key: Key) -> None:
     problem = (
         f"{label(key)} is in {wanted.text!r} in {first.name}, and in {own.text!r} in {file.name}"
     )
-    if clocks.has_time_units(own.text) and clocks.has_time_units(wanted.text):
+    if own.counts_time and wanted.counts_time:
         try:
             own.to(wanted)
             return
@@ -71,10 +78,10 @@ def check_units(first: File, file: File, key: Key) -> None:
     raise ValueError(f"{problem}. Convert one, or denoise each by itself.")
 
 
-def retiming(files: list[File], key: Key, values: Callable[[File, Key], Array]) -> Retiming | None:
+def retiming(files: list[File], key: Key, values: Values) -> Retiming | None:
     """Return how a variable's times come to the first file's epoch; None if they all have it."""
     first = units_of(files[0], key)
-    if not clocks.has_time_units(first.text):
+    if not first.counts_time:
         return None
     if all(units_of(file, key).to(first) == epochs.SAME for file in files):
         return None
@@ -88,12 +95,13 @@ def retiming(files: list[File], key: Key, values: Callable[[File, Key], Array]) 
         for member in family
         for file in files
     ]
-    units, on_grain = epochs.common_units(parts)
+    units, grain = epochs.common_units(parts)
     whole = all(epochs.is_whole(v.attrs, v.dtype) for v in (f.variable(key) for f in files))
-    return Retiming(key, units, whole or units.text.startswith("nano"), on_grain and small)
+    whole |= units.is_tiny or (small and grain == 1)  # xarray rounds large counts in floats
+    return Retiming(key, units, whole, grain * small)
 
 
-def _floats(file: File, key: Key, values: Callable[[File, Key], Array]) -> Array | None:
+def _floats(file: File, key: Key, values: Values) -> Array | None:
     variable = file.variable(key)
     if epochs.is_whole(variable.attrs, variable.dtype):
         return None

@@ -53,7 +53,7 @@ def resolve_sigma(
     sigma = plain_sigma(sigma)
     if isinstance(sigma, xr.DataArray):
         for path, group in groups.items():  # so that its labels can be compared with the files'
-            labels = {k: v for k, v in group.coords.variables.items() if k in sigma.indexes}
+            labels = {k: v for k, v in group.coords.variables.items() if k in sigma.xindexes}
             groups[path] = group.assign_coords(xr.decode_cf(xr.Dataset(coords=labels)).coords)
         return sigma, (sigma.dims, sigma.variable, sigma)
     return sigma, None if sigma is None else ((), np.array(sigma), xr.Variable((), 0))

@@ -73,7 +73,8 @@ def _copied_numbers(record: Record, key: Key) -> tuple[dict[str, Any], Source]:
     markers = [_markers(part) for part in parts]
     if (source := record.retimed(key)) is not None:
         fill = source.dtype.type(epochs.NO_TIME if source.dtype.kind == "i" else np.nan)
-        return _without_storage(attrs) | ({"_FillValue": fill} if any(markers) else {}), source
+        marked = any(marker == marker for own in markers for marker in own)
+        return _without_storage(attrs) | ({"_FillValue": fill} if marked else {}), source
     if len(set(map(_meaning, parts))) > 1:
         source = record.decoded(key, check_range=False)
         return _unpacked_attributes(record, key, source.dtype.type(np.nan)), source

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xgeb
+from tests.helpers import read_masked, write_raw
+
+NORTHERLY = np.random.default_rng(0).normal(0, 10, 300) % 360
+PEAK = "sea_surface_wave_from_direction_at_variance_spectral_density_maximum"
+
+
+def array(values, name, **attrs):
+    return xr.DataArray(values, dims="time", name=name, attrs=attrs)
+
+
+@pytest.mark.parametrize(
+    ("units", "turn"),
+    [
+        *[(u, 360) for u in ("arc_degree", "angular_degrees", "arcdeg", "°", "degree_true")],
+        *[(u, 360) for u in ("degreesT", "degreeN", "degree_E", "Degrees (0-360)", "Deg. M")],
+        ("0.1 degree", 3600),
+        ("arc_minute", 21600),
+        ("grade", 400),
+        ("Radians", 2 * np.pi),
+        ("mrad", 2000 * np.pi),
+    ],
+)
+@pytest.mark.parametrize("name", ["wind_dir", "phase", "q"])
+def test_whatever_wraps_is_denoised_on_its_circle(name, units, turn, nothing_computes):
+    data = array(NORTHERLY * turn / 360, name, units=units)
+    with nothing_computes():
+        lazy = data.chunk().geb.denoise()
+    assert_array_equal(data.geb.denoise(), lazy)
+    assert np.cos(2 * np.pi * lazy / turn).min() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("values", "name", "attrs", "period"),
+    [
+        (
+            NORTHERLY,
+            "a",
+            {"standard_name": PEAK},
+            360,
+        ),
+        (NORTHERLY, "WindDir", {}, 360),
+        ((NORTHERLY + 360) % 360 - 180, "lon", {"units": "degrees_east"}, 360),
+        (NORTHERLY % 180, "orientation", {"units": "degree"}, 180),
+        (NORTHERLY % 20, "scattering", {"units": "degree"}, None),
+        (NORTHERLY % 20 + 9 * np.arange(300), "phase", {"units": "degree"}, None),
+        (NORTHERLY, "heat", {"units": "degree days"}, None),
+        (NORTHERLY, "sw_dir", {}, None),
+    ],
+)
+def test_names_and_values_tell_what_wraps(values, name, attrs, period):
+    expected = array(values, None).geb.denoise(period=period)
+    assert_array_equal(array(values, name, **attrs).geb.denoise(), expected)
+
+
+def test_a_packed_phase_wraps_in_files_and_in_undecoded_arrays(tmp_path):
+    attrs = {"units": "degree", "scale_factor": 0.25}
+    path = write_raw(tmp_path / "in.nc", {"phase": (("time",), np.int16(4 * NORTHERLY), attrs)})
+    expected = array(read_masked(path, "phase"), None).geb.denoise(period=360)
+    written = xgeb.denoise_files(path, tmp_path / "out.nc", quiet=True)
+    assert_allclose(read_masked(written, "phase"), expected, atol=0.01)
+    raw = xr.load_dataset(path, mask_and_scale=False).phase
+    assert_allclose(raw.geb.denoise() / 4, expected, atol=0.01)

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import xgeb
+from tests.helpers import noisy, read_masked
+from xgeb.labelled import layout
+
+SINCE = {"units": "hours since 2000-01-01"}
+A, B = np.arange(40.0), np.arange(20.0)
+NORTH = {"units": "degrees_north"}
+
+
+def table(dims=("a", "b"), kind=None, **others):
+    attrs = {} if kind is None else {"featureType": kind}
+    return xr.Dataset({"x": (dims, noisy(40, 20).values)} | others, attrs=attrs)
+
+
+CASTS = {"when": ("a", A, SINCE), "lat": ("a", A, NORTH)}
+EACH = (("a", "b"), A[:, None] + B, SINCE)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "dim"),
+    [
+        (table(kind="Profile", **CASTS), "b"),
+        (table(kind="trajectoryProfile", **CASTS, p=(("a", "b"), EACH[1], {"axis": "Z"})), "b"),
+        (table(**CASTS, id=("a", A, {"cf_role": "profile_id"})), "b"),
+        (table(kind="profile", when=CASTS["when"], lat=((), 5.0, NORTH)), "a"),
+        (table(kind="timeSeriesProfile", when=CASTS["when"]), "a"),
+        (table(kind="trajectory", **CASTS), "a"),
+        (table(when=EACH, lat=CASTS["lat"]), "b"),
+        (table(when=EACH, launch=CASTS["when"], id=("a", A, {"cf_role": "trajectory_id"})), "b"),
+        *[(table(("a", name)), name) for name in ("t", "TSTEP", "ocean_time", "Date", "year")],
+        (table(("station", "date"), opened=("station", A, SINCE)), "date"),
+        (xr.Dataset({"x": ("b", noisy(20).values), "time_bnds": ("nv", [0, 1], SINCE)}), "b"),
+    ],
+)
+def test_the_default_dimension(dataset, dim, tmp_path):
+    dataset.to_netcdf(tmp_path / "in.nc")
+    written = xr.load_dataset(xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc"))
+    for result in (written, dataset.geb.denoise(), xr.decode_cf(dataset).geb.denoise()):
+        assert f"dim={dim!r}" in result.x.attrs["xgeb"]
+
+
+@pytest.mark.parametrize("variables", [None, "x"])
+def test_points_are_no_series_unless_the_user_says_so(variables):
+    points = table(kind="point", **CASTS).isel(b=0)
+    with pytest.raises(ValueError, match=r"unrelated.*dim='a'"):
+        points.geb.denoise(variables=variables)
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=points.attrs), "/g": points.drop_attrs(deep=False)}
+    )
+    with pytest.raises(ValueError, match="unrelated"):
+        tree.geb.denoise(variables=variables)
+    assert "xgeb" in points.geb.denoise("a", variables=variables).x.attrs
+
+
+@pytest.mark.parametrize(
+    ("dataset", "dim"),
+    [
+        (table(("station", "b")), None),
+        (table(lat=CASTS["lat"]), None),
+        (table(("lon", "b"), edges=("bnds", [0, 1])), None),
+        (table(when=("b", B, SINCE)), "typo"),
+    ],
+)
+def test_a_hint_passes_over_stations_and_places(dataset, dim):
+    with pytest.raises(ValueError, match="as in dim='b'"):
+        dataset.geb.denoise(dim)
+
+
+def test_short_series_get_one_hint(tmp_path, capsys):
+    variables = {"x": (("time", "layer", "gate"), noisy(12, 300).values.reshape(12, 3, 100))}
+    xr.Dataset(variables).to_netcdf(tmp_path / "in.nc")
+    xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
+    assert "Did you mean --dim gate?" in capsys.readouterr().out
+
+
+def test_the_stations_of_a_flat_table_are_not_mixed(tmp_path):
+    each = noisy(100, 2) + np.array([0, 50])
+    names = ("row", np.tile([b"one", b"two"], 100), {"cf_role": "timeseries_id"})
+    flat = xr.Dataset({"x": ("row", each.values.ravel()), "name": names})
+    flat.to_netcdf(tmp_path / "in.nc")
+    expected = each.geb.denoise().values.ravel()
+    assert_array_equal(flat.geb.denoise().x, expected)
+    written = xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
+    assert_array_equal(read_masked(written, "x"), expected)
+
+
+def test_dates_written_as_digits_are_evenly_spaced():
+    days = xr.date_range("1999-12-01", periods=90)
+    dataset = xr.Dataset(coords={"date": days.strftime("%Y%m%d").astype(int)})
+    assert_array_equal(layout.find(dataset, "date").coordinate, days)
