@@ -17,6 +17,7 @@ from xgeb.archive.formats import netcdf
 from xgeb.archive.joining.source import Piece, Source
 from xgeb.archive.planning import blocks
 from xgeb.archive.planning.budget import Budget
+from xgeb.labelled import sampling
 from xgeb.labelled.analysis import check_array
 
 GRID = ("time", "lat", "lon")
@@ -51,7 +52,8 @@ def test_a_split_record_gives_the_result_in_memory(
     assert_array_equal(result.x_stderr, expected.stderr)
     assert result.x.ancillary_variables == "x_stderr"
     assert result.area.dims == ("lat", "lon")
-    assert sum(r[0].stop - r[0].start for r in reads) == 400  # each step's chunk, once
+    # Each step's chunk once, after a glance at the first few that tells a measurement.
+    assert sum(r[0].stop - r[0].start for r in reads) == 400 + sampling.FEWEST_STEPS
     assert {p.name for p in Path().iterdir()} == {"tmp", output, "year0.nc", "year1.nc", "year2.nc"}
     assert not list(Path("tmp").iterdir())
 
