@@ -24,10 +24,10 @@ class Level:
     factor: float = 1  # to the units of the data
 
     @classmethod
-    def of(cls, found: tuple[Any, Any, Any], data: xr.Variable) -> "Level":
+    def of(cls, found: tuple[Any, Any], data: xr.Variable) -> "Level":
         """Lay what `resolve_sigma` found against a variable."""
-        dims, values, described = found
-        return cls(values, data.get_axis_num(dims), conversion(described, data))
+        described, values = found
+        return cls(values, data.get_axis_num(described.dims), conversion(described, data))
 
     def read(self, region: Region) -> Array:
         own = tuple(region[axis] for axis in self.axes)
@@ -39,7 +39,7 @@ class Level:
 def resolve_sigma(
     sigma: FileSigma, record: Record, groups: dict[str, xr.Dataset]
 ) -> tuple[Any, Any]:
-    """Return sigma as the checks see it, and its dimensions, values and attributes."""
+    """Return sigma as the checks see it, and its description and values."""
     if isinstance(sigma, str):
         found = [(p, str(n)) for p, group in groups.items() for n in group.data_vars]
         key = next((k for k in found if selection.label(k).strip("/") == sigma.strip("/")), None)
@@ -49,11 +49,11 @@ def resolve_sigma(
                 f"sigma={sigma!r} is neither a number nor one of the variables: {known}."
             )
         array = groups[key[0]][key[1]]
-        return array, (array.dims, record.decoded(key), array)
+        return array, (array, record.decoded(key))
     sigma = plain_sigma(sigma)
     if isinstance(sigma, xr.DataArray):
         for path, group in groups.items():  # so that its labels can be compared with the files'
             labels = {k: v for k, v in group.coords.variables.items() if k in sigma.xindexes}
             groups[path] = group.assign_coords(xr.decode_cf(xr.Dataset(coords=labels)).coords)
-        return sigma, (sigma.dims, sigma.variable, sigma)
-    return sigma, None if sigma is None else ((), np.array(sigma), xr.Variable((), 0))
+        return sigma, (sigma, sigma.variable)
+    return sigma, None if sigma is None else (xr.Variable((), 0), np.array(sigma))
