@@ -11,16 +11,16 @@ NEAR = 80  # cells that choose their weights together
 WHOLE = 0.3  # how much the whole window counts beside them
 
 
-def weights(residuals: Array, penalty: Array, scale: Array) -> Array:
-    """Return the weights w that minimise |w r|^2 + 2 w p near each cell.
+def weights(residuals: Array, penalty: Array, scale: Array, near: int = NEAR) -> Array:
+    """Return the weights w that minimise |w r|^2 + 2 w p over the `near` cells.
 
     `residuals` has the axes (cells..., estimate, sample), and `penalty` is each estimate's degrees
     of freedom times the noise's variance. `scale` puts the cells on one footing.
     """
     gram = (residuals @ residuals.mT).astype(np.float64)
     return _on_simplex(
-        _pooled(gram * scale[..., None, None], scale.shape),
-        _pooled(penalty * scale[..., None], scale.shape),
+        _pooled(gram * scale[..., None, None], scale.shape, near),
+        _pooled(penalty * scale[..., None], scale.shape, near),
     )
 
 
@@ -29,8 +29,10 @@ def mix(w: Array, stack: Array) -> Array:
     return (w[..., None, :].astype(stack.dtype) @ stack)[..., 0, :]
 
 
-def _pooled(x: Array, shape: tuple[int, ...]) -> Array:
-    return patches.blur(x, shape, NEAR) + WHOLE * x.mean(axis=tuple(range(len(shape))))
+def _pooled(x: Array, shape: tuple[int, ...], near: int) -> Array:
+    return patches.blur(x, shape, near) + WHOLE * near / NEAR * x.mean(
+        axis=tuple(range(len(shape)))
+    )
 
 
 def _on_simplex(gram: Array, penalty: Array) -> Array:

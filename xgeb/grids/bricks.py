@@ -17,18 +17,20 @@ CELLS = 16
 PIECE = 128  # steps whose bricks learn their rules together
 
 
-def estimate(x: Array, variance: Array) -> Candidate:
+def estimate(x: Array, variance: Array, side: int = SIDE) -> Candidate:
     """Return the estimate, and its slope at each sample. `variance` broadcasts against `x`."""
     variance = np.broadcast_to(variance, x.shape)
-    return Candidate(
-        *patches.stitched(x.shape[-1], PIECE, SIDE, lambda s: _piece(x[..., s], variance[..., s]))
-    )
+
+    def piece(where: slice) -> Candidate:
+        return _piece(x[..., where], variance[..., where], side)
+
+    return Candidate(*patches.stitched(x.shape[-1], PIECE, SIDE, piece))
 
 
-def _piece(x: Array, variance: Array) -> Candidate:
-    sides = [min(side, SIDE) for side in (*patches.sides(x.shape[:-1], CELLS), x.shape[-1])]
+def _piece(x: Array, variance: Array, most: int) -> Candidate:
+    sides = [min(side, most) for side in (*patches.sides(x.shape[:-1], CELLS), x.shape[-1])]
     # An image has one axis fewer, and can afford more overlap.
-    overlaps = [s * 5 // 8 if x.ndim == 2 else patches.overlap_of(s) for s in sides]
+    overlaps = [s * 3 // 4 if x.ndim == 2 else patches.overlap_of(s) for s in sides]
     frames = [cosines.frame(*each) for each in zip(x.shape, sides, overlaps, strict=True)]
     means = [f.analysis[::s] ** 2 for f, s in zip(frames, sides, strict=True)]
     spreads = [f.synthesis[:, ::s] * s**0.5 for f, s in zip(frames, sides, strict=True)]

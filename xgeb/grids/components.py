@@ -15,7 +15,7 @@ from xgeb.grids.bands import Candidate
 CONTEXT = 8  # a band of this many values leans halfway on its two neighbours and itself
 MARGIN = 0.3  # in standard errors; lower than for cosines, as a component is known to hold signal
 CLEARANCE = 1.05  # the largest eigenvalue of noise strays a few percent past its limit
-SINGLE_ENERGY = 2e3  # the most that a step may hold, for sums in float32 to be good to 0.1%
+SINGLE_ENERGY = 3e4  # the most that a step may hold, for float32 to give the noise within 1%
 TIE = 0.04  # eigenvalues that differ by less than this share count as equal
 
 

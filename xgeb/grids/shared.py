@@ -18,8 +18,9 @@ from xgeb.grids.noise import Level
 COSINE_CELLS = (25, 1600)  # small patches follow detail, and large ones average the most
 COMPONENT_CELLS = (16, 196)
 SLOW = 8  # frequencies; the mean, these and the rest each have their own blend
-MOMENT = 64  # the fewest steps that share the weights of the local blend,
-VOTES = 4096  # and the fewest samples
+MOMENT = 32  # the fewest steps that share the weights of the local blend,
+VOTES = 4096  # the fewest samples in such a moment of the window,
+NEAR = 32  # and the cells
 BURSTS = 3.15  # kurtosis; that of a normal law is 3
 SPELL = 64  # steps
 FEWEST_STEPS = 16
@@ -68,9 +69,12 @@ def _estimate(x: Array, seen: Array, start: Level, noise_model: str) -> Shared:
         x = np.where(seen, x, _by_frequency(x, level.variance, share).values)
         level = measured(x) if clouded else level
     steady = _by_frequency(x, level.variance, share)
-    if x.ndim > 2 and level.course.shape[-1] == 1 and not _has_bursts(x, share > 0):
+    bursts, is_image = _has_bursts(x, share > 0), x.ndim == 2
+    if not (bursts or is_image or level.course.shape[-1] > 1):
         return Shared(steady.values, steady.freedom, level.local)
     every = [steady, bricks.estimate(x, level.local)]
+    if bursts and is_image:
+        every.append(bricks.estimate(x, level.local, bricks.SIDE // 2))
     if level.course.shape[-1] > 1 and x.shape[-1] > SPELL:
         every.append(_by_spell(x, level.local, share))
     values, slopes = _by_moment(x, seen, level.local, every)
@@ -141,9 +145,9 @@ def _by_moment(x: Array, seen: Array, variance: Array, every: list[Candidate]) -
         there, local = seen[..., None, where], variance[..., None, where]
         residuals = (x[..., None, where] - values) * there
         w = blend.weights(
-            residuals, np.vecdot(slopes, local * there), 1 / local.mean(axis=(-2, -1))
+            residuals, np.vecdot(slopes, local * there), 1 / local.mean(axis=(-2, -1)), NEAR
         )
         return blend.mix(w, values), blend.mix(w, slopes)
 
     steps = max(MOMENT, VOTES // int(seen.any(axis=-1).sum()))
-    return patches.stitched(x.shape[-1], steps, MOMENT // 8, moment)
+    return patches.stitched(x.shape[-1], steps, MOMENT // 4, moment)

@@ -35,13 +35,16 @@ def by_regression(quick: Array, present: Array, variance: Array) -> Leftover:
     """Regress each cell on the others. That leaves too much, but needs no level to start from."""
     length = quick.shape[-1]
     cut = patches.over(variance.shape, int(np.clip(length // 3, 4, CELLS)), overlap=0)
-    z, weight, rows = _patches(quick, present, variance, cut)
+    z, weight, _ = _patches(quick, present, variance, cut)
     double = z.astype(np.float64)  # the signal may be most of what is called noise so far
     gram = double @ double.mT
     ridge = 1e-9 * np.linalg.diagonal(gram)[..., None] + 1e-9
     precision = np.linalg.inv(gram + ridge * np.eye(z.shape[1]))
-    left = (precision / np.linalg.diagonal(precision)[..., None]).astype(z.dtype) @ z
-    kept = (1 - (rows[..., None] - 1) / length).astype(z.dtype)
+    weighed = precision.astype(z.dtype) @ z
+    left = weighed / np.linalg.diagonal(precision)[..., None].astype(z.dtype)
+    # A step that is far out is fitted closely: its leverage, among the other cells, says how much.
+    kept = weighed * left
+    kept += 1 - np.einsum("pct,pct->pt", z, weighed)[:, None]
     return _joined(left, weight * kept * (weight > MOSTLY), variance, cut)
 
 
