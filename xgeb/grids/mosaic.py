@@ -96,7 +96,8 @@ class Mosaic:
         block = math.prod(self.largest) * (2 + len(job.fields))
         copies = 9 + 3 * ("stderr" in job.fields) + 8 * (job.settings.period is not None)
         # A stretch may be worked in float64, and its bricks overlap more in an image.
-        stretch = min(job.length, together.STRETCH) * 8 * (24 if len(self.across) > 1 else 52)
+        steps = min(job.length, together.stretch_steps(self.cells))
+        stretch = steps * 8 * (24 if len(self.across) > 1 else 32)
         own = dataclasses.replace(job, fields=(*job.fields, "risk"))
         series = footprint.working_bytes(own, float_type(dtype), True, self.cells)
         held = (block + copies * self.cells * job.length) * size

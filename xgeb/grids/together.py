@@ -8,7 +8,8 @@ from xgeb.arrays import Array
 from xgeb.grids import patches, shared
 from xgeb.series import circle
 
-STRETCH = 768  # steps; longer ones learn little more, and leave the processor's cache
+STRETCH = 1_200_000  # samples; more would leave the processor's cache
+FEWEST_STEPS, MOST_STEPS = 768, 3072  # in one; the fields and the noise change with the years
 OVERLAP = 32
 WILD = 100  # times a series' usual distance from its median
 FARTHEST = 1e9  # noise levels from the window's middle, or times its typical level
@@ -21,6 +22,11 @@ class Removal(NamedTuple):
     removed: Array
     slopes: Array
     sigma: Array
+
+
+def stretch_steps(cells: int) -> int:
+    """Return the most steps that are denoised together."""
+    return min(max(STRETCH // cells, FEWEST_STEPS), MOST_STEPS)
 
 
 def tame(data: Array, seen: Array, sigma: Array) -> Array:
@@ -66,7 +72,8 @@ def on_line(data: Array, seen: Array, sigma: Array, noise_model: str) -> Removal
             parts = (full - found.values) * unit, found.slopes, np.sqrt(found.variance) * unit
             return [part.astype(data.dtype, copy=False) for part in parts]
 
-    return Removal(*patches.stitched(data.shape[-1], STRETCH, OVERLAP, stretch))
+    steps = stretch_steps(seen[..., 0].size)
+    return Removal(*patches.stitched(data.shape[-1], steps, OVERLAP, stretch))
 
 
 def on_circle(data: Array, seen: Array, sigma: Array, noise_model: str, period: float) -> Removal:
