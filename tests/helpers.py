@@ -24,6 +24,22 @@ def rows(values):
     return xr.DataArray(np.atleast_2d(values), dims=("draw", "time"))
 
 
+def timed(values, time=None):
+    """Return rows of draws along a time coordinate: by default 0, 1, 2, ..."""
+    array = rows(values)
+    return array.assign_coords(time=np.arange(array.sizes["time"]) if time is None else time)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def coverage(report, truth, where=True):
+    """Return the share of the samples whose 95% band holds the truth."""
+    inside = (abs(report.denoised - truth) <= 1.96 * report.stderr).values
+    return inside[report.denoised.notnull().values & where].mean()
+
+
 def mse(estimate, truth):
     return float(np.nanmean((np.asarray(estimate) - truth) ** 2))
 

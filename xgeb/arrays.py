@@ -1,14 +1,16 @@
 """What every layer says about plain NumPy arrays: their types, limits and shapes."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Bundle = TypeVar("Bundle")
 Bounds = tuple[float | None, float | None]
 
 DEFAULT_FILL = 9.969209968386869e36  # what NetCDF returns for a float that was never written
@@ -44,3 +46,36 @@ def fit_shape(shape: Sequence[int], most: int) -> list[int]:
 def filled(lengths: Array, width: int) -> Array:
     """Return where rows of this width hold samples, if each row's come first."""
     return np.arange(width) < lengths[:, None]
+
+
+def take_rows(bundle: Bundle, rows: Array | None) -> Bundle:
+    """Return some rows of a dataclass whose arrays, at any depth, have a row for each series."""
+    if rows is None:
+        return bundle
+    parts: dict[str, Any] = {}
+    for name, value in vars(bundle).items():
+        if isinstance(value, np.ndarray):
+            parts[name] = value[rows]
+        elif dataclasses.is_dataclass(value):
+            parts[name] = take_rows(value, rows)
+    return dataclasses.replace(bundle, **parts)  # type: ignore[type-var]
+
+
+def put_rows(bundle: Any, rows: Array, part: Any) -> None:
+    """Undo `take_rows`: write the rows of `part` into their places."""
+    for name, value in vars(bundle).items():
+        if isinstance(value, np.ndarray):
+            value[rows] = getattr(part, name)
+        elif dataclasses.is_dataclass(value):
+            put_rows(value, rows, getattr(part, name))
+
+
+def by_group(keys: Array, run: Callable[[Array | None], Bundle]) -> Bundle:
+    """Call `run` on the rows of each key, and join its results. It gets None for all the rows."""
+    groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+    if len(groups) == 1:
+        return run(None)
+    whole = take_rows(run(groups[0]), np.maximum(np.cumsum(keys == keys.min()) - 1, 0))
+    for rows in groups[1:]:
+        put_rows(whole, rows, run(rows))
+    return whole

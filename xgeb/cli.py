@@ -56,7 +56,16 @@ Invariant = Annotated[
     typer.Option("--invariant/--no-invariant", help="Stationary or decimated transform."),
 ]
 Boundary = Annotated[str, _text("NAME", "reflect (default) or periodic.")]
-Noise = Annotated[str, _text("NAME", "white (default), red or varying.")]
+Noise = Annotated[
+    str | None, _text("NAME", "auto (default for geb), white, varying, red or counts.")
+]
+Despike = Annotated[
+    bool, typer.Option("--despike", help="Also remove runs of up to three bad samples.")
+]
+Cycles = Annotated[
+    bool | None,
+    typer.Option("--cycles/--no-cycles", help="Fit steady cycles. Default: on for geb."),
+]
 Sigma = Annotated[
     str | None, _text("VALUE", "The known noise level: a number, or a variable's name.")
 ]
@@ -92,7 +101,9 @@ def denoise(
     levels: Levels = None,
     invariant: Invariant = None,
     boundary: Boundary = "reflect",
-    noise: Noise = "white",
+    noise: Noise = None,
+    despike: Despike = False,
+    cycles: Cycles = None,
     sigma: Sigma = None,
     bounds: Bounds = None,
     period: Period = None,
@@ -135,7 +146,9 @@ def inspect(
     levels: Levels = None,
     invariant: Invariant = None,
     boundary: Boundary = "reflect",
-    noise: Noise = "white",
+    noise: Noise = None,
+    despike: Despike = False,
+    cycles: Cycles = None,
     sigma: Sigma = None,
     bounds: Bounds = None,
     period: Period = None,
@@ -178,7 +191,7 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 _KEYWORD = re.compile(
-    r"\b(variables|dim|across|method|levels|boundary|noise|sigma|period|stderr|repeats|memory|"
+    r"\b(variables|dim|across|method|levels|boundary|noise|despike|cycles|sigma|period|stderr|repeats|memory|"
     r"workers|scratch|overwrite|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
 )
 

@@ -18,7 +18,7 @@ from xgeb.wavelets.random_design import cutoff_cells
 from xgeb.wavelets.transform import filter_shape
 
 Boundary = Literal["reflect", "periodic"]
-NoiseModel = Literal["white", "red", "varying"]
+NoiseModel = Literal["auto", "white", "varying", "red", "counts"]
 Across = Hashable | Iterable[Hashable] | None
 
 
@@ -31,10 +31,17 @@ class Settings:
     levels: int | None
     invariant: bool
     boundary: Boundary
-    noise: NoiseModel
+    noise: str
+    despike: bool
+    cycles: bool
     bounds: Bounds
     period: float | None
     across: tuple[Hashable, ...] = ()
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether the times of the samples matter, and not only their order."""
+        return self.method.refined or self.cycles
 
     @property
     def longest_first(self) -> list[str]:
@@ -68,6 +75,10 @@ class Settings:
                 "boundary": self.boundary,
             }
         settings |= {"levels": self.levels, "noise": self.noise}
+        if self.despike:
+            settings["despike"] = True
+        if self.cycles or self.method.cycles:
+            settings["cycles"] = self.cycles
         if self.bounds != (None, None):
             settings["bounds"] = self.bounds
         if self.period is not None:
@@ -84,7 +95,9 @@ def resolve(
     levels: int | None = None,
     invariant: bool | None = None,
     boundary: Boundary = "reflect",
-    noise: NoiseModel = "white",
+    noise: NoiseModel | None = None,
+    despike: bool = False,
+    cycles: bool | None = None,
     bounds: Bounds | None = None,
     period: float | None = None,
     across: Across = None,
@@ -92,9 +105,8 @@ def resolve(
     """Check the options, and fill in the method's own defaults."""
     rule = find_method(method)
     _check_choice("boundary", boundary, ("reflect", "periodic"))
-    _check_choice("noise", noise, tuple(MODELS))
-    if invariant is not None and not isinstance(invariant, bool | np.bool_):
-        raise ValueError(f"invariant={invariant!r} must be True, False or None.")
+    if noise is not None:
+        _check_choice("noise", noise, tuple(MODELS))
     if levels is not None and not (_is(levels, numbers.Integral) and 1 <= levels < 63):
         raise ValueError(f"levels={levels!r} must be a whole number from 1 to 62, or None.")
     if period is not None and not (_is(period, numbers.Real) and 0 < period < math.inf):
@@ -104,13 +116,17 @@ def resolve(
         method=rule,
         wavelets=own_wavelets if wavelet is None else _wavelets(wavelet),
         levels=None if levels is None else int(levels),
-        invariant=rule.invariant if invariant is None else bool(invariant),
+        invariant=_switch("invariant", invariant, rule.invariant),
         boundary=boundary,
-        noise=noise,
+        noise=noise or rule.noise,
+        despike=_switch("despike", despike, False),
+        cycles=_switch("cycles", cycles, rule.cycles),
         bounds=_bounds(bounds),
         period=None if period is None else float(period),
         across=_dimensions(across),
     )
+    if settings.noise == "counts" and period is not None:
+        raise ValueError(f"period={period!r} has no meaning for noise='counts'. Leave one out.")
     if settings.across:
         _check_across(settings)
     if rule.random_design:
@@ -120,6 +136,12 @@ def resolve(
 
 def _is(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _switch(name: str, value: object, default: bool) -> bool:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} must be True, False or None.")
+    return default if value is None else bool(value)
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -133,6 +155,8 @@ def _check_random_design(settings: Settings) -> None:
         (settings.invariant, "invariant=True"),
         (settings.boundary != "reflect", f"boundary={settings.boundary!r}"),
         (settings.noise != "white", f"noise={settings.noise!r}"),
+        (settings.despike, "despike=True"),
+        (settings.cycles, "cycles=True"),
     ):
         if wrong:
             raise ValueError(

@@ -10,7 +10,7 @@ from xgeb.compiled import cache
 # The kernel lies in noise/scale.py. RUN, which it is built from, lies in rules/common.py.
 CODE = """
 import numpy as np
-from xgeb.noise.scale import refined
+from xgeb.noise.measure.scale import refined
 print(refined(np.arange(9.0), np.array([0]), np.array([9]), np.array([0]))[0])
 """
 

@@ -45,7 +45,7 @@ def test_dask_threads_work_under_numbas_workqueue_layer():
 def test_workers_may_start_together_on_a_cold_cache(tmp_path):
     code = """
 import numpy as np
-from xgeb.noise.scale import mad
+from xgeb.noise.measure.scale import mad
 for dtype in {!r}:
     print(round(mad(np.arange(5, dtype=dtype), np.array([0]), np.array([5]))[0], 3))
 """

@@ -23,7 +23,8 @@ def test_it_reports_the_same_estimate_and_what_was_removed(method):
     assert result.kappa.dims == result.branch.dims == ("cell", "wavelet", "level")
     assert_array_equal(result.scale, 2**result.level)
     assert (result.stderr.units, result.risk.units) == ("K", "(K)^2")
-    assert not {"phi", "local_sigma"} & set(result)
+    assert "phi" not in result
+    assert ("local_sigma" in result) == (method == "geb")
 
 
 @pytest.mark.parametrize("name", SHAPES)

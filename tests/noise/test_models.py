@@ -23,7 +23,7 @@ def amplitude(values):
 
 
 def ratio(array, truth, **options):
-    white = array.geb.denoise("time", method=options.get("method", "geb"))
+    white = array.geb.denoise("time", method=options.get("method", "geb"), noise="white")
     return mse(array.geb.denoise("time", **options), truth) / mse(white, truth)
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from tests import reference
-from xgeb.noise.scale import mad, refined
+from xgeb.noise.measure.scale import mad, refined
 
 
 def whole(x):

@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import METHODS, mse, noisy, rows, wave
+from xgeb.arrays import DEFAULT_FILL
 from xgeb.compiled import workspace
 from xgeb.series import footprint
 
@@ -16,19 +17,32 @@ settings = st.fixed_dictionaries(
         "method": st.sampled_from(METHODS),
         "invariant": st.sampled_from([None, True, False]),
         "boundary": st.sampled_from(["reflect", "periodic"]),
-        "noise": st.sampled_from(["white", "red", "varying"]),
+        "noise": st.sampled_from([None, "auto", "white", "red", "varying"]),
+        "despike": st.booleans(),
+        "cycles": st.sampled_from([None, True, False]),
     }
 )
 
 
+def lively(n, series, seed, dtype=float):
+    """Return series of which some have a cycle, a changing level, rounding or spikes."""
+    rng, t = np.random.default_rng(seed), np.arange(n)[:, None]
+    has = rng.random((4, series)) < 0.4
+    values = wave(n)[:, None] + 4 * has[0] * np.sin(t / rng.uniform(1, 20, series))
+    values += rng.normal(size=values.shape) * (1 + 4 * has[1] * (t > 0.7 * n))
+    values += has[2] * (rng.random(values.shape) < 0.01) * rng.normal(0, 20, values.shape)
+    values = np.where(has[3], 3 * np.round(values / 3), values)
+    return noisy(n, series).copy(data=values.astype(dtype))
+
+
 def with_gaps(array, seed):
     rng = np.random.default_rng(seed)
-    return array.where(rng.random(array.shape) > rng.random(array.shape[1:]) * 0.6)
+    return array.where(rng.random(array.shape) > rng.uniform(-0.3, 0.6, array.shape[1:]))
 
 
 @given(st.integers(1, 700), seeds, settings)
 def test_gaps_stay_where_they_are_and_are_otherwise_as_if_dropped(n, seed, options):
-    array = with_gaps(noisy(n, 3, seed), seed)
+    array = with_gaps(lively(n, 3, seed), seed)
     result = array.geb.denoise("time", **options)
     assert_array_equal(result.isnull(), array.isnull())
     alone = array[:, 1].dropna("time").geb.denoise("time", **options)
@@ -37,7 +51,7 @@ def test_gaps_stay_where_they_are_and_are_otherwise_as_if_dropped(n, seed, optio
 
 @given(st.integers(-12, 12), st.sampled_from([-1, 1]), st.floats(-1e3, 1e3), seeds, settings)
 def test_units_do_not_matter(power, sign, offset, seed, options):
-    array, a = noisy(400, 2, seed), sign * 1.7 * 10.0**power
+    array, a = lively(400, 2, seed), sign * 1.7 * 10.0**power
     result = (a * array + a * offset).geb.denoise("time", **options)
     assert_allclose(result / a - offset, array.geb.denoise("time", **options), atol=1e-7)
 
@@ -57,7 +71,7 @@ def test_float32_keeps_small_noise_on_a_large_mean():
 
 @given(st.integers(16, 600), seeds, settings, st.sampled_from(["f4", "f8"]))
 def test_one_series_never_changes_another(n, seed, options, dtype):
-    array = with_gaps(noisy(n, 40, seed, dtype), seed)
+    array = with_gaps(lively(n, 40, seed, dtype), seed)
     array[:, ::3] *= 1e9
     array[:, 4], array[:, 6] = np.nan, 1
     together = array.geb.denoise("time", **options)
@@ -68,7 +82,7 @@ def test_one_series_never_changes_another(n, seed, options, dtype):
 @pytest.mark.parametrize("junk", [np.nan, 1e30])
 @given(n=st.integers(16, 400), seed=seeds, options=settings)
 def test_buffers_are_neither_read_stale_nor_overrun(junk, n, seed, options):
-    array, guards = with_gaps(noisy(n, 3, seed), seed), []
+    array, guards = with_gaps(lively(n, 3, seed), seed), []
 
     def take(space, name, *shape):
         size = int(np.prod(shape))
@@ -88,6 +102,7 @@ def test_buffers_are_neither_read_stale_nor_overrun(junk, n, seed, options):
 def test_finite_input_gives_finite_output(width, data, options):
     elements = st.floats(allow_nan=False, allow_infinity=False, width=width)
     values = data.draw(arrays(f"f{width // 8}", 200, elements=elements))
+    values[values == values.dtype.type(DEFAULT_FILL)] = 0  # that one is a gap
     values[::2] += data.draw(st.sampled_from([0, 1])) * noisy(100).values
     assert np.isfinite(rows(values).geb.denoise("time", **options)).all()
 
@@ -141,7 +156,7 @@ UNCHANGED = {
     "line": (np.linspace(0, 1, 300), 3),
     "steps": (np.repeat(RNG.normal(size=30), 10), 3),
     "mostly dry": (RNG.exponential(size=900) * (RNG.random(900) < 0.15), 3),
-    "coarsely quantised": (np.round(wave(900) / 5 + RNG.normal(0, 0.1, 900)), 3),
+    "quantised without noise": (np.round(wave(900) / 2), 3),
 }
 
 
@@ -176,3 +191,19 @@ def test_series_that_cannot_fit_are_refused(monkeypatch):
     monkeypatch.setattr("xgeb.memory.available", lambda: 1 << 28)
     with pytest.raises(MemoryError, match=r"needs about .* 256 MiB is available"):
         flat(10_000_000).geb.denoise()
+
+
+@pytest.mark.parametrize(
+    "options", [{"period": 360}, {"despike": True}, {"noise": "counts"}, {"noise": "red"}]
+)
+@pytest.mark.parametrize("n", [0, 1, 2, 17])
+def test_every_option_takes_the_shortest_series(n, options):
+    array = rows(np.full((2, n), 7.0))
+    assert_array_equal(array.geb.analyze("time", **options).denoised, array)
+
+
+def test_a_constant_series_may_have_a_known_level():
+    array = rows(np.full(100, 1e6))
+    report = array.geb.analyze("time", sigma=array.copy(data=np.linspace([1], [9], 100).T))
+    assert_array_equal(report.denoised, array)
+    assert_allclose(report.local_sigma[0], np.linspace(1, 9, 100))

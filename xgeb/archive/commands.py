@@ -167,7 +167,9 @@ def _scratch_bytes(plan: ArchivePlan, client: Any, as_zarr: bool) -> int:
     if client is None:
         return max(item.scratch_bytes for item in items)
     results = (
-        math.prod(i.source.shape) * i.source.dtype.itemsize * (len(i.checked.job.fields) - 1)
+        math.prod(i.source.shape)
+        * i.source.dtype.itemsize
+        * (1 + ("stderr" in i.checked.job.fields))
         for i in items
     )
     return 0 if as_zarr else max(results)

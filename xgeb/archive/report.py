@@ -9,12 +9,18 @@ from xgeb.archive import sample, weather
 from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.budget import PROGRAM
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.archive.running.finishing import NEGATIVE_AFTER, NEGATIVE_BEFORE, OUTSIDE
+from xgeb.archive.running.finishing import (
+    MARKERS,
+    NEGATIVE_AFTER,
+    NEGATIVE_BEFORE,
+    OUTSIDE,
+    SPIKES,
+    VOTES,
+)
 from xgeb.archive.running.progress import plain
 from xgeb.arrays import Array
-from xgeb.cf.attributes import text
 from xgeb.grids import likeness
-from xgeb.labelled import dimension
+from xgeb.labelled import dimension, findings
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
 from xgeb.series.fields import Status
@@ -72,7 +78,8 @@ def _unchanged(counts: Array) -> str:
 
 def _tally(counts: Array) -> str:
     outside = f"; {counts[OUTSIDE]:,} values outside the valid range masked" * bool(counts[OUTSIDE])
-    return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}"
+    spikes = f"; {counts[SPIKES]:,} spikes removed" * bool(counts[SPIKES])
+    return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}{spikes}"
 
 
 def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
@@ -82,7 +89,7 @@ def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: f
     lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
     alike = collections.defaultdict(list)
     for key, own in counts.items():
-        if len(counts) > 1 and own[1 : OUTSIDE + 1].any():
+        if len(counts) > 1 and own[1 : SPIKES + 1].any():
             alike[_tally(own)].append(label(key))
     lines += [
         f"  {', '.join(names)}: {'each ' * (len(names) > 1)}{t}" for t, names in alike.items()
@@ -99,7 +106,20 @@ def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: f
         lines.append(f"Nothing lies within the valid range of: {', '.join(blank)}. Check it.")
     if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
         lines += _other_dimension(plan)
-    return lines + weather.summary(plan, sums)
+    if wild := [f"{label(key)} ({own[MARKERS]:,})" for key, own in counts.items() if own[MARKERS]]:
+        lines.append(
+            f"Wild values, probably markers of missing data, were left as they are and treated as "
+            f"gaps in: {', '.join(wild)}. Declare them in missing_value."
+        )
+    return lines + _hints(counts) + weather.summary(plan, sums)
+
+
+def _hints(counts: dict[Key, Array]) -> list[str]:
+    alike = collections.defaultdict(list)
+    for key, own in counts.items():
+        if advice := findings.suggestion(own[VOTES], flags=True):
+            alike[advice].append(label(key))
+    return [f"In {', '.join(names)}: {advice}." for advice, names in alike.items()]
 
 
 def _is_blanked(counts: Array) -> bool:
@@ -137,12 +157,13 @@ def _variable(key: Key, planned: VariablePlan) -> list[str]:
         planned.checked.variable,
     )
     sizes = ", ".join(f"{dim}={size}" for dim, size in variable.sizes.items())
-    levels, outside = seen.sigma[np.isfinite(seen.sigma)], int(np.isinf(seen.values).sum())
+    outside = int(np.isinf(seen.values).sum())
     gaps = int((~np.isfinite(seen.values)).sum())
-    noise = f"{np.median(levels):.3g} {text(variable, 'units')}".strip() if levels.size else "none"
-    if levels.size > 1:
-        noise += f" (median; {levels.min():.3g} to {levels.max():.3g})"
-    statuses = np.bincount(seen.status.astype(int).ravel(), minlength=len(Status))
+    found = findings.describe(seen.fields, planned.checked, planned.checked.axis)
+    votes = findings.votes(seen.fields["advice"], seen.fields["sigma"])
+    if advice := findings.suggestion(votes, flags=True):
+        found["hint"] = advice
+    statuses = np.bincount(seen.fields["status"].astype(int).ravel(), minlength=len(Status))
     block = format_bytes(math.prod(schedule.columns.largest) * planned.source.dtype.itemsize)
     staging = f", after staging through {format_bytes(planned.scratch_bytes)} of scratch" * bool(
         schedule.stages
@@ -150,7 +171,7 @@ def _variable(key: Key, planned: VariablePlan) -> list[str]:
     lines = [
         f"  gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
         + f", {outside:,} outside the valid range" * bool(outside),
-        f"  noise level: {noise}",
+        *(f"  {subject}: {phrase}" for subject, phrase in found.items()),
         *weather.inspection(planned.checked, seen.likeness),
         f"  series: {statuses.sum():,}, {_unchanged(statuses)}",
         f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time"

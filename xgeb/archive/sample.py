@@ -12,7 +12,7 @@ from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.arrays import Array, fit_shape
 from xgeb.cf.attributes import text
 from xgeb.grids import likeness, window
-from xgeb.labelled import layout
+from xgeb.labelled import findings, layout
 from xgeb.series.block import process
 
 MOST_READ = 1 << 27  # values decompressed for a sample
@@ -24,8 +24,7 @@ class Sample:
     region: Region
     is_whole: bool
     values: Array
-    sigma: Array  # [..., segment, ...], for each series
-    status: Array
+    fields: dict[str, Array]  # those of `findings`
     likeness: Array  # of neighbours, when each series is denoised alone
 
 
@@ -45,20 +44,16 @@ def take(planned: VariablePlan) -> Sample:
         for n, k in zip(source.shape, sizes, strict=True)
     )
     region = along(middle, axis, slice(0, steps))
-    if steps < job.length:
-        (order,) = job.segments
-        order = np.arange(job.length)[order]
-        job = dataclasses.replace(job, length=steps, segments=(order[order < steps],))
-    job = dataclasses.replace(job, fields=("denoised", "sigma", "status"))
+    job = job.head(steps) if steps < job.length else job
+    job = dataclasses.replace(job, fields=("denoised", *findings.FIELDS))
     values = source.read(region)
     known = None if planned.sigma is None else planned.sigma.read(region)
     packed = process(values, known, job=job, axis=axis)
-    denoised = packed[(slice(None),) * axis + (job.slices["denoised"],)]
+    denoised = job.split(packed, axis)["denoised"]
     alike = likeness.tally(values, denoised, axis, job.settings.period)
     if planned.mosaic is not None:
         packed = window.process(values, known, job=job, axis=axis, across=planned.mosaic.across)
-    sigma, status = (packed[(slice(None),) * axis + (job.slices[name],)] for name in job.fields[1:])
-    return Sample(region, extent(region) == source.shape, values, sigma, status, alike)
+    return Sample(region, extent(region) == source.shape, values, job.split(packed, axis), alike)
 
 
 def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
@@ -103,8 +98,9 @@ def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.
 def _best_place(planned: VariablePlan) -> dict[str, int]:
     """Return the index of the sample's series with the median noise among those denoised."""
     sample, checked = take(planned), planned.checked
-    ranked = np.argsort(sample.sigma, axis=None)  # NaN, for series left unchanged, sorts last
-    index = np.unravel_index(ranked[np.isfinite(sample.sigma).sum() // 2], sample.sigma.shape)
+    sigma = sample.fields["sigma"]
+    ranked = np.argsort(sigma, axis=None)  # NaN, for series left unchanged, sorts last
+    index = np.unravel_index(ranked[np.isfinite(sigma).sum() // 2], sigma.shape)
     names = tuple(map(str, checked.variable.dims))
     names = along(names, checked.axis, "series") if len(checked.job.segments) > 1 else names
     return {

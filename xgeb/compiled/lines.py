@@ -49,6 +49,11 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> list[Any]:
     return [builder.shuffle_vector(a, b, mask) for mask in masks]
 
 
+def _repeat(builder: Any, kind: Any, value: Any) -> Any:
+    first = builder.insert_element(kind(None), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * 2 * LINE)[0]
+
+
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
     """Return array[start : start + 16]."""
@@ -77,8 +82,7 @@ def correlate(_: Any, taps: Any, array: Any, start: Any, stride: Any) -> Any:
         total, index = None, args[2]
         for tap in cgutils.unpack_tuple(builder, args[0]):
             line = builder.load(_address(context, builder, array, args[1], index), align=1)
-            first = builder.insert_element(line.type(None), tap, ir.IntType(32)(0))
-            term = builder.fmul(line, _shuffle(builder, first, first, [0] * 32)[0], flags=_FLAGS)
+            term = builder.fmul(line, _repeat(builder, line.type, tap), flags=_FLAGS)
             total = term if total is None else builder.fadd(total, term, flags=_FLAGS)
             index = builder.add(index, args[3])
         return total
@@ -89,6 +93,46 @@ def correlate(_: Any, taps: Any, array: Any, start: Any, stride: Any) -> Any:
 @intrinsic
 def add(_: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, _, args: builder.fadd(*args)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda context, builder, _, args: builder.fmul(*args)
+
+
+@intrinsic
+def repeated(_: Any, value: Any) -> Any:
+    """Return a line with the value in every place."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _repeat(builder, context.get_value_type(signature.return_type), args[0])
+
+    return Line(value)(value), emit
+
+
+@intrinsic
+def total(_: Any, line: Any) -> Any:
+    """Return the sum of a line."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        sums = args[0]
+        for shift in (8, 4, 2, 1):
+            turned = _shuffle(builder, sums, sums, [k ^ shift for k in range(2 * LINE)])[0]
+            sums = builder.fadd(sums, turned)
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return line.dtype(line), emit
+
+
+@intrinsic
+def ordered(_: Any, a: Any, b: Any) -> Any:
+    """Return the smaller and the larger of two lines, place by place."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = [builder.select(builder.fcmp_ordered(way, *args), *args) for way in "<>"]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(a, 2)(a, b), emit
 
 
 def _reordering(order: list[int]) -> Any:

@@ -18,7 +18,7 @@ def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     names = tuple(dict.fromkeys([*needed, *(f for f in job.fields if "residual" not in f)]))
     job = dataclasses.replace(job, fields=names)
     packed = process(data, known, job=job, axis=data.ndim - 1)
-    return {name: packed[..., where] for name, where in job.slices.items()}
+    return job.split(packed, data.ndim - 1)
 
 
 def removed(data: Array, denoised: Array, period: float | None) -> Array:

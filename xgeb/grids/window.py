@@ -32,8 +32,7 @@ def process(
     if sigma is not None:
         known = np.broadcast_to(sigma.transpose(axes), (*data.shape[:-1], sigma.shape[axis]))
         known = known[..., order] if known.shape[-1] > 1 else known
-    positions = None if job.positions is None else job.positions[order]
-    ordered = dataclasses.replace(job, segments=(slice(None),), positions=positions)
+    ordered = dataclasses.replace(job, segments=(slice(None),))
     with serial_blas():
         for place in np.ndindex(data.shape[: -len(across) - 1]):
             window = np.ascontiguousarray(data[place][..., order], dtype)

@@ -11,7 +11,7 @@ from xgeb.cf.attributes import Variable, text
 from xgeb.labelled import dimension, layout, metadata, neighbours, wrappers
 from xgeb.labelled.checking import CheckedVariable, Options, prepare, settings_from
 from xgeb.rules.base import Branch
-from xgeb.series.fields import PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
+from xgeb.series.fields import PER_CYCLE, PER_LEVEL, PER_SAMPLE, PER_SERIES, Advice, Status
 
 _LONG_NAMES = {
     "residual": "data minus the denoised estimate",
@@ -22,10 +22,36 @@ _LONG_NAMES = {
     "phi": "lag-1 autocorrelation of the fitted noise",
     "risk": "Stein's estimate of the mean squared error",
     "residual_autocorrelation": "lag-1 autocorrelation of the residual",
+    "spike": "whether the sample was removed as a spike",
+    "rounding_step": "step that the data are rounded to",
+    "correlation": "lag-1 autocorrelation of all that looks like noise",
+    "spikes": "number of spikes",
+    "markers": "number of wild values that were left as they are",
+    "advice": "option that would clearly serve better",
+    "cycle_period": "period of the cycle",
+    "cycle_amplitude": "amplitude of the cycle",
     "kappa": "share of signal in the level",
     "branch": "rule applied to the level",
 }
-_FLAGS: dict[str, type[enum.IntEnum]] = {"status": Status, "branch": Branch}
+_FLAGS: dict[str, type[enum.IntEnum]] = {"status": Status, "branch": Branch, "advice": Advice}
+_TYPES: dict[str, Any] = dict.fromkeys(_FLAGS, np.int8) | {
+    "spike": bool,
+    "spikes": int,
+    "markers": int,
+}
+_UNITLESS = ("phi", "kappa", "residual_autocorrelation", "correlation", "spikes", "markers")
+# If the data use one of these names, the result's gets a prefix. Any other is refused.
+_GIVE_WAY = {
+    "local_sigma",
+    "spike",
+    "spikes",
+    "rounding_step",
+    "correlation",
+    "markers",
+    "advice",
+    "cycle",
+    *PER_CYCLE,
+}
 
 
 def analyze(
@@ -38,8 +64,11 @@ def analyze(
     Returns
     -------
     A Dataset with
-    - for each sample: `denoised`, `residual`, `stderr`, and `local_sigma` where the noise varies;
-    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` (red noise);
+    - for each sample: `denoised`, `residual`, `stderr`, `local_sigma` where the noise may vary, and
+      `spike` with `despike`;
+    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` (red noise),
+      `rounding_step`, `correlation`, `spikes`, `markers` and `advice`;
+    - for each of its strongest cycles: `cycle_period` and `cycle_amplitude`;
     - for each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
       With `across` there are no levels.
 
@@ -52,7 +81,8 @@ def analyze(
     source, array = array, wrappers.plain_array(array)
     checked = check_array(array, dim, options)
     names = _field_names(checked)
-    if taken := [n for n in (*names, "wavelet", "scale") if n in array.coords or n in array.dims]:
+    needed = [_free_name(name, array) for name in (*names, "wavelet", "scale")]
+    if taken := [name for name in needed if name in array.coords or name in array.dims]:
         raise ValueError(
             f"The data have a coordinate or dimension {taken[0]!r}, which analyze needs for a "
             f"result. Rename it first, as in .rename({taken[0]}='{taken[0]}_')."
@@ -71,11 +101,18 @@ def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> 
 
 
 def _field_names(checked: CheckedVariable) -> list[str]:
-    noise = checked.job.settings.noise
-    varies = noise == "varying" or checked.sigma_varies
-    absent = {"phi": noise != "red", "local_sigma": not varies}
-    absent |= dict.fromkeys(PER_LEVEL, bool(checked.job.settings.across))
-    return [name for name in (*PER_SAMPLE, *PER_SERIES, *PER_LEVEL) if not absent.get(name)]
+    settings = checked.job.settings
+    varies = settings.noise != "white" if checked.sigma is None else checked.sigma_varies
+    absent = {"phi": settings.noise != "red", "local_sigma": not varies}
+    absent |= {"spike": not settings.despike} | dict.fromkeys(PER_CYCLE, not settings.cycles)
+    absent |= dict.fromkeys(PER_LEVEL, bool(settings.across))
+    every = (*PER_SAMPLE, *PER_SERIES, *PER_CYCLE, *PER_LEVEL)
+    return [name for name in every if not absent.get(name)]
+
+
+def _free_name(name: str, array: xr.DataArray) -> str:
+    taken = name in array.coords or name in array.dims
+    return f"geb_{name}" if taken and name in _GIVE_WAY else name
 
 
 def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
@@ -87,13 +124,18 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
         dims, values = array.dims, data
         if name in PER_SERIES:
             dims, values = others, data[(slice(None),) * axis + (0,)]
+        elif name in PER_CYCLE:
+            dims, values = (*others, _free_name("cycle", array)), np.moveaxis(data, axis, -1)
         elif name in PER_LEVEL:
             dims, values = (*others, "wavelet", level), _by_level(data, axis, job.shape(name)[1:])
         if name == "denoised":
             variables[name] = checked.result(values)
         else:
-            values = values.astype(np.int8) if name in _FLAGS else values
-            variables[name] = xr.Variable(dims, values, attributes(name, array))
+            values = values.astype(_TYPES.get(name, values.dtype), copy=False)
+            attrs = attributes(name, array)
+            if name == "cycle_period":
+                attrs["units"] = checked.interval_units or "1"
+            variables[_free_name(name, array)] = xr.Variable(dims, values, attrs)
     result = xr.Dataset(variables, array.coords, {metadata.RECORD: checked.record})
     if job.settings.across:
         return result
@@ -120,9 +162,9 @@ def attributes(field: str, source: Variable) -> dict[str, Any]:
     if field in _FLAGS:
         attrs["flag_values"] = np.array(list(_FLAGS[field]), np.int8)
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[field])
-    elif field in ("phi", "kappa", "residual_autocorrelation"):
+    elif field in _UNITLESS:
         attrs["units"] = "1"
-    elif units:
+    elif units and field != "spike":
         attrs["units"] = f"({units})^2" if field == "risk" else units
     if field == "stderr" and standard_name and " " not in standard_name:
         attrs["standard_name"] = f"{standard_name} standard_error"

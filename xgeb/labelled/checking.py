@@ -11,7 +11,7 @@ from xgeb import chunked, memory
 from xgeb.arrays import Bounds, float_type
 from xgeb.cf import decoding
 from xgeb.grids.mosaic import Mosaic
-from xgeb.labelled import metadata, neighbours, sampling
+from xgeb.labelled import metadata, neighbours, sampling, timing
 from xgeb.labelled.known_noise import Sigma, noise_level
 from xgeb.labelled.layout import Layout
 from xgeb.options import Across, Boundary, NoiseModel, Settings, resolve
@@ -29,7 +29,9 @@ class SettingsOptions(TypedDict, total=False):
     levels: int | None
     invariant: bool | None
     boundary: Boundary
-    noise: NoiseModel
+    noise: NoiseModel | None
+    despike: bool
+    cycles: bool | None
     bounds: Bounds | None
     period: float | None
     across: Across
@@ -58,6 +60,7 @@ class CheckedVariable:
     dim: Hashable
     job: AxisJob
     sigma: xr.Variable | None
+    interval_units: str  # of a distance along `dim`
 
     @property
     def record(self) -> str:
@@ -114,7 +117,7 @@ class CheckedVariable:
                 packed = chunked.compute_grid(data, sigma, mosaic)
         if len(job.fields) == 1:
             return {job.fields[0]: packed}
-        return {name: packed[(slice(None),) * axis + (s,)] for name, s in job.slices.items()}
+        return job.split(packed, axis)
 
     def _needs_dask(self) -> bool:
         """Return whether sigma is lazy, or the input and the result would not fit in memory."""
@@ -148,12 +151,14 @@ def prepare(
         )
     if array.dims.count(layout.dim) > 1:
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
-    if settings.period is None:
+    if settings.period is None and settings.noise != "counts":
         settings = dataclasses.replace(settings, period=sampling.period(array, layout))
     settings = neighbours.narrowed(settings, array, layout)
-    positions = layout.positions() if settings.method.random_design else None
-    job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, positions)
+    timelines = timing.timelines(layout, settings)
+    job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, timelines)
     footprint.check_length(job)
     settings.check_levels(job.longest)
     known = None if sigma is None else noise_level(sigma, array, layout.dim, settings)
-    return CheckedVariable(array.variable, layout.dim, job, known)
+    return CheckedVariable(
+        array.variable, layout.dim, job, known, timing.interval_units(layout.coordinate)
+    )

@@ -21,7 +21,9 @@ def denoise(
     levels: int | None = None,
     invariant: bool | None = None,
     boundary: Boundary = "reflect",
-    noise: NoiseModel = "white",
+    noise: NoiseModel | None = None,
+    despike: bool = False,
+    cycles: bool | None = None,
     sigma: Sigma = None,
     bounds: Bounds | None = None,
     period: float | None = None,
@@ -52,7 +54,13 @@ def denoise(
     boundary
         How the series continues past its ends: "reflect" or "periodic".
     noise
-        "white", "red" (AR(1), fitted for each series) or "varying" (along `dim`).
+        "auto": uncorrelated, of a level that may change, in data that may be rounded. It is the
+        default for "geb", and "white" (one level) is for the other methods. "varying" insists that
+        the level changes, "red" is correlated noise, and "counts" is Poisson noise.
+    despike
+        Also remove lone bad samples, and runs of up to three.
+    cycles
+        Find steady cycles, fit them in true time, and denoise what is left. On for "geb".
     sigma
         The noise's standard deviation, if it is known: a number, or a DataArray that broadcasts
         against the data and may vary along `dim`.
@@ -86,6 +94,8 @@ def denoise(
         invariant=invariant,
         boundary=boundary,
         noise=noise,
+        despike=despike,
+        cycles=cycles,
         bounds=bounds,
         period=period,
         across=across,

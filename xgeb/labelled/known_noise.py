@@ -42,6 +42,8 @@ def noise_level(
             f"sigma varies along {dim!r}, but method {name!r} is defined for one noise "
             "level in a series. Use method='geb'."
         )
+    if settings.noise == "counts":
+        raise ValueError("noise='counts' takes its level from the counts. Leave out sigma=.")
     if dim not in known.dims and settings.noise == "varying":
         raise ValueError(
             f"sigma is constant along {dim!r}, but noise='varying' says that it is not. "

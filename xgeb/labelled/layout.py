@@ -24,9 +24,13 @@ class Layout:
     unassigned: Array | None
     coordinate: xr.Variable | None
 
+    def keys(self) -> tuple[Array, Array] | None:
+        """Return the coordinate as numbers, and where it is missing; None if it has no numbers."""
+        return None if self.coordinate is None else _keys(self.coordinate)
+
     def positions(self) -> Array:
         """Return the design points of the random design."""
-        keys = None if self.coordinate is None else _keys(self.coordinate)
+        keys = self.keys()
         if keys is None or not np.isfinite(keys[0]).all() or keys[1].any():
             raise ValueError(
                 f"Method 'zhang2005-irregular' takes its design points from the coordinate of "

@@ -8,19 +8,19 @@ import numpy as np
 import xarray as xr
 
 from xgeb.cf import decoding
-from xgeb.labelled import analysis
+from xgeb.labelled import analysis, findings
 from xgeb.labelled.checking import CheckedVariable, Options
 from xgeb.plotting.labels import along, label, place, plain
 from xgeb.plotting.picking import fields_at
 from xgeb.series.curves import GRID, NEIGHBOURS, Curves, learned_curves
-from xgeb.series.fields import Status
+from xgeb.series.fields import PER_SAMPLE, Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SIZE = (9.0, 7.8)  # inches
-DATA, ESTIMATE = "0.62", "#0b5cad"
+DATA, ESTIMATE, SPIKE = "0.62", "#0b5cad", "#c8431f"
 
 
 def draw(
@@ -54,12 +54,20 @@ class Picture:
     def __init__(self, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]):
         (order,), series = checked.job.segments, array.isel(where).compute()
         self.source, self.period = series, checked.job.settings.period
-        fields = ("denoised", "residual", "stderr", "local_sigma", "status")
+        fields = ["denoised", "residual", "stderr", *findings.FIELDS]
+        fields += ["spike"] * checked.job.settings.despike
         self.result = {
-            name: v[order] if name != "status" else v
+            name: v[order] if name in PER_SAMPLE else v
             for name, v in fields_at(checked.with_fields(*fields), where).items()
         }
-        self.data = np.where(np.isnan(self.result["denoised"]), np.nan, series.values[order])
+        self.found = findings.describe(self.result, checked, 0)
+        votes = findings.votes(self.result["advice"], self.result["sigma"])
+        if advice := findings.suggestion(votes, flags=False):
+            self.found["hint"] = advice
+        # Wild values have no residual. Drawn, they would flatten all else.
+        hidden = np.isnan(self.result["residual"])
+        self.result["denoised"] = np.where(hidden, np.nan, self.result["denoised"])
+        self.data = np.where(hidden, np.nan, series.values[order])
         self.coordinate = series[checked.dim][order]
         self.bounds = checked.job.settings.bounds
 
@@ -70,6 +78,8 @@ class Picture:
             1.96 * self.result["stderr"],
         )
         ax.plot(x, self.data, ".", color=DATA, ms=2.5, mew=0, label="data", rasterized=True)
+        if "spike" in self.result and (bad := self.result["spike"] > 0).any():
+            ax.plot(x[bad], self.data[bad], "x", color=SPIKE, ms=3.5, mew=0.8, label="spikes")
         if self.period is not None:  # no line across the picture where a direction passes north
             line = np.where(np.r_[False, abs(np.diff(line)) > self.period / 2], np.nan, line)
         low, high = (np.clip(line + side * half, *self.bounds) for side in (-1, 1))
@@ -79,17 +89,26 @@ class Picture:
         ax.set_ylabel(label(self.source))
         ax.set_title(self._title(), loc="left", fontsize="medium")
         ax.legend(
-            loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, markerscale=3
+            loc="lower right",
+            bbox_to_anchor=(1, 0.98),
+            ncols=4,
+            frameon=False,
+            markerscale=2,
+            columnspacing=1,
+            handletextpad=0.4,
         )
         ax.margins(x=0.005)
 
     def residual(self, ax: "Axes") -> None:
         x = along(ax, self.coordinate)
-        ax.plot(x, self.result["residual"], ".", color=DATA, ms=2.5, mew=0, rasterized=True)
+        residual = np.where(self.result.get("spike", 0), np.nan, self.result["residual"])
+        ax.plot(x, residual, ".", color=DATA, ms=2.5, mew=0, rasterized=True)
         limits = np.outer(self.result["local_sigma"], [-1.96, 1.96])
         ax.plot(x, limits, color="0.15", lw=0.7, ls="--")[0].set_label(r"$\pm 1.96\,\sigma$")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 0.9), frameon=False)
         ax.set_ylabel(label(self.source, "residual", width=16))
+        said = ";  ".join(f"{subject}: {phrase}" for subject, phrase in self.found.items())
+        ax.set_title(plain(textwrap.fill(said, 112)), loc="left", fontsize="small")
         ax.margins(x=0.005)
 
     def _title(self) -> str:

@@ -58,6 +58,10 @@ class Method(abc.ABC):
 
     wavelets: ClassVar[tuple[str, ...]] = ("sym8",)
     invariant: ClassVar[bool] = False
+    noise: ClassVar[str] = "white"
+    cycles: ClassVar[bool] = False
+    # Whether it uses the times of uneven samples, and may take a second pass.
+    refined: ClassVar[bool] = False
     # Whether the noise level is the plain median of (4.3), or a more efficient refinement of it.
     plain_mad: ClassVar[bool] = True
     # The most float64 scratch that the rule needs for each value of a block.

@@ -23,6 +23,9 @@ class Geb(Method):
 
     wavelets: ClassVar[tuple[str, ...]] = ("haar", "sym8")
     invariant: ClassVar[bool] = True
+    noise: ClassVar[str] = "auto"
+    cycles: ClassVar[bool] = True
+    refined: ClassVar[bool] = True
     plain_mad: ClassVar[bool] = False
 
     @property

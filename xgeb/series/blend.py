@@ -7,7 +7,10 @@ from xgeb.compiled.jit import inlined, kernel
 
 
 def blend(removed: Array, divergence: Array, lengths: Array, sigma: Array) -> Array:
-    """Replace removed[0] by the best blend of removed[0], removed[1], ...; return the weights."""
+    """Replace removed[0] by the best blend of removed[0], removed[1], ...; return the weights.
+
+    It is 0 past each series' end, and for a series without noise.
+    """
     weights = np.full((len(lengths), len(removed)), 1 / len(removed))
     _blend(removed, divergence, lengths, sigma, weights, np.empty((len(removed), len(removed))))
     return weights
@@ -19,7 +22,10 @@ def _blend(
 ) -> None:
     real = removed.dtype.type
     for r in range(lengths.size):
-        if not sigma[r] > 0:
+        unused = removed[0, r, lengths[r] if sigma[r] > 0 else 0 :]
+        for i in range(unused.size):
+            unused[i] = 0
+        if not sigma[r] > 0 or len(removed) == 1:
             continue
         base, scale = removed[0, r, : lengths[r]], real(1 / sigma[r])
         for a in range(len(removed)):

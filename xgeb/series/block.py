@@ -9,6 +9,7 @@ from xgeb.options import Settings
 from xgeb.series.fields import PER_SAMPLE, AxisJob, Selection
 from xgeb.series.pipeline import denoise_tile
 from xgeb.series.tile import copy_transposed
+from xgeb.series.timeline import Timeline
 
 TILE = 1 << 18  # samples; a tile costs about 0.3 ms in Python, whatever its size
 LARGEST_TILE = 1 << 20
@@ -38,11 +39,11 @@ def process(block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int
                 name: out[where] if name in PER_SAMPLE else _share(out[where], k, len(job.segments))
                 for name, where in slices.items()
             }
-            _process_segment(columns, sigma, segment, job, targets, space)
+            _process_segment(columns, sigma, segment, job.timeline(k), job, targets, space)
     if job.unassigned is not None:
         for field in set(PER_SAMPLE) & set(slices):
-            kept = columns[job.unassigned] if field == "denoised" else np.nan
-            out[slices[field]][job.unassigned] = kept
+            untouched = {"denoised": columns[job.unassigned], "spike": 0}
+            out[slices[field]][job.unassigned] = untouched.get(field, np.nan)
     return np.moveaxis(out.reshape(job.width, *others), 0, axis)
 
 
@@ -60,11 +61,11 @@ def _process_segment(
     columns: Array,
     sigma: Array | None,
     segment: Selection,
+    timeline: Timeline,
     job: AxisJob,
     targets: dict[str, Array],
     space: Workspace,
 ) -> None:
-    positions = None if job.positions is None else job.positions[segment]
     length = len(columns[segment, :0])
     step = tile_rows(length, job.settings)
     for start in range(0, columns.shape[1], step):
@@ -75,7 +76,7 @@ def _process_segment(
         known = (
             None if sigma is None else sigma[segment if len(sigma) > 1 else slice(None), series].T
         )
-        for field, values in denoise_tile(raw, known, positions, job, space).items():
+        for field, values in denoise_tile(raw, known, timeline, job, space).items():
             if field not in PER_SAMPLE:
                 targets[field][:, series] = values.reshape(len(raw), len(targets[field])).T
             elif isinstance(segment, slice):

@@ -34,7 +34,7 @@ def wrap(result: Array, tile: Tile, active: Array, period: float, bounds: Bounds
     low = -np.inf if bounds[0] is None else bounds[0]
     high = np.inf if bounds[1] is None else bounds[1]
     samples = np.where(tile.present, tile.raw, 0)
-    signed = (samples.min(axis=1) < 0) & (samples.max(axis=1) <= period / 2)
+    signed = (samples.min(axis=1, initial=0) < 0) & (samples.max(axis=1, initial=0) <= period / 2)
     start = np.where(signed, -period / 2, 0)[:, None]
     if high - low < period:
         start[:] = (low + high - period) / 2

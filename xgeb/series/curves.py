@@ -9,7 +9,6 @@ from xgeb.compiled.workspace import Workspace
 from xgeb.rules.base import Blocks, Method
 from xgeb.series.fields import AxisJob
 from xgeb.series.pipeline import denoise_tile
-from xgeb.series.shrinkage import Observer
 from xgeb.wavelets.random_design import RandomDesign
 from xgeb.wavelets.transform import Transform
 
@@ -20,14 +19,14 @@ NEIGHBOURS = {"quiet": 0.0, "loud": 100.0}
 Curves = dict[str, dict[int, Array]]  # by wavelet and level: t(GRID), a row for each of NEIGHBOURS
 
 
-class _Prober(Observer):
+class _Prober:
     """Adds probes to each level, outside the stretch that its rule learns from."""
 
     def __init__(self, method: Method) -> None:
         self.method = method
         self.curves: Curves = {}
 
-    def before_rule(self, transform: Transform | RandomDesign) -> None:
+    def __call__(self, transform: Transform | RandomDesign) -> None:
         self.curves[transform.wavelet] = {
             j + 1: self._probe(transform.blocks.values, transform.spans[0, j : j + 1].copy())
             for j in np.flatnonzero(transform.spans[0]["sigma"] > 0).tolist()
@@ -52,7 +51,6 @@ def learned_curves(series: Array, sigma: Array | None, job: AxisJob) -> Curves:
     (order,) = job.segments
     raw = np.array(series[order], float_type(series.dtype), ndmin=2)
     known = None if sigma is None else (sigma[order] if sigma.size > 1 else sigma)[None]
-    positions = None if job.positions is None else job.positions[order]
     prober, plain = _Prober(job.settings.method), dataclasses.replace(job, fields=("denoised",))
-    denoise_tile(raw, known, positions, plain, Workspace(raw.dtype), prober)
+    denoise_tile(raw, known, job.timeline(0), plain, Workspace(raw.dtype), prober)
     return {w: prober.curves[w] for w in job.settings.wavelets if prober.curves.get(w)}

@@ -4,14 +4,29 @@ import dataclasses
 import enum
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.options import Settings
+from xgeb.series.cycles.finding import REPORTED
+from xgeb.series.timeline import Timeline
 
-PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma")
-PER_SERIES = ("status", "sigma", "phi", "risk", "residual_autocorrelation")
+PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma", "spike")
+PER_SERIES = (
+    "status",
+    "sigma",
+    "phi",
+    "risk",
+    "residual_autocorrelation",
+    "rounding_step",
+    "correlation",
+    "spikes",
+    "markers",
+    "advice",
+)
+PER_CYCLE = ("cycle_period", "cycle_amplitude")
 PER_LEVEL = ("kappa", "branch")
 
 Selection = slice | Array
@@ -26,6 +41,15 @@ class Status(enum.IntEnum):
     NO_MEASURABLE_NOISE = 3
 
 
+class Advice(enum.IntEnum):
+    """Which other option would clearly serve a series better."""
+
+    NONE = 0
+    RED = 1
+    DESPIKE = 2
+    COUNTS = 3
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class AxisJob:
     """What to do along one axis, and which results to return.
@@ -38,7 +62,7 @@ class AxisJob:
     # The samples of each series on the axis, in order. A ragged array has several.
     segments: tuple[Selection, ...] = (slice(None),)
     unassigned: Array | None = None  # samples of a ragged array that belong to no series
-    positions: Array | None = None  # of the samples, for the random design
+    timelines: tuple[Timeline, ...] | None = None  # of each segment; None for even steps of 1
     fields: tuple[str, ...] = ("denoised",)
 
     @functools.cached_property
@@ -52,11 +76,28 @@ class AxisJob:
         """The most levels that a series can have."""
         return int(self.settings.depth(np.array(self.longest)))
 
+    def timeline(self, segment: int) -> Timeline:
+        return Timeline() if self.timelines is None else self.timelines[segment]
+
+    def head(self, steps: int) -> "AxisJob":
+        """Return the job for the first places of the axis. It must have one series."""
+        order, timeline = np.arange(self.length)[self.segments[0]], self.timeline(0)
+        times = np.arange(order.size, dtype=float) if timeline.times is None else timeline.times
+        shorter = Timeline(times[order < steps], timeline.step)
+        segments = (order[order < steps],)
+        return dataclasses.replace(self, length=steps, segments=segments, timelines=(shorter,))
+
+    def split(self, packed: Any, axis: int) -> dict[str, Any]:
+        """Return each field of an array in which they lie end to end along `axis`."""
+        return {name: packed[(slice(None),) * axis + (s,)] for name, s in self.slices.items()}
+
     def shape(self, field: str) -> tuple[int, ...]:
         if field in PER_SAMPLE:
             return (self.length,)
         if field in PER_SERIES:
             return (len(self.segments),)
+        if field in PER_CYCLE:
+            return len(self.segments), REPORTED
         return len(self.segments), len(self.settings.wavelets), self.depth
 
     @property

@@ -1,49 +1,73 @@
 """What happens to a series, from top to bottom. Every method goes this way."""
 
+import dataclasses
+from collections.abc import Callable
+
 import numpy as np
 
-from xgeb.arrays import Array, rounded_inwards
+from xgeb.arrays import Array, by_group, take_rows
 from xgeb.compiled.workspace import Workspace
-from xgeb.options import Settings
-from xgeb.series import circle, diagnostics, results
+from xgeb.noise.model import Samples
+from xgeb.series import advice, results, spikes
+from xgeb.series.cycles import finding, weighing
+from xgeb.series.estimate import Wanted
 from xgeb.series.fields import AxisJob
-from xgeb.series.noise_step import fit_noise
-from xgeb.series.shrinkage import Estimate, Observer, decompose, shrink_and_blend
-from xgeb.series.tile import Tile
+from xgeb.series.preparing import samples_of
+from xgeb.series.removal import Remover
+from xgeb.series.results import Outcome
+from xgeb.series.timeline import Timeline
+from xgeb.series.wild import condense_without_wild
+from xgeb.wavelets.random_design import RandomDesign
+from xgeb.wavelets.transform import Transform
 
 
 def denoise_tile(
     raw: Array,
     known: Array | None,
-    positions: Array | None,
+    timeline: Timeline,
     job: AxisJob,
     space: Workspace,
-    observer: Observer | None = None,
+    watcher: Callable[[Transform | RandomDesign], None] | None = None,
 ) -> dict[str, Array]:
-    """Return the job's fields for the series in the rows of `raw`."""
+    """Return the job's fields for the series in the rows of `raw`, which may be overwritten."""
     settings = job.settings
-    tile = Tile.condense(raw, space)
-    recorder = diagnostics.recorder_for(tile, job)
-    estimate = Estimate.nothing(tile)
-    if settings.depth(tile.lengths).any():
-        if settings.period is not None:
-            circle.unwrap(tile, settings.period)
-        first = decompose(tile, settings.longest_first[0], settings, space, positions)
-        noise = fit_noise(tile, first, known, settings, space)
-        estimate = shrink_and_blend(tile, noise, settings, space, first, observer or recorder)
-    denoised = _restore(tile, estimate.removed, estimate.noise.sigma > 0, settings, space)
-    return results.collect(denoised, tile, estimate, recorder, job, space)
+    tile, wild = condense_without_wild(raw, space)
+    times, step, uneven = None, np.ones(len(raw)), np.zeros(len(raw), bool)
+    if settings.method.random_design and timeline.times is not None:
+        times, uneven = tile.pack(timeline.times), ~uneven
+    elif settings.uses_time:
+        times, step, uneven = timeline.of_rows(tile)
+    samples = samples_of(tile, times, known, settings)
+    remover = Remover(settings, space, results.wanted_by(job, watcher))
+
+    def alike(rows: Array | None) -> Outcome:
+        own = take_rows(samples, rows)
+        if not uneven[0 if rows is None else rows[0]]:
+            own = dataclasses.replace(own, times=None)
+        return _denoise(own, remover, advise=advice.is_needed(job))
+
+    return results.collect(by_group(uneven, alike), tile, wild, samples, step, job, space)
 
 
-def _restore(
-    tile: Tile, removed: Array, active: Array, settings: Settings, space: Workspace
-) -> Array:
-    out = space.take("values", *tile.raw.shape)  # this buffer is free again, and still in cache
-    limits = rounded_inwards(settings.bounds, out.dtype)
-    if settings.period is None:
-        tile.subtract(removed, active, out, *limits)
-    else:
-        tile.subtract(removed, active, out, *rounded_inwards((None, None), out.dtype))
-        circle.wrap(out, tile, active, settings.period, settings.bounds)
-        np.clip(out, *limits, out=out)
-    return out
+def _denoise(samples: Samples, remover: Remover, advise: bool) -> Outcome:
+    """Take out spikes and cycles, remove the noise from what is left, and put the cycles back."""
+    settings, bad = remover.settings, None
+    rest, cycles = samples, finding.Cycles.none(len(samples.x))
+    if settings.despike:
+        bad = spikes.first_guess(samples)
+        rest = dataclasses.replace(samples, x=samples.x - bad.part)
+    if settings.cycles:
+        wanted, periodic = settings.depth(samples.lengths) > 0, settings.boundary == "periodic"
+        rest, cycles = finding.find(rest, wanted, periodic, remover.space)
+    if bad is not None:
+        if rest.taken is not None:  # without the cycles, smaller spikes stand out
+            samples = samples.less(rest.taken)
+            bad = spikes.first_guess(samples)
+        pilot = dataclasses.replace(remover, wanted=Wanted(profile=True))
+        bad = spikes.refine(samples, bad, pilot)
+        rest = dataclasses.replace(samples, x=samples.x - bad.part)
+    weighed = weighing.remove_noise(rest, cycles, remover)
+    outcome = Outcome(weighed.estimate, weighed.cycles, bad)
+    if advise:
+        outcome.findings = advice.examine(samples, rest, weighed.estimate, settings, remover.space)
+    return outcome

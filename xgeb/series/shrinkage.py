@@ -1,113 +1,131 @@
-"""The pipeline's step that takes the noise out: transform, rule and inverse for each wavelet."""
+"""The heart of every method: transform, rule and inverse for each wavelet, and their blend."""
 
 import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array
-from xgeb.compiled.jit import kernel
+from xgeb.arrays import Array, by_group, take_rows
 from xgeb.compiled.workspace import Workspace
-from xgeb.noise.model import Noise
+from xgeb.noise import MODELS
+from xgeb.noise.model import Noise, Samples
 from xgeb.options import Settings
+from xgeb.rules.base import Branch
+from xgeb.series import posterior
 from xgeb.series.blend import blend
-from xgeb.series.tile import Tile
+from xgeb.series.estimate import Estimate, Wanted
+from xgeb.series.polish import polish
 from xgeb.wavelets.random_design import RandomDesign
 from xgeb.wavelets.transform import Transform
 
 
-class Observer:
-    """Sees each wavelet's coefficients while they exist. This one looks at nothing."""
-
-    def before_rule(self, transform: Transform | RandomDesign) -> None:
-        """Called with noisy coefficients, whose noise level is that of their span."""
-
-    def after_rule(self, transform: Transform | RandomDesign, variances: Array | None) -> None:
-        """Called with the removed parts and the slopes."""
-
-
-@dataclasses.dataclass
-class Estimate:
-    """What was taken from each series of a tile, in the tile's units."""
-
-    removed: Array
-    noise: Noise
-    weights: Array  # [series, wavelet]
-    divergence: Array  # [series, wavelet]; filled only when blending or observed
-
-    @classmethod
-    def nothing(cls, tile: Tile) -> "Estimate":
-        zeros = np.zeros((len(tile.x), 1))
-        return cls(tile.x, Noise(zeros[:, 0]), zeros, zeros)
-
-
 def decompose(
-    tile: Tile, wavelet: str, settings: Settings, space: Workspace, positions: Array | None = None
+    samples: Samples, wavelet: str, settings: Settings, space: Workspace
 ) -> Transform | RandomDesign:
     """Return one wavelet's coefficients. They overwrite those of the wavelet before."""
-    depths = settings.depth(tile.lengths)
-    if positions is not None:
-        return RandomDesign(tile.x, tile.lengths, tile.pack(positions), depths)
+    x, lengths, depths = samples.x, samples.lengths, settings.depth(samples.lengths)
+    if settings.method.random_design and samples.times is not None:
+        return RandomDesign(x, lengths, samples.times, depths)
     periodic = settings.boundary == "periodic"
     return Transform(
-        tile.x,
-        tile.lengths,
-        wavelet,
-        depths,
-        space,
-        invariant=settings.invariant,
-        periodic=periodic,
+        x, lengths, wavelet, depths, space, invariant=settings.invariant, periodic=periodic
     )
 
 
-def shrink_and_blend(
-    tile: Tile,
+def shrink(
+    samples: Samples,
     noise: Noise,
     settings: Settings,
     space: Workspace,
+    wanted: Wanted,
     first: Transform | RandomDesign | None = None,
-    observer: Observer | None = None,
 ) -> Estimate:
-    """Estimate the noise in each sample. `first` saves redoing the longest filter's transform."""
+    """Estimate the noise in each sample. `first` saves redoing the longest filter's transform.
+
+    The result's `removed` may lie in the workspace, where the next call overwrites it.
+    """
+
+    def alike(rows: Array | None) -> Estimate:
+        own = take_rows(noise, rows)
+        own = own if own.varies.all() else dataclasses.replace(own, profile=None)
+        ready = first if rows is None else None
+        return _shrink_alike(take_rows(samples, rows), own, settings, space, wanted, ready)
+
+    if not wanted.errors or posterior.is_reference(settings):
+        return by_group(noise.varies, alike)
+    # Only the default has a posterior. Any other estimate is judged by it: its error is the
+    # posterior variance plus its squared distance from the posterior mean.
+    result = shrink(
+        samples, noise, settings, space, dataclasses.replace(wanted, errors=False), first
+    )
+    result.removed = result.removed.copy()
+    judge = shrink(samples, noise, posterior.reference(settings), space, Wanted(errors=True))
+    sigma = np.where(noise.sigma > 0, noise.sigma, 1)[:, None]
+    result.variance = judge.variance + ((result.removed - judge.removed) / sigma) ** 2
+    return result
+
+
+def _shrink_alike(
+    samples: Samples,
+    noise: Noise,
+    settings: Settings,
+    space: Workspace,
+    wanted: Wanted,
+    first: Transform | RandomDesign | None,
+) -> Estimate:
+    """Do the work for series that all have a profile, or all lack one."""
     count = len(settings.wavelets)
-    removed = space.take("removed", count, *tile.x.shape)
-    divergence = np.zeros((len(tile.x), count))
+    result = Estimate.nothing(samples.x, noise, count, wanted)
+    if not noise.sigma.any():
+        return result
+    removed = space.take("removed", count, *samples.x.shape)
+    divergence, errors = np.zeros((len(samples.x), count)), {}
     for wavelet in settings.longest_first:
         w = settings.wavelets.index(wavelet)
-        transform, first = first or decompose(tile, wavelet, settings, space), None
-        variances = _shrink(transform, noise, settings, observer or Observer())
-        if count > 1 or observer:
-            divergence[:, w] = transform.divergence(variances)  # type: ignore[arg-type]
+        transform, first = first or decompose(samples, wavelet, settings, space), None
+        divergence[:, w], errors[w] = _apply_rule(transform, samples, noise, settings, wanted)
+        _note_levels(result, w, transform.spans)
         transform.removed(removed[w])
-    weights = np.ones((len(tile.x), 1))
-    if count > 1:
-        weights = blend(removed, divergence, tile.lengths, noise.sigma)
-    return Estimate(removed[0], noise, weights, divergence)
+    weights = blend(removed, divergence, samples.lengths, noise.sigma)
+    result.removed, result.divergence = removed[0], (weights * divergence).sum(axis=1)
+    if wanted.errors:
+        result.variance = np.sum([weights[:, w, None] * errors[w] for w in range(count)], axis=0)
+    if noise.profile is not None and settings.method.refined and MODELS[settings.noise].polished:
+        result.replace_removed(polish(samples, noise, result.removed, weights, settings, space))
+    return result
 
 
-def _shrink(
-    transform: Transform | RandomDesign, noise: Noise, settings: Settings, observer: Observer
-) -> Array | None:
-    """Run the rule; return each coefficient's share of the variance, where that varies."""
-    spans, blocks = transform.spans, transform.blocks
-    levels = noise.levels(transform.wavelet, spans.shape[1])[:, :-1]
-    spans["sigma"] = levels * (spans["last"] > spans["first"])
-    variances = None
-    if noise.profile is not None and isinstance(transform, Transform):
+def _apply_rule(
+    transform: Transform | RandomDesign,
+    samples: Samples,
+    noise: Noise,
+    settings: Settings,
+    wanted: Wanted,
+) -> tuple[Array, Array | None]:
+    """Run the rule; return the divergence and, if wanted, each sample's posterior variance."""
+    spans, variances, errors = transform.spans, None, None
+    levels = noise.levels(transform.wavelet, spans.shape[1])
+    margins = MODELS[settings.noise].margins
+    margin = 1.0 if samples.known is not None else margins[noise.profile is not None]
+    spans["sigma"] = margin * levels[:, :-1] * (spans["last"] > spans["first"])
+    if isinstance(transform, Transform) and (wanted.errors or noise.profile is not None):
         transform.keep_slopes()
+    if isinstance(transform, Transform) and noise.profile is not None:
         variances = transform.collect_variance(noise.profile)
-        _rescale(blocks.values, variances, blocks.spans, True)
-    observer.before_rule(transform)
-    settings.method.shrink(blocks)
-    observer.after_rule(transform, variances)
-    if variances is not None:
-        _rescale(blocks.values, variances, blocks.spans, False)
-    return variances
+        transform.divide_by(variances, noise.varies)
+    if wanted.watcher is not None:
+        wanted.watcher(transform)
+    settings.method.shrink(transform.blocks)
+    if isinstance(transform, Transform) and wanted.errors:
+        errors = posterior.variance(transform, samples, noise, variances)
+    if isinstance(transform, Transform) and variances is not None:
+        transform.multiply_by(variances, noise.varies)
+        return transform.divergence(variances) / margin**2, errors
+    return transform.divergence(None) / margin**2, errors
 
 
-@kernel
-def _rescale(values: Array, variances: Array, spans: Array, divide: bool) -> None:
-    for span in spans:
-        if span.sigma > 0:
-            x, variance = values[span.start : span.stop], variances[span.start : span.stop]
-            for i in range(x.size):
-                x[i] = x[i] / np.sqrt(variance[i]) if divide else x[i] * np.sqrt(variance[i])
+def _note_levels(result: Estimate, w: int, spans: Array) -> None:
+    if result.kappa is not None and result.branch is not None:
+        spans = spans[:, : result.kappa.shape[2]]
+        live, depth = spans["sigma"] > 0, spans.shape[1]
+        result.kappa[:, w, :depth] = np.where(live, spans["kappa"], np.nan)
+        result.branch[:, w, :depth] = np.where(live, spans["branch"], Branch.UNCHANGED)

@@ -15,21 +15,27 @@ from xgeb.compiled.workspace import Workspace
 
 @dataclasses.dataclass
 class Tile:
-    """Row r of `x` holds the `lengths[r]` samples of a series, centred, in units of `unit[r]`."""
+    """Row r of `x` holds the `lengths[r]` samples of a series, and then zeros.
+
+    They are measured from `centre[r]`, in units of `unit[r]`.
+    """
 
     raw: Array
     x: Array
     lengths: Array
     unit: Array
+    centre: Array
     repeats: Array  # samples equal to the one before
+    hollow: Array  # whether a wide part of the series' range holds no sample
 
     @classmethod
     def condense(cls, raw: Array, space: Workspace) -> "Tile":
         """Drop the gaps from each row of `raw`. What is left keeps its noise white."""
         lengths, repeats = np.empty((2, len(raw)), np.int64)
-        tile = cls(raw, space.take("x", *raw.shape), lengths, np.empty(len(raw)), repeats)
-        _condense(raw, tile.x, lengths, tile.unit, repeats, float(np.finfo(raw.dtype).tiny))
-        return tile
+        x, (unit, centre) = space.take("x", *raw.shape), np.empty((2, len(raw)))
+        hollow, tiny = np.empty(len(raw), bool), float(np.finfo(raw.dtype).tiny)
+        _condense(raw, x, lengths, unit, centre, repeats, hollow, tiny)
+        return cls(raw, x, lengths, unit, centre, repeats, hollow)
 
     @functools.cached_property
     def present(self) -> Array:
@@ -98,9 +104,35 @@ def _survey(x: Array, centre: Any) -> tuple[float, int]:
     return distance + abs(x[0] * weight - centre * weight), int(repeats)
 
 
+@helper
+def _is_hollow(x: Array) -> bool:
+    """Return whether any of three bands across the range is empty, as beside a far value."""
+    real, low, high = x.dtype.type, x[0], x[0]
+    for i in range(x.size):
+        low, high = min(low, x[i]), max(high, x[i])
+    middle, reach = (low + high) * real(0.5), (high - low) * real(1 / 16)
+    below = within = above = False
+    for start in range(0, x.size, 256):
+        run = x[start : start + 256]
+        for i in range(run.size):
+            below |= abs(run[i] - middle + real(3) * reach) < reach
+            within |= abs(run[i] - middle) < reach
+            above |= abs(run[i] - middle - real(3) * reach) < reach
+        if below and within and above:
+            return False
+    return bool(high > low)
+
+
 @strict_kernel
 def _condense(
-    raw: Array, x: Array, lengths: Array, unit: Array, repeats: Array, tiny: float
+    raw: Array,
+    x: Array,
+    lengths: Array,
+    unit: Array,
+    centres: Array,
+    repeats: Array,
+    hollow: Array,
+    tiny: float,
 ) -> None:
     real = raw.dtype.type
     for r in range(len(raw)):
@@ -114,18 +146,22 @@ def _condense(
             for i in range(row.size):  # no branch: scattered gaps cannot be predicted
                 packed[k] = row[i]
                 k += np.uint64(_is_sample(row[i], real))
-        lengths[r], unit[r], repeats[r] = count, 1, 0
+        lengths[r], unit[r], centres[r], repeats[r], hollow[r] = count, 1, 0, 0, False
+        for i in range(count, row.size):
+            packed[i] = 0
         if count:
             packed = packed[:count]
             a, b, c = packed[count // 4], packed[count // 2], packed[count - 1 - count // 4]
             centre = max(min(a, b), min(max(a, b), c))  # a median, so one outlier cannot move it
             distance, repeats[r] = _survey(packed, centre)
             # A power of two scales exactly, and keeps every later step from overflow.
-            unit[r] = math.ldexp(1.0, math.frexp(min(max(distance, 4 * tiny), 0.25 / tiny))[1])
+            size = min(max(distance, 4 * tiny), 0.25 / tiny) if distance else 0.5
+            unit[r] = math.ldexp(1.0, math.frexp(size)[1])
             scale = real(1 / unit[r])
             shift = centre * scale if distance else real(0)
             for i in range(packed.size):
                 packed[i] = packed[i] * scale - shift if distance else real(0)
+            centres[r], hollow[r] = centre, _is_hollow(packed)
 
 
 @strict_kernel
@@ -135,8 +171,6 @@ def _subtract(
     real = raw.dtype.type
     for r in range(len(raw)):
         row, part, result, scale = raw[r], removed[r], out[r], real(unit[r])
-        for i in range(0 if scale else part.size):  # it may hold anything
-            part[i] = 0
         if lengths[r] == row.size:
             for i in range(row.size):
                 result[i] = min(max(row[i] - scale * part[i], low), high)

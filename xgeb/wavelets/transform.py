@@ -71,6 +71,10 @@ class Transform:
     def _run(self, function: Any, source: Array, taps: Any, target: Array) -> None:
         function(source, self._levels, self.spans, taps, self._periodic, target, self._scratch)
 
+    def is_plain(self, wavelet: str) -> bool:
+        """Return whether this is that wavelet's stationary transform, with reflected ends."""
+        return self.wavelet == wavelet and self._kernels is stationary and not self._periodic
+
     def keep_slopes(self) -> None:
         """Have the rule leave every coefficient's slope, and not only each level's sum."""
         self.blocks.slopes = self._space.take("slopes", self.blocks.values.size)
@@ -88,6 +92,14 @@ class Transform:
         collected = self._space.take("variances", self.blocks.values.size)
         self._run(self._kernels.forward, per_sample, self._squared[0], collected)
         return collected
+
+    def divide_by(self, variances: Array, rows: Array) -> None:
+        """Divide the coefficients of these series by the root of their variances."""
+        _rescale(self.blocks.values, variances, self.spans, rows, True)
+
+    def multiply_by(self, variances: Array, rows: Array) -> None:
+        """Undo `divide_by`."""
+        _rescale(self.blocks.values, variances, self.spans, rows, False)
 
     def spread_variance(self, per_coefficient: Array, out: Array) -> None:
         """Write the variance that independent errors in the coefficients give each sample."""
@@ -113,3 +125,13 @@ def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
                 collected += variance[i]
             fitted = plain / span.spacing - span.taken  # what the rule counted beyond its slopes
             span.taken = weighted / span.spacing - fitted * collected / slope.size
+
+
+@kernel
+def _rescale(values: Array, variances: Array, spans: Array, rows: Array, divide: bool) -> None:
+    for r in range(rows.size):
+        for j in range(spans.shape[1] if rows[r] else 0):
+            start, stop = spans[r, j].start, spans[r, j].stop
+            x, variance = values[start:stop], variances[start:stop]
+            for i in range(x.size):
+                x[i] = x[i] / np.sqrt(variance[i]) if divide else x[i] * np.sqrt(variance[i])

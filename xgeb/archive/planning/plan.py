@@ -144,7 +144,9 @@ def _add_denoised(
     settings = dataclasses.replace(
         settings, bounds=_intersect(name, settings.bounds, outputs.valid_range(record, key))
     )
-    fields = ("denoised", "status", "stderr") if stderr else ("denoised", "status")
+    fields = (
+        ("denoised", "status", "markers") + ("spikes",) * settings.despike + ("stderr",) * stderr
+    )
     checked = dataclasses.replace(
         checked, job=dataclasses.replace(checked.job, settings=settings, fields=fields)
     )

@@ -9,17 +9,20 @@ from xgeb.archive.formats.model import Key, Region, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.arrays import Array
 from xgeb.grids import likeness
+from xgeb.labelled import findings
 from xgeb.series.block import process
-from xgeb.series.fields import AxisJob, Status
+from xgeb.series.fields import Advice, AxisJob, Status
 
-# Counts hold the series of each status; then the values outside the valid range, and the blocks
-# that have a negative value before and after they are denoised. Sums on how alike neighbours are
-# come last.
-OUTSIDE, NEGATIVE_BEFORE, NEGATIVE_AFTER = range(len(Status), len(Status) + 3)
+# Counts hold the series of each status; then the values that were outside the valid range, spikes
+# or markers; the blocks that have a negative value before and after they are denoised; and some
+# series' votes on advice. Sums on how alike neighbours are come last.
+OUTSIDE, SPIKES, MARKERS, NEGATIVE_BEFORE, NEGATIVE_AFTER = range(len(Status), len(Status) + 5)
+VOTES = slice(NEGATIVE_AFTER + 1, NEGATIVE_AFTER + 1 + len(Advice))
+POLLED = 1 << 16  # samples of a block, or one series, are examined for advice
 
 
 def no_counts() -> Array:
-    return np.zeros(NEGATIVE_AFTER + 1 + likeness.SIZE)
+    return np.zeros(VOTES.stop + likeness.SIZE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,14 +46,27 @@ class Finisher:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
-        return self.write(region, block, packed)
+        counts = self.write(region, block, packed)
+        if sigma is None:
+            counts[VOTES] = self._poll(block, self.job.split(packed, self.axis)["status"])
+        return counts
+
+    def _poll(self, block: Array, status: Array) -> Array:
+        """Return the advice of a few of the block's series: that of all would double the time."""
+        job = dataclasses.replace(self.job, fields=("advice", "sigma"))
+        if len(job.segments) == 1 and job.length > POLLED:
+            job = job.head(POLLED)
+        series = np.moveaxis(block, self.axis, -1)[None, ..., : job.length]
+        denoised = np.argwhere((status == Status.DENOISED).any(axis=self.axis)[None])
+        few = min(max(POLLED // max(job.length, 1), 1), 16, len(denoised))
+        chosen = denoised[np.linspace(0, len(denoised) - 1, few).astype(int)]
+        found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
+        return findings.votes(found["advice"], found["sigma"])
 
     def write(self, region: Region, block: Array, packed: Array) -> Array:
         """Write the fields that were found for a block, and return its counts."""
         outside, settings = np.count_nonzero(np.isinf(block)), self.job.settings
-        fields = {
-            name: packed[(slice(None),) * self.axis + (s,)] for name, s in self.job.slices.items()
-        }
+        fields = self.job.split(packed, self.axis)
         negative = [(values < 0).any() for values in (block, fields["denoised"])]
         alike = np.zeros(likeness.SIZE)
         if not settings.across:
@@ -60,4 +76,5 @@ class Finisher:
         if "stderr" in fields:
             self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
-        return np.r_[statuses, outside, negative, alike]
+        wild = [np.sum(fields.get(name, 0), dtype=float) for name in ("spikes", "markers")]
+        return np.r_[statuses, outside, wild, negative, np.zeros(len(Advice)), alike]

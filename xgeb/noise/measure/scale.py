@@ -122,3 +122,19 @@ def _medians(
             else:
                 high = below
             guess = probe + octave * (rank - count) / (PER_OCTAVE * x.size)
+
+
+def above_round_off(sigma: Array, x: Array, lengths: Array) -> Array:
+    """Return the levels, but 0 for those that are lost in the round-off of most samples."""
+    drowned = np.empty(sigma.size, np.int64)
+    _count_above(x, lengths, np.minimum(sigma, 1e20) / resolution(x.dtype), drowned)
+    return np.where(2 * drowned < lengths, sigma, 0)
+
+
+@kernel
+def _count_above(x: Array, lengths: Array, limits: Array, counts: Array) -> None:
+    for r in range(len(x)):
+        row, limit, count = x[r], x.dtype.type(limits[r]), np.int32(0)
+        for i in range(lengths[r]):
+            count = np.int32(count + np.int32(abs(row[i]) >= limit))
+        counts[r] = count

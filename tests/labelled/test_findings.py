@@ -1,0 +1,67 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.ndimage import gaussian_filter1d
+from typer.testing import CliRunner
+
+from tests.helpers import normal, wave
+from xgeb.cli import app
+
+N = 2000
+T, WHITE = np.arange(N), normal(N)
+CASES = {
+    "spiky": (wave(N) + WHITE + 30 * (T % 100 == 50), "spikes: 20 kept", "--despike"),
+    "smoothed": (wave(N) + 3 * gaussian_filter1d(WHITE, 2), "correlation: 0.9", "--noise red"),
+    "counted": (np.random.default_rng(0).poisson(8 + wave(N)), "rounded to: 1 K", "--noise counts"),
+    "rounded": (2 * np.round((3 * wave(N) + 0.6 * WHITE) / 2), "rounded to: 2 K", None),
+    "growing": (wave(N) + np.geomspace(0.5, 5, N) * WHITE, "noise level: 0.", None),
+    "tidal": (9 * np.sin(T / 12.42 * 2 * np.pi) + WHITE, "period 12.42 hours, amplitude ", None),
+    "marked": (np.where(T % 10, wave(N) + WHITE, -9999), "wild values: 200 left", None),
+    "wandering": (np.cumsum(WHITE) + 0.3 * normal(N, seed=1), "noise level", None),
+}
+
+
+def sensor(values):
+    time = xr.date_range("2020-01-01", periods=N, freq="h")
+    return xr.DataArray(1.0 * values, {"time": time}, name="x", attrs={"units": "K"})
+
+
+def run(command):
+    result = CliRunner().invoke(app, command.split())
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_inspect_the_summary_and_the_plot_say_what_was_found(name):
+    values, phrase, flag = CASES[name]
+    sensor(values).to_netcdf("in.nc")
+    inspected, summary = run("inspect in.nc"), run("denoise in.nc -o out.nc")
+    caption = sensor(values).geb.plot().axes[1].get_title("left").replace("\n", " ")
+    assert phrase in inspected
+    assert phrase in caption
+    assert ("hint" in caption) == bool(flag)
+    for printed in (inspected, summary):
+        assert f", use {flag}" in printed if flag else ", use --" not in printed
+    if flag:
+        assert ", use --" not in run(f"denoise in.nc -o better.nc {flag}")
+
+
+def test_the_summary_counts_spikes_and_wild_values():
+    spiky, marked = (sensor(CASES[name][0]) for name in ("spiky", "marked"))
+    xr.Dataset({"a": spiky, "b": marked}).to_netcdf("in.nc")
+    summary = run("denoise in.nc -o out.nc --despike --no-cycles")
+    written = xr.load_dataset("out.nc")
+    removed = sum(a.geb.analyze(despike=True, cycles=False).spikes.item() for a in (spiky, marked))
+    assert f"; {removed} spikes removed" in summary
+    assert "treated as gaps in: b (200)" in summary
+    assert "despike=True, cycles=False" in written.a.xgeb
+    assert (written.b[::10] == -9999).all()

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.helpers import coverage, mse, rows
+
+T = np.arange(2000)
+SHAPE = np.exp(-T / 400) + 0.8 * np.exp(-(((T - 1200) / 15) ** 2)) + 0.1 * (abs(T - 1600) < 100)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u2", "f4"])
+@pytest.mark.parametrize("peak", [0.5, 20, 5000])
+def test_counts_are_denoised_and_keep_their_total(peak, dtype):
+    truth = peak * SHAPE
+    array = rows(np.random.default_rng(0).poisson(truth, (8, T.size)).astype(dtype))
+    report = array.geb.analyze("time", noise="counts")
+    assert mse(report.denoised, truth) < 0.12 * mse(array, truth)
+    assert report.denoised.min() >= 0
+    assert_allclose(report.denoised.sum("time"), array.sum("time"), rtol=1e-4)
+    assert coverage(report, truth) > 0.9
+
+
+def test_gaps_spikes_markers_and_empty_series():
+    rng, truth = np.random.default_rng(1), 20 * SHAPE
+    values = rng.poisson(truth, (4, T.size)).astype(float)
+    values[0, ::7], values[0, 50::100], values[1, 300:305] = np.nan, 200, -9999
+    values[0, 50::100] += np.arange(20)
+    values[2], values[3] = 0, 1e6
+    result = rows(values).geb.denoise("time", noise="counts", despike=True).values
+    assert mse(result[0], truth) < 0.3
+    assert_array_equal(np.isnan(result), np.isnan(values))
+    assert_array_equal(result[1, 300:305], -9999)
+    assert_array_equal(result[2:], values[2:])
+
+
+@pytest.mark.parametrize(("value", "why"), [(-1, "-1 is negative"), (2.5, "2.5 is not whole")])
+def test_what_is_no_count_is_refused(value, why):
+    values = np.random.default_rng(0).poisson(5, 200).astype(float)
+    values[7] = value
+    with pytest.raises(ValueError, match=f"{why}.*noise='auto'"):
+        rows(values).geb.denoise("time", noise="counts")
+
+
+@pytest.mark.parametrize("option", ["sigma", "period"])
+def test_options_that_contradict_counts_are_refused(option):
+    with pytest.raises(ValueError, match=option):
+        rows(np.ones(100)).geb.denoise("time", noise="counts", **{option: 3})

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import pywt
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.signal import lfilter
+
+from tests.helpers import coverage, mse, normal, rows, wave
+from xgeb.noise.measure import spectra
+
+T = np.arange(4000)
+WHITE = normal(8, T.size)
+COLOURS = {
+    "persistent": lfilter([1], [1, -0.7], WHITE),
+    "smoothed": gaussian_filter1d(WHITE, 1.5),
+    "smoothed, over a floor": gaussian_filter1d(WHITE, 3) + 0.03 * normal(8, T.size, seed=1),
+    "running mean": uniform_filter1d(WHITE, 5),
+    "oversampled": np.array([np.interp(T / 3, T, row) for row in WHITE]),
+}
+
+
+@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize("name", COLOURS)
+def test_correlated_noise_is_removed(name, varies):
+    level, truth = np.geomspace(0.3, 2, T.size) ** varies, 2 * wave(T.size)
+    unit = COLOURS[name] / COLOURS[name].std()
+    report = rows(truth + level * unit).geb.analyze("time", noise="red")
+    assert mse(report.denoised, truth) < 0.15 * np.mean(level**2)
+    assert report.phi.mean() == pytest.approx(np.mean(unit[:, 1:] * unit[:, :-1]), abs=0.05)
+    assert np.median(report.local_sigma / level) == pytest.approx(1, abs=0.2)
+    assert coverage(report, truth) > 0.9
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "sym8"])
+def test_each_levels_gain_is_that_of_a_simulation(wavelet):
+    noise = lfilter([0.6], [1, -0.8], normal(1 << 17))
+    colour = abs(spectra.correlations()[:, 1:3] - [0.8, 0.64]).sum(axis=1).argmin()
+    spreads = [level.std() for level in pywt.wavedec(noise, wavelet, "periodization", 4)[::-1]]
+    assert_allclose(spectra.gains(wavelet, 4)[colour], spreads, rtol=0.03)
+
+
+def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud(real_data):
+    profiles = xr.load_dataset(real_data / "ceilometer_cl61_groups.nc").beta_att
+    result = profiles.geb.denoise("range", noise="red")
+    far = {"range": slice(10_000, None)}
+    assert result.sel(far).std() < 0.25 * profiles.sel(far).std()
+    assert_allclose(result.max("range"), profiles.max("range"), rtol=0.02)
+    widths = [(p > p.max("range") / 2).sum("range") for p in (result, profiles)]
+    assert_allclose(*widths, atol=1)

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import median_filter
+from scipy.signal import lfilter
+
+from tests.helpers import METHODS, coverage, mse, normal, rows, wave
+from xgeb.series.spikes import running_median
+
+T = np.arange(3000)
+
+
+def spikes(draws=6, every=60):
+    """Return runs of one to three samples, each 8 to 40 off."""
+    rng, added = np.random.default_rng(3), np.zeros((draws, T.size))
+    for row in added:
+        for start in range(20, T.size - 5, every):
+            run = rng.integers(1, 4)
+            row[start : start + run] = rng.choice([-1, 1]) * rng.uniform(8, 40, run)
+    return added
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_running_median_is_scipys(dtype):
+    x = normal(2, 101).astype(dtype)
+    medians = running_median(x, np.array([101, 60]))
+    assert_array_equal(medians[0, 7:-7], median_filter(x[0], 15)[7:-7])
+    assert_array_equal(medians[1, 7:53], median_filter(x[1], 15)[7:53])
+
+
+@pytest.mark.parametrize(
+    ("options", "noise"),
+    [
+        ({}, normal(6, T.size)),
+        ({"noise": "white"}, normal(6, T.size)),
+        ({"noise": "varying"}, np.geomspace(0.1, 1.2, T.size) * normal(6, T.size)),
+        ({"noise": "red"}, lfilter([0.7], [1, -0.7], normal(6, T.size))),
+        ({"sigma": 1}, normal(6, T.size)),
+    ],
+)
+def test_spikes_go_under_every_noise_model(options, noise):
+    truth, bad = 2 * wave(T.size), spikes()
+    report = rows(truth + noise + bad).geb.analyze("time", despike=True, **options)
+    clean = rows(truth + noise).geb.denoise("time", **options)
+    assert mse(report.denoised, truth) < 1.5 * mse(clean, truth) + 0.02
+    assert report.spike.values[bad != 0].mean() > 0.97
+    assert report.spike.values[bad == 0].mean() < 0.002
+    assert_array_equal(report.spikes, report.spike.sum("time"))
+    assert coverage(report, truth) > 0.9
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_can_despike_and_none_does_unasked(method):
+    truth = wave(T.size)
+    array = rows(truth + normal(6, T.size) + spikes())
+    assert mse(array.geb.denoise("time", method=method, despike=True), truth) < 0.1
+    assert mse(array.geb.denoise("time", method=method), truth) > 5
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+@pytest.mark.parametrize("height", [20, 200])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        1.0 * (T >= 1010),
+        1.0 * ((T >= 1010) & (T < 1014)),
+        1.0 * ((T >= 1010) & (T < 1016)),
+        np.exp(-(((T - 1010) / 2.5) ** 2) / 2),
+        np.exp(-(((T - 1010) / 8) ** 2) / 2),
+        (T >= 1010) * np.exp(-abs(T - 1010) / 5),
+    ],
+    ids=["step", "box of 4", "box of 6", "narrow peak", "wide peak", "pulse"],
+)
+def test_steps_and_wider_peaks_stay(shape, height, crowded):
+    array = rows(height * shape + normal(20, T.size) + crowded * spikes(20))
+    report = array.geb.analyze("time", despike=True).isel(time=slice(1000, 1025))
+    intact = abs(report.denoised - height * shape[1000:1025]).max("time") < 5
+    assert intact.mean() >= 0.85
+    assert report.spike.any("time").mean() <= 0.15
+
+
+def test_spikes_at_the_ends_and_within_a_fast_cycle():
+    truth = 20 * np.sin(2 * np.pi * T / 12)
+    bad = spikes(every=150) / 2
+    bad[:, [0, -1]] = 15
+    assert (
+        mse(rows(truth + normal(6, T.size) + bad).geb.denoise("time", despike=True), truth) < 0.05
+    )
+
+
+def test_despiking_clean_data_costs_little():
+    truth = wave(T.size)
+    array = rows(truth + normal(8, T.size))
+    plain = mse(array.geb.denoise("time"), truth)
+    assert mse(array.geb.denoise("time", despike=True), truth) < 1.15 * plain
+
+
+def test_an_absurd_value_is_a_spike():
+    values = (wave(500) + normal(500)).astype("f4")
+    values[200] = 1e31
+    report = rows(values).geb.analyze("time", despike=True)
+    assert_allclose(report.denoised[0, 200], wave(500)[200], atol=0.6)
+    assert report.spike[0, 200]
+    assert report.markers == 0

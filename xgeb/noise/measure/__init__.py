@@ -1,0 +1,1 @@
+"""Measurements of noise that the models share: its level, course, colour and rounding."""

@@ -1,0 +1,180 @@
+"""The energy of the noise in windows of four samples, and whether it is the same throughout.
+
+A jump, a sharp peak or a spike raises that energy too. Noise differs from them in that it lasts, so
+each window is held to the level around it.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
+from xgeb.compiled.sums import row_sums
+
+WINDOW = 4  # samples
+NARROW, WIDE = 2, 10  # windows to either side that a feature of the signal may reach
+CAP = 2.5  # times the level around it
+LONE = 100.0  # times the level around it: such energy is never noise
+LARGEST = 1e8  # in reference levels; its square, and sums of those, fit in float32
+
+
+@dataclasses.dataclass
+class Differences:
+    """Values that are mostly noise. Those of series r, one a sample, start at `first[r]`."""
+
+    values: Array
+    first: Array
+    freedom: Array  # the degrees of freedom that each adds to a sum of squares
+
+
+@dataclasses.dataclass
+class Windows:
+    """Mean squares, [series, window], over reference^2."""
+
+    energy: Array  # capped only where it is surely signal
+    strict: Array  # capped wherever it may be
+    counts: Array
+    reference: Array
+    freedom: Array  # of one window
+    dither: Array  # added to every window: it evens out the flicker of rounded data
+
+    def mean_variance(self) -> Array:
+        """Return each series' mean variance; at least that of its rounding."""
+        means = row_sums(self.strict, self.counts) / np.maximum(self.counts, 1)
+        return np.asarray(np.maximum(means - self.dither, self.dither / 2))
+
+
+def measure(
+    lengths: Array, finest: Differences, reference: Array, step: Array, reach: int = NARROW
+) -> Windows:
+    """Measure the series whose `reference`, a rough level of the differences, is above 0."""
+    usable = reference > np.finfo(finest.values.dtype).tiny
+    counts, scale = usable * (lengths // WINDOW), np.where(usable, reference, 1)
+    energy, strict = np.zeros((2, lengths.size, max(counts.max(), 1)), np.float32)
+    dither = (step / scale) ** 2 / 6
+    scratch = np.empty((2, energy.shape[1] + 2 * (reach + 4)), np.float32)
+    _measure(finest.values, finest.first, counts, scale, dither, reach, scratch, energy, strict)
+    return Windows(energy, strict, counts, scale, WINDOW * finest.freedom, dither)
+
+
+@kernel
+def _measure(
+    differences: Array,
+    first: Array,
+    counts: Array,
+    reference: Array,
+    dither: Array,
+    reach: int,
+    scratch: Array,
+    energy: Array,
+    strict: Array,
+) -> None:
+    real, margin, padded = differences.dtype.type, reach + 4, scratch[0]
+    for r in range(counts.size):
+        n, per_level, added = counts[r], real(1 / reference[r]), real(dither[r])
+        own, inner = differences[first[r] :], padded[margin:]
+        for w in range(n):
+            total = real(0)
+            for k in range(WINDOW):
+                value = min(abs(own[WINDOW * w + k]) * per_level, real(LARGEST))
+                total += value * value
+            inner[w] = total * real(1 / WINDOW) + added
+        for k in range(margin if n else 0):
+            inside = min(k + margin // 2, n - 1)  # not the very end, which would vouch for itself
+            padded[margin - 1 - k], inner[n + k] = inner[inside], inner[n - 1 - inside]
+        if n:
+            _cap(padded, scratch[1], n, reach, energy[r], strict[r])
+
+
+@inlined
+def _cap(padded: Array, level: Array, n: int, reach: int, energy: Array, strict: Array) -> None:
+    """Hold each window to the level just beyond its reach, on the louder side."""
+    real, margin = np.float32, reach + 4
+    for w in range(n + 2 * margin - 3):
+        level[w] = (padded[w] + padded[w + 1] + padded[w + 2] + padded[w + 3]) * real(0.25)
+    own, before, after = padded[margin:], level[1:], level[margin + reach :]
+    lone = real(LONE if reach == NARROW else 2 * CAP)
+    for w in range(n):
+        around = max(before[w], after[w])
+        strict[w] = min(own[w], real(CAP) * around)
+        energy[w] = strict[w] if own[w] > lone * around else own[w]
+
+
+def widen_band(seen: Windows, x: Array, rows: Array) -> None:
+    """Let the energy of these series see slower noise too, through first differences.
+
+    A short burst has few values, and by chance little of it may fall in the finest level. First
+    differences hold more signal, so they may raise the energy only so far.
+    """
+    _widen(
+        x,
+        seen.counts * rows,
+        seen.reference,
+        seen.dither,
+        np.empty(x.shape[1], x.dtype),
+        seen.energy,
+    )
+    seen.freedom = np.where(rows, 2.5, seen.freedom)
+
+
+@kernel
+def _widen(
+    x: Array, counts: Array, reference: Array, dither: Array, squares: Array, energy: Array
+) -> None:
+    real = x.dtype.type
+    for r in range(counts.size):
+        n, row, own, per_level = counts[r], x[r], energy[r], real(1 / reference[r])
+        for i in range(WINDOW * n - 13):  # the change from sample i + 6, less the slope around it
+            change = row[i + 7] - row[i + 6] - (row[i + 13] - row[i]) * real(1 / 13)
+            squares[i] = min(abs(change) * per_level, real(LARGEST)) ** 2
+        before = own[1] if n > 1 else np.float32(0)
+        for w in range(2, n - 2):
+            near = squares[WINDOW * w - 7 :]
+            total = (near[0] + near[4]) * real(0.5) + near[1] + near[2] + near[3]
+            limit, before = before + own[w] + own[w + 1], own[w]
+            own[w] = min(total * real(0.5 / WINDOW) + real(dither[r]), limit)
+
+
+def second_differences(x: Array, lengths: Array, freedom: Array) -> Differences:
+    values = np.empty_like(x)
+    _second_differences(x, lengths, values)
+    return Differences(values.ravel(), np.arange(len(x)) * x.shape[1], freedom)
+
+
+@kernel
+def _second_differences(x: Array, lengths: Array, values: Array) -> None:
+    real = x.dtype.type
+    for r in range(len(x)):
+        n, row, inner = lengths[r], x[r], values[r, 1:]
+        for i in range(n - 2):
+            inner[i] = (row[i] - real(2) * row[i + 1] + row[i + 2]) * real(6**-0.5)
+        if n > 2:
+            values[r, 0], values[r, n - 1] = inner[0], inner[n - 3]
+
+
+def in_true_time(x: Array, lengths: Array, times: Array) -> Differences:
+    """Return fourth divided differences, which no cubic in time changes, at the noise's level."""
+    values = np.zeros_like(x)
+    _divided_differences(x, lengths, times, values)
+    return Differences(values.ravel(), np.arange(len(x)) * x.shape[1], np.full(len(x), 0.36))
+
+
+@kernel
+def _divided_differences(x: Array, lengths: Array, times: Array, values: Array) -> None:
+    for r in range(len(x)):
+        n, row, t, inner = lengths[r], x[r], times[r], values[r, 2:]
+        for i in range(n - 4):
+            a, b = max(t[i + 1] - t[i], 1e-3), max(t[i + 2] - t[i + 1], 1e-3)
+            c, d = max(t[i + 3] - t[i + 2], 1e-3), max(t[i + 4] - t[i + 3], 1e-3)
+            ab, bc, cd, abc, bcd, span = a + b, b + c, c + d, a + b + c, b + c + d, a + b + c + d
+            # A sample's weight is the product of the distances between the other four.
+            w0, w1 = b * c * d * bc * cd * bcd, ab * c * d * abc * cd * span
+            w2 = a * bc * d * abc * bcd * span
+            w3, w4 = a * b * cd * ab * bcd * span, a * b * c * ab * bc * abc
+            middle = row[i + 2]
+            total = w0 * (row[i] - middle) - w1 * (row[i + 1] - middle)
+            total += w4 * (row[i + 4] - middle) - w3 * (row[i + 3] - middle)
+            inner[i] = total / np.sqrt(w0 * w0 + w1 * w1 + w2 * w2 + w3 * w3 + w4 * w4)
+        for k in range(2 if n > 4 else 0):
+            values[r, k], values[r, n - 1 - k] = inner[0], inner[n - 5]

@@ -1,0 +1,1 @@
+"""Steady cycles. One fills whole wavelet levels, and is only three numbers as a sinusoid."""

@@ -1,0 +1,107 @@
+"""Wild values: markers of missing data that no attribute declares, and absurd lone numbers.
+
+Left among the samples they would ruin their neighbours. They are set aside as gaps, and put back as
+they were.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
+from xgeb.compiled.workspace import Workspace
+from xgeb.series.tile import Tile
+
+FAR = 1.5  # times the range of the ordinary samples, beyond that range
+FEW = 3  # far values. Where there are more, they may be a second state of the signal.
+MOST = 16  # markers in one series
+
+
+@dataclasses.dataclass
+class Wild:
+    """The values that were set aside, and their places in the tile."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    lone: Array  # whether the value is merely absurd, and no marker
+
+    def put_back(self, out: Array) -> None:
+        out[self.rows, self.columns] = self.values
+
+    def fill_lone(self, out: Array, active: Array) -> "Wild":
+        """Interpolate the estimate over the absurd values; return those places."""
+        chosen = self.lone & active[self.rows]
+        for r in np.unique(self.rows[chosen]):
+            places, known = self.columns[chosen & (self.rows == r)], np.isfinite(out[r])
+            known[self.columns[self.rows == r]] = False
+            out[r, places] = np.interp(places, np.flatnonzero(known), out[r, known])
+        return Wild(*(part[chosen] for part in vars(self).values()))
+
+
+def condense_without_wild(raw: Array, space: Workspace) -> tuple[Tile, Wild | None]:
+    """Return the tile of the ordinary samples. Wild ones become NaN in `raw`."""
+    tile = Tile.condense(raw, space)
+    rows = np.flatnonzero(tile.hollow & (tile.lengths >= 16))
+    if not rows.size:
+        return tile, None
+    values = np.where(tile.present[rows], raw[rows], np.nan)
+    markers, limits = np.full((rows.size, MOST), np.nan), np.empty((rows.size, 2))
+    # Farther out than this, a value's round-off is a ten-thousandth of the others' range.
+    absurd = min(1e-4 / float(np.finfo(raw.dtype).eps), 1e8)
+    scratch = np.empty((2, raw.shape[1]))
+    _find(np.sort(values), tile.lengths[rows], absurd, scratch, markers, limits)
+    marked = np.zeros(values.shape, bool)
+    for column in markers.T[: np.isfinite(markers).sum(axis=1).max()]:
+        marked |= values == column[:, None]
+    some, columns = np.nonzero(marked | (values < limits[:, :1]) | (values > limits[:, 1:]))
+    if not some.size:
+        return tile, None
+    wild = Wild(rows[some], columns, values[some, columns], ~marked[some, columns])
+    raw[wild.rows, wild.columns] = np.nan
+    return Tile.condense(raw, space), wild
+
+
+@kernel
+def _find(
+    ordered: Array, lengths: Array, absurd: float, scratch: Array, markers: Array, limits: Array
+) -> None:
+    """Write each series' markers, and the limits beyond which any value is absurd."""
+    values, counts = scratch[0], scratch[1]  # of the distinct values; a quarter, against overflow
+    for r in range(lengths.size):
+        n = 0
+        for i in range(lengths[r]):
+            if i == 0 or ordered[r, i] != ordered[r, i - 1]:
+                values[n], counts[n], n = ordered[r, i] / 4, 0, n + 1
+            counts[n - 1] += 1
+        low, high = _ordinary(values, n)
+        extent, found, ordinary = values[high] - values[low], 0, 0.0
+        for k in range(low, high + 1):
+            ordinary += counts[k]
+        reach = min(absurd * extent, 1e307) if ordinary >= 8 else 1e307
+        limits[r, 0], limits[r, 1] = 4 * (values[low] - reach), 4 * (values[high] + reach)
+        for k in range(n if ordinary >= 8 else 0):
+            if (k < low or k > high) and counts[k] > 1 and found < MOST:
+                apart = k == 0 or values[k] - values[k - 1] > extent
+                apart &= k == n - 1 or values[k + 1] - values[k] > extent
+                if apart or n - (high - low + 1) <= FEW:
+                    markers[r, found], found = 4 * values[k], found + 1
+
+
+@inlined
+def _ordinary(values: Array, n: int) -> tuple[int, int]:
+    """Return the ends of the densest half of the values, grown until a far jump stops it."""
+    half, low = max(n // 2, 1), 0
+    for k in range(n - half):
+        if values[k + half] - values[k] < values[low + half] - values[low]:
+            low = k
+    high = low + half
+    while True:
+        reach = FAR * (values[high] - values[low])
+        if low > 0 and values[low] - values[low - 1] <= reach:
+            low -= 1
+        elif high < n - 1 and values[high + 1] - values[high] <= reach:
+            high += 1
+        else:
+            return low, high
