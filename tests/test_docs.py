@@ -1,6 +1,6 @@
 """Every code block in the docs runs, page by page, and so do the quick examples."""
 
-import importlib
+import pkgutil
 import re
 import runpy
 import shlex
@@ -70,10 +70,7 @@ def test_links_and_named_functions_exist(page):
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
     for path in re.findall(r"`((?:rules|series|noise|wavelets)\.[\w.]+)`", text):
-        package, module, *rest = path.split(".")
-        found = importlib.import_module(f"xgeb.{package}.{module}")
-        for name in rest:
-            found = getattr(found, name)
+        found = pkgutil.resolve_name(f"xgeb.{path}")
         assert callable(found)
 
 

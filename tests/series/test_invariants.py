@@ -120,10 +120,12 @@ def test_a_far_outlier_spoils_nothing_far_from_it(method, dtype, outlier):
 @given(st.integers(1, 500), seeds)
 def test_periodic_series_can_be_shifted(shift, seed):
     array = rows(noisy(501, seed=seed))
-    shifted = array.roll(time=shift).geb.denoise("time", boundary="periodic")
-    assert_allclose(
-        shifted, array.geb.denoise("time", boundary="periodic").roll(time=shift), atol=1e-8
-    )
+    options = {
+        "boundary": "periodic",
+        "noise": "white",
+    }  # a changing level is sought in fixed windows
+    shifted = array.roll(time=shift).geb.denoise("time", **options)
+    assert_allclose(shifted, array.geb.denoise("time", **options).roll(time=shift), atol=1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)
