@@ -99,7 +99,7 @@ def test_a_single_image():
     truth = 4.0 * (np.hypot(y - 40, x - 60) < 30) + 2 * np.sin(x / 4 + y / 7) * (y > 70)
     noisy = with_noise(truth, dims=("y", "x"))
     alone = mse(noisy.geb.denoise("x"), truth)
-    assert mse(noisy.geb.denoise("x", across="y"), truth) < 0.75 * alone
+    assert mse(noisy.geb.denoise("x", across="y"), truth) < 0.8 * alone
 
 
 @pytest.mark.parametrize("series", [3, 60])

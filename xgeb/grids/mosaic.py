@@ -94,7 +94,8 @@ class Mosaic:
         """Return an upper estimate of what one thread holds while it denoises a block."""
         job, size = self.job, float_type(dtype).itemsize
         block = math.prod(self.largest) * (2 + len(job.fields))
-        copies = 9 + 3 * ("stderr" in job.fields) + 8 * (job.settings.period is not None)
+        copies = 6 + 3 * ("stderr" in job.fields) + 8 * (job.settings.period is not None)
+        copies += 8 * job.settings.despike + 3 * (job.settings.noise == "counts")
         # A stretch may be worked in float64, and its bricks overlap more in an image.
         steps = min(job.length, together.stretch_steps(self.cells))
         stretch = steps * 8 * (24 if len(self.across) > 1 else 32)
@@ -131,6 +132,9 @@ class Mosaic:
             old, new = (x[(slice(None),) * self.axis + (where,)] for x in (out, part))
             if name == "status":  # denoised, if in any window
                 np.fmin(old, new, out=old)
+                continue
+            if name in ("spike", "spikes"):  # as the nearer window has them
+                np.copyto(old, new, where=share > 0.5)
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
                 step = new - old

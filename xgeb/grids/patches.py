@@ -135,8 +135,17 @@ def along_axes(matrices: Sequence[Array], x: Array) -> Array:
 
 def blur(x: Array, shape: Sequence[int], cells: int) -> Array:
     """Return Gaussian means over about this many cells, along the first axes, of this shape."""
+    return along_axes(_gaussians(shape, cells), x)
+
+
+def own_weight(shape: Sequence[int], cells: int) -> Array:
+    """Return each cell's weight in its own `blur`."""
+    return outer([np.diag(matrix) for matrix in _gaussians(shape, cells)])
+
+
+def _gaussians(shape: Sequence[int], cells: int) -> list[Array]:
     widths = np.array(sides(shape, cells)) / math.sqrt(4 * math.pi)
-    return along_axes([_gaussian(n, float(w)) for n, w in zip(shape, widths, strict=True)], x)
+    return [_gaussian(n, float(width)) for n, width in zip(shape, widths, strict=True)]
 
 
 @functools.lru_cache(maxsize=64)

@@ -69,7 +69,10 @@ def on_line(data: Array, seen: Array, sigma: Array, noise_model: str) -> Removal
         dtype = np.float64 if abs(x).max() > SINGLE_RANGE * level.min() else x.dtype
         found = shared.estimate(x.astype(dtype), there, np.square(level, dtype=dtype), noise_model)
         with np.errstate(over="ignore", invalid="ignore"):
-            parts = (full - found.values) * unit, found.slopes, np.sqrt(found.variance) * unit
+            # A step or a cell with no sample at all has no estimate.
+            reached = there.any(axis=-1, keepdims=True) & (found.slopes != 1)
+            removed = np.where(reached, full - found.values, 0)
+            parts = removed * unit, found.slopes, np.sqrt(found.variance) * unit
             return [part.astype(data.dtype, copy=False) for part in parts]
 
     steps = stretch_steps(seen[..., 0].size)

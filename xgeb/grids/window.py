@@ -7,17 +7,16 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array, Bounds, float_type, rounded_inwards
+from xgeb.arrays import Array, float_type, rounded_inwards
 from xgeb.compiled.workspace import borrow
-from xgeb.grids import alone, errors, together
+from xgeb.grids import alone, errors, levels, spikes, together
+from xgeb.grids.combining import Combiner
 from xgeb.grids.threads import serial_blas
-from xgeb.grids.together import Removal
+from xgeb.noise import counts
 from xgeb.options import Settings
 from xgeb.series import circle
-from xgeb.series.fields import PER_SAMPLE, AxisJob, Status
+from xgeb.series.fields import PER_SAMPLE, Advice, AxisJob, Status
 from xgeb.series.tile import Tile
-
-QUIETEST = 1e-3  # of a cell's noise level; no sample's is taken to be lower
 
 
 def process(
@@ -46,78 +45,41 @@ def process(
 def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     """Return the job's fields for a window with the axes (cells..., step)."""
     settings = job.settings
-    unbounded = dataclasses.replace(settings, bounds=(None, None))
-    job = job if settings.period else dataclasses.replace(job, settings=unbounded)
     fields = alone.denoise(data, known, job)
-    start = _starting_level(fields, known)
-    seen = together.tame(data, _usable(data, fields, start), start.max(axis=-1))
+    start = levels.start(fields, known, settings)
+    seen = together.tame(data, _usable(data, fields, start.sigma), start.sigma.max(axis=-1))
     if seen.any(axis=-1).sum() > 1:
-        own_slope = alone.mean_slope(data, known, job, fields)
-        _combine(data, seen, fields, own_slope, _remove(data, seen, start, known, settings), job)
+        combine = Combiner(
+            data, seen, fields, alone.mean_slope(data, known, job, fields), start, settings
+        )
+        fields = spikes.without(combine) if settings.despike else combine(None)
+        _restore_form(fields, data, seen, settings)
     np.clip(fields["denoised"], *rounded_inwards(settings.bounds, data.dtype), fields["denoised"])
     if "residual" in job.fields or "residual_autocorrelation" in job.fields:
         fields["residual"] = alone.removed(data, fields["denoised"], settings.period)
         fields["residual_autocorrelation"] = errors.autocorrelation(fields["residual"])
+    if "advice" in fields:  # what looks red in one series is weather, and `across` refuses it
+        fields["advice"][fields["advice"] == Advice.RED] = Advice.NONE
     return fields
 
 
-def _starting_level(fields: dict[str, Array], known: Array | None) -> Array:
-    """Return a noise level for every sample, or every cell; NaN for a cell that takes no part."""
-    sigma, status = fields["sigma"], fields["status"]
-    denoised = status == Status.DENOISED
-    if not denoised.any():
-        return sigma
-    typical = np.quantile(sigma[denoised], 0.5, method="lower")
-    if known is not None:
-        typical = np.fmax.reduce(known, axis=-1, keepdims=True).astype(sigma.dtype)
-    # A series that is too short to stand alone can still lean on its neighbours.
-    sigma = np.where((status == Status.TOO_SHORT) & (typical > 0), typical, sigma)
-    local = fields["local_sigma"] if known is None else known.astype(sigma.dtype)
-    if not (np.fmax.reduce(local, axis=-1) > np.fmin.reduce(local, axis=-1)).any():
-        return sigma
-    return np.where(np.isnan(local), sigma, np.maximum(local, QUIETEST * sigma))
-
-
-def _usable(data: Array, fields: dict[str, Array], start: Array) -> Array:
+def _usable(data: Array, fields: dict[str, Array], sigma: Array) -> Array:
+    """Return the samples that take part. Markers have no noise level, and so stay out."""
     measured = np.isfinite(fields["local_sigma"]) | (fields["status"] == Status.TOO_SHORT)
-    return np.isfinite(data) & measured & np.isfinite(start)
+    return np.isfinite(data) & measured & np.isfinite(sigma)
 
 
-def _remove(
-    data: Array, seen: Array, start: Array, known: Array | None, settings: Settings
-) -> Removal:
-    model = "known" if known is not None else settings.noise
-    if settings.period is None:
-        return together.on_line(data, seen, start, model)
-    return together.on_circle(data, seen, start, model, settings.period)
-
-
-def _combine(
-    data: Array,
-    seen: Array,
-    fields: dict[str, Array],
-    own_slope: Array,
-    shared: Removal,
-    job: AxisJob,
-) -> None:
-    """Blend the series' own estimates with the shared one, and bring the fields up to date."""
-    used, period = seen.any(axis=-1), job.settings.period
-    own = alone.removed(data, fields["denoised"], period)
-    terms = errors.Terms.of(seen, own, own_slope, shared)
-    w = terms.weights(used & (fields["status"][..., 0] == Status.DENOISED))
-    with np.errstate(over="ignore", invalid="ignore"):
-        change = w[..., 1:].astype(data.dtype) * (own - shared.removed)
-        np.add(fields["denoised"], change, out=fields["denoised"], where=seen)
-    if period is not None:
-        _wrap(fields["denoised"], data, seen, period, job.settings.bounds)
-    fields["status"][used] = Status.DENOISED
-    errors.update(fields, seen, terms, w, shared)
-
-
-def _wrap(denoised: Array, data: Array, seen: Array, period: float, bounds: Bounds) -> None:
-    """Bring directions into the turn that each series uses."""
-    used = np.asarray(seen.any(axis=-1))
-    rows = denoised[used]
-    with borrow(data.dtype) as space:
-        circle.wrap(rows, Tile.condense(data[used], space), used[used], period, bounds)
+def _restore_form(fields: dict[str, Array], data: Array, seen: Array, settings: Settings) -> None:
+    """Bring directions into the turn that each series uses, and counts to its total."""
+    if settings.period is None and settings.noise != "counts":
+        return
+    used, denoised = np.asarray(seen.any(axis=-1)), fields["denoised"]
+    rows = np.where(seen, denoised, np.nan)[used]
+    if settings.period is not None:
+        with borrow(data.dtype) as space:
+            tile = Tile.condense(np.where(seen, data, np.nan)[used], space)
+            circle.wrap(rows, tile, used[used], settings.period, settings.bounds)
+    else:
+        kept = np.where(fields["spike"], denoised, data) if settings.despike else data
+        counts.keep_total(rows, kept.sum(axis=-1, where=seen, dtype=float)[used])
     denoised[seen] = rows[seen[used]]

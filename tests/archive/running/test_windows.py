@@ -80,3 +80,15 @@ def test_the_picture_is_a_map_of_the_output(grid, output, monkeypatch):
     assert_array_equal(drawn[0].data, grid[3, :, 190:210])
     assert_array_equal(drawn[0].denoised, xr.load_dataset(output).sst[3])
     assert Path("map.png").stat().st_size > 5000
+
+
+def test_spikes_are_replaced_and_counted(grid, capsys):
+    bad = (np.random.default_rng(0).random(grid.shape) < 0.002) & grid.notnull().values
+    spiked = grid + np.float32(20) * bad
+    write(spiked, (1, 7, 300))
+    options = {"across": ACROSS, "despike": True}
+    xgeb.denoise_files("in.nc", "out.nc", variables="sst", stderr=True, **options)
+    expected = spiked.geb.analyze(**options)
+    assert_same("out.nc", expected)
+    assert expected.spike.values[bad].mean() > 0.95
+    assert f"{int(expected.spike.sum()):,} spikes" in capsys.readouterr().out

@@ -1,0 +1,48 @@
+"""Real noise on a grid: counts, rounding, spikes and markers."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xgeb
+from tests.grids.fields import ACROSS, GRID, weather, with_noise
+from tests.helpers import mse
+
+SHAPE = (96, 14, 14)
+
+
+@pytest.mark.parametrize("mean", [0.5, 100])
+def test_counts_stay_positive_and_keep_their_totals(mean):
+    rate = mean * np.exp(weather(SHAPE, size=0.6))
+    counted = xr.DataArray(np.random.default_rng(0).poisson(rate), dims=GRID)
+    result = xgeb.analyze(counted, across=ACROSS, noise="counts")
+    assert result.denoised.min() >= 0
+    assert_allclose(result.denoised.sum("time"), counted.sum("time"), rtol=1e-6)
+    assert mse(result.denoised, rate) < 0.5 * mse(counted.geb.denoise(noise="counts"), rate)
+    assert (abs(result.denoised - rate) < 1.96 * result.stderr).mean() > 0.9
+
+
+def test_rounding_is_removed_with_the_noise():
+    truth = weather(SHAPE)
+    rounded = 3 * (with_noise(truth) / 3).round()
+    assert mse(rounded.geb.denoise(across=ACROSS), truth) < 0.1 * mse(rounded, truth)
+
+
+def test_spikes_smaller_than_the_weather_go_and_a_shared_event_stays():
+    truth = weather(SHAPE, size=6)
+    truth[50] += 80
+    noisy, bad = with_noise(truth), np.random.default_rng(3).random(SHAPE) < 0.01
+    clean = mse(noisy.geb.denoise(across=ACROSS), truth)
+    result = xgeb.analyze(noisy + 8 * bad, across=ACROSS, despike=True)
+    assert mse(result.denoised, truth) < 1.3 * clean
+    assert result.spike.values[bad].mean() > 0.95
+    assert result.spike.values[~bad].mean() < 0.001
+    assert_array_equal(result.spikes, result.spike.sum("time"))
+
+
+def test_markers_are_left_as_they_are_and_act_as_gaps():
+    noisy = with_noise(weather(SHAPE))
+    marked = np.random.default_rng(3).random(SHAPE) < 0.2
+    result = noisy.where(~marked, -9999).geb.denoise(across=ACROSS)
+    assert_allclose(result, noisy.where(~marked).geb.denoise(across=ACROSS).fillna(-9999))
