@@ -53,9 +53,9 @@ def test_any_layout_gives_the_result_in_memory(grid, chunks, sigma, output, monk
 
 def test_a_cluster_gives_the_same_values(grid):
     levels = write(grid, (1, 7, 300))
-    with LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
+    # Workers in this process: a kernel that is compiled afresh may round unlike one from the cache.
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **loopback) as cluster:
         for sigma, output in ((None, "a.zarr"), ("u", "b.nc"), ("v", "c.nc")):
             options = {"across": ACROSS, "variables": "sst", "sigma": sigma, "stderr": True}
             xgeb.denoise_files("in.nc", output, scheduler=cluster.scheduler_address, **options)
