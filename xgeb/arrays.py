@@ -13,6 +13,7 @@ Array = NDArray[Any]
 Bundle = TypeVar("Bundle")
 Bounds = tuple[float | None, float | None]
 
+FEW_ROWS = 1 / 6
 DEFAULT_FILL = 9.969209968386869e36  # what NetCDF returns for a float that was never written
 
 
@@ -70,12 +71,27 @@ def put_rows(bundle: Any, rows: Array, part: Any) -> None:
             put_rows(value, rows, getattr(part, name))
 
 
-def by_group(keys: Array, run: Callable[[Array | None], Bundle]) -> Bundle:
-    """Call `run` on the rows of each key, and join its results. It gets None for all the rows."""
-    groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
-    if len(groups) == 1:
-        return run(None)
-    whole = take_rows(run(groups[0]), np.maximum(np.cumsum(keys == keys.min()) - 1, 0))
-    for rows in groups[1:]:
-        put_rows(whole, rows, run(rows))
+def in_two_ways(
+    special: Array,
+    usual_way: Callable[[Array | None], Bundle],
+    special_way: Callable[[Array | None], Bundle],
+) -> Bundle:
+    """Send the special rows one way and the rest another, and join the results.
+
+    Each way is given its rows, or None for all. A few special rows go the usual way too, since
+    that is quicker than copying all the others.
+    """
+    rows = np.flatnonzero(special)
+    if rows.size in (0, special.size):
+        return special_way(None) if rows.size else usual_way(None)
+    part = special_way(rows)
+    if rows.size <= FEW_ROWS * special.size:
+        part, whole = take_rows(part, np.arange(rows.size)), usual_way(None)  # the first is a copy
+        put_rows(whole, rows, part)
+    else:
+        whole, others = (
+            take_rows(part, np.maximum(np.cumsum(special) - 1, 0)),
+            np.flatnonzero(~special),
+        )
+        put_rows(whole, others, usual_way(others))
     return whole

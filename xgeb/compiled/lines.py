@@ -167,15 +167,29 @@ def transpose_square(_: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
     return types.void(source, types.intp, types.intp, target), emit
 
 
+def _prefetch(builder: Any, address: Any) -> None:
+    word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, pointer), word(0), word(2), word(1)])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Start to fetch the line at array[start], which may lie past its end."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        _prefetch(builder, _address(context, builder, array, *args))
+
+    return types.void(array, types.intp), emit
+
+
 @intrinsic
 def prefetch_square(_: Any, array: Any, i: Any, j: Any) -> Any:
     """Start to fetch array[i : i + 16, j : j + 16]: processors do not foresee long strides."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for row in _rows(context, builder, array, *args):
-            builder.call(prefetch, [builder.bitcast(row, pointer), word(0), word(2), word(1)])
+            _prefetch(builder, row)
 
     return types.void(array, types.intp, types.intp), emit

@@ -1,6 +1,7 @@
 """Buffers that the tiles of a block share, so that they stay in cache and fault in once."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 
-KEPT_BYTES = 32 << 20  # a thread keeps a workspace up to this size for its next block
+KEPT_BYTES = 96 << 20  # a thread keeps a workspace up to this size for its next block
 
 _kept = threading.local()
 
@@ -28,6 +29,11 @@ class Workspace:
         self.dtype = dtype
         self._buffers: dict[str, Array] = {}
 
+    @functools.cached_property
+    def spare(self) -> "Workspace":
+        """Other buffers, for work that must leave these as they are."""
+        return Workspace(self.dtype)
+
     def take(self, name: str, *shape: int) -> Array:
         size = math.prod(shape)
         if name not in self._buffers or self._buffers[name].size < size:
@@ -37,7 +43,8 @@ class Workspace:
 
     @property
     def nbytes(self) -> int:
-        return sum(buffer.nbytes for buffer in self._buffers.values())
+        spare = self.spare.nbytes if "spare" in vars(self) else 0
+        return spare + sum(buffer.nbytes for buffer in self._buffers.values())
 
 
 @contextlib.contextmanager

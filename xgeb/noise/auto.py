@@ -25,8 +25,8 @@ def fit(evidence: Evidence, surely_varies: bool = False) -> Noise:
     sigma, finest = _finest(evidence, white.level(evidence))
     sigma = np.maximum(sigma, rounding.step / np.sqrt(12)) * rounding.noisy * evidence.usable
     seen = windows.measure(samples.lengths, finest, sigma, rounding.step)
-    # Most differences of coarsely rounded data are 0, so their median says nothing.
-    sigma = np.where(rounding.coarse, sigma * np.sqrt(seen.mean_variance()), sigma)
+    if rounding.coarse.any():  # most of their differences are 0, so the median says nothing
+        sigma = np.where(rounding.coarse, sigma * np.sqrt(seen.mean_variance()), sigma)
     varies = seen.counts >= FEWEST_WINDOWS
     if not surely_varies:
         varies &= constancy.level_changes(seen)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xgeb.arrays import Array, by_group, take_rows
+from xgeb.arrays import Array, in_two_ways, take_rows
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise.model import Samples
 from xgeb.series import advice, results, spikes
@@ -39,14 +39,13 @@ def denoise_tile(
         times, step, uneven = timeline.of_rows(tile)
     samples = samples_of(tile, times, known, settings)
     remover = Remover(settings, space, results.wanted_by(job, watcher))
-
-    def alike(rows: Array | None) -> Outcome:
-        own = take_rows(samples, rows)
-        if not uneven[0 if rows is None else rows[0]]:
-            own = dataclasses.replace(own, times=None)
-        return _denoise(own, remover, advise=advice.is_needed(job))
-
-    return results.collect(by_group(uneven, alike), tile, wild, samples, step, job, space)
+    even, advise = dataclasses.replace(samples, times=None), advice.is_needed(job)
+    outcome = in_two_ways(
+        uneven,
+        lambda rows: _denoise(take_rows(even, rows), remover, advise),
+        lambda rows: _denoise(take_rows(samples, rows), remover, advise),
+    )
+    return results.collect(outcome, tile, wild, samples, step, job, space)
 
 
 def _denoise(samples: Samples, remover: Remover, advise: bool) -> Outcome:

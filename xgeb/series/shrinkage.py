@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array, by_group, take_rows
+from xgeb.arrays import FEW_ROWS, Array, in_two_ways, take_rows
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise import MODELS
 from xgeb.noise.model import Noise, Samples
@@ -44,14 +44,20 @@ def shrink(
     The result's `removed` may lie in the workspace, where the next call overwrites it.
     """
 
-    def alike(rows: Array | None) -> Estimate:
-        own = take_rows(noise, rows)
-        own = own if own.varies.all() else dataclasses.replace(own, profile=None)
+    def constant(rows: Array | None) -> Estimate:
+        own = dataclasses.replace(take_rows(noise, rows), profile=None)
         ready = first if rows is None else None
         return _shrink_alike(take_rows(samples, rows), own, settings, space, wanted, ready)
 
+    def varying(rows: Array | None) -> Estimate:
+        if rows is None:
+            return _shrink_alike(samples, noise, settings, space, wanted, first)
+        own = take_rows(samples, rows), take_rows(noise, rows)
+        few = rows.size <= FEW_ROWS * len(samples.x)  # then `first` is still needed
+        return _shrink_alike(*own, settings, space.spare if few else space, wanted, None)
+
     if not wanted.errors or posterior.is_reference(settings):
-        return by_group(noise.varies, alike)
+        return in_two_ways(noise.varies, constant, varying)
     # Only the default has a posterior. Any other estimate is judged by it: its error is the
     # posterior variance plus its squared distance from the posterior mean.
     result = shrink(

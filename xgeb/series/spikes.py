@@ -48,7 +48,7 @@ def first_guess(samples: Samples) -> Spikes:
     protected = np.zeros(x.shape, bool)
     _protect(x, median, usual, lengths, np.empty(x.shape[1] + 2), protected)
     found = _pull_to(median, level, samples, protected)
-    _cut_abrupt_runs(x, usual, lengths, protected, found.part, found.size)
+    _cut_abrupt_runs(x, usual, lengths * protected.any(axis=1), protected, found.part, found.size)
     return found
 
 
@@ -120,7 +120,7 @@ def _pull(
         taken, sizes = part[r], size[r]
         for i in range(n):
             z = min(abs(row[i] - guess[i]) / max(noise[i], real(1e-30)), real(1e3))
-            sizes[i] = real(0) if kept[i] or not noise[i] > 0 else z
+            sizes[i] = z * real((noise[i] > 0) & (not kept[i]))
         for i in range(n):
             if sizes[i] > 2:  # at a step the guess may be on the wrong side, or between the two
                 first, jump = max(i - LONGEST_RUN, 0), real(0)
@@ -171,11 +171,15 @@ def _protect(
     for r in range(lengths.size):
         n, short = lengths[r], 0
         z[0] = z[n + 1] = 0
+        row, middle, noise, inner, real = x[r], median[r], level[r], z[1:], x.dtype.type
         for i in range(n):
-            z[i + 1] = min(max((x[r, i] - median[r, i]) / max(level[r, i], 1e-30), -1e9), 1e9)
+            size = (row[i] - middle[i]) / max(noise[i], real(1e-30))
+            inner[i] = min(max(size, real(-1e9)), real(1e9))
         for counting in (True, False):
             start = 1
             while start <= n:
+                while abs(z[np.uint64(start)]) <= RAISED and start < n:
+                    start += 1
                 stop, sign = start, 1.0 if z[start] > 0 else -1.0
                 while sign * z[stop] > RAISED:
                     stop += 1

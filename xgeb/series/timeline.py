@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import kernel
 from xgeb.series.tile import Tile
 
@@ -28,8 +28,8 @@ class Timeline:
         if not known.all():
             places = np.arange(coordinate.size)
             line = places * np.median(np.diff(coordinate[known]) / np.diff(places[known]))
-            filled = line + np.interp(places, places[known], (coordinate - line)[known])
-            coordinate = np.maximum.accumulate(np.where(known, coordinate, filled))
+            guessed = line + np.interp(places, places[known], (coordinate - line)[known])
+            coordinate = np.maximum.accumulate(np.where(known, coordinate, guessed))
         intervals = np.diff(coordinate)
         moving = intervals[intervals > 0]
         if moving.size < 0.75 * intervals.size:  # the clock is too coarse to say more than order
@@ -47,8 +47,11 @@ class Timeline:
         shared = np.arange(width, dtype=float) if self.times is None else self.times
         times = np.zeros((rows, width))
         _pack(shared, tile.present, times, own_step)
-        for r in np.flatnonzero(own_step == 0):
-            own_step[r] = np.median(np.diff(times[r, : tile.lengths[r]])) or 1
+        if (unsure := np.flatnonzero(own_step == 0)).size:
+            last = tile.lengths[unsure] - 1
+            intervals = np.where(filled(last, width - 1), np.diff(times[unsure]), np.inf)
+            median = np.sort(intervals)[np.arange(last.size), (last - 1) // 2]
+            own_step[unsure] = np.where(median > 0, median, 1)
         _rescale(times, tile.lengths, own_step, uneven)
         return times, self.step * own_step, uneven
 

@@ -8,7 +8,7 @@ exactly a shift of the result.
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import ZERO, kernel
-from xgeb.compiled.lines import LINE, add, correlate, interleave, load, separate, store
+from xgeb.compiled.lines import LINE, add, correlate, interleave, load, prefetch, separate, store
 from xgeb.wavelets.levels import Taps, copy, extend, whole_lines
 
 # Weights of the neighbours, nearest first, for a value halfway between two samples. They are exact
@@ -107,6 +107,8 @@ def inverse(
     a, b, c, d = real(MIDPOINT[0]), real(MIDPOINT[1]), real(MIDPOINT[2]), real(MIDPOINT[3])
     for r in range(len(out)):
         this, other = ZERO + LINE, LINE + scratch.size // 2
+        # The levels are read from last to first, which processors do not foresee.
+        ahead = min(spans[min(r + 1, len(out) - 1), 0].start - spans[r, 0].start, 1 << 15)
         for j in range(levels.shape[1] - 1, -1, -1):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -120,6 +122,7 @@ def inverse(
                 extend(scratch, this, level, ZERO, reach, periodic)
                 extend(details, start, level, ZERO, reach, periodic)
             for i in range(0, size, LINE):
+                prefetch(details, start + ahead + i)
                 smooth = correlate(low, scratch, this + i, stride)
                 store(scratch, other + i, add(smooth, correlate(high, details, start + i, stride)))
             if level.thinned_from:  # interpolate the samples that were dropped

@@ -5,17 +5,16 @@ import dataclasses
 import numpy as np
 from scipy import fft
 
-from xgeb.arrays import Array, filled
+from xgeb.arrays import Array
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise.model import Samples
-from xgeb.series.cycles import search
-from xgeb.series.cycles.sinusoids import SINUSOID
+from xgeb.series.cycles import peaks, sinusoids, trends
 from xgeb.series.cycles.spectrum import BAND
+from xgeb.series.cycles.stretches import FREE, OVERTONE, ROOM, Stretches
 
 REPORTED = 8  # the strongest cycles of a series
-SHORTEST = 24  # samples
 ROUNDS = 8
-SPARSEST = 4  # places of the transformed grid for each sample, at most
+FEWEST_PERIODS = 1.8
 # A few lines that leave little at their scales can only help. Others may be the first terms of a
 # square wave, or a cycle that stops; there Stein's estimate decides.
 FEW, LITTLE = 3, 0.1
@@ -49,114 +48,114 @@ def find(
     samples: Samples, wanted: Array, periodic: bool, space: Workspace
 ) -> tuple[Samples, Cycles]:
     """Return the samples without the cycles of the `wanted` series, and those cycles."""
-    stretches, times, places = _stretches(samples, wanted & (samples.lengths >= SHORTEST))
-    if not stretches.size:
-        return samples, Cycles.none(len(samples.x))
-    rest = space.take("rest", *samples.x.shape)
+    found = Stretches.of(samples, wanted, periodic)
+    records, rest = found.records, space.take("rest", *samples.x.shape)
     rest[:] = samples.x
-    lines = np.zeros((stretches.size, search.MOST), SINUSOID)
-    stretches["busy"], stretches["closed"] = True, periodic and samples.times is None
-    _search(stretches, lines, rest, times, places, samples.times is None, space, refit=False)
+    _search(found, rest, space)
     if samples.times is not None:
         # Through uneven times, slow signal leaks into every frequency: look again without it.
-        slow = np.zeros_like(rest)
-        search.slow_part(stretches, rest, times, np.empty((2, rest.shape[1] + 1)), slow)
-        _search(stretches, lines, rest, times, places, False, space, refit=True)
+        slow, unexplained = np.zeros_like(rest), records["unexplained"] * (records["lines"] > 0)
+        trends.take_slow_part(records, rest, found.times, np.empty((2, rest.shape[1] + 1)), slow)
+        _search(found, rest, space)
         rest += slow
-    if not stretches["lines"].any():
-        return samples, Cycles.none(len(samples.x))
-    curve = np.zeros(rest.shape, rest.dtype)
-    search.write_curves(stretches, samples.x, rest, times, places, curve)
-    return dataclasses.replace(samples, x=rest, taken=curve), _describe(stretches, lines, len(rest))
+        records["unexplained"] = np.maximum(records["unexplained"], unexplained)
+    if not records["lines"].any():
+        return samples, Cycles.none(len(rest))
+    curve = space.take("curve", *rest.shape)
+    if (records["stop"] - records["start"]).sum() < curve.size:
+        curve[:] = 0
+    trends.put_back(records, samples.x, rest, found.places, curve)
+    return dataclasses.replace(samples, x=rest, taken=curve), _describe(found, len(rest))
 
 
-def _search(
-    stretches: Array,
-    lines: Array,
-    rest: Array,
-    times: Array,
-    places: Array,
-    even: bool,
-    space: Workspace,
-    refit: bool,
-) -> None:
+def _search(found: Stretches, rest: Array, space: Workspace) -> None:
     """Transform what is left of the busy stretches, and take out lines, until none is left."""
-    tried, peaks = np.empty((stretches.size, search.TRIED)), np.empty((3, search.MOST))
-    sizes, waves = (
-        _grid_sizes(stretches["span"] / stretches["bin"]),
-        space.take("waves", 2, rest.shape[1]),
-    )
-    sizes = np.where(stretches["closed"], stretches["stop"], sizes)
-    stretches["tried"], sizes = 0, sizes * stretches["busy"]
-    for size in np.unique(sizes[sizes > 0]).tolist():
+    records, lines, waves = found.records, found.lines, space.take("waves", 2, rest.shape[1])
+    searched = records["busy"] > 0
+    sizes = found.grid_sizes() * searched
+    trends.level_out(records, rest, found.places)
+    for size in np.unique(sizes[searched]).tolist():
         chosen, power = np.flatnonzero(sizes == size), np.empty(size // 2 + 1, np.float32)
-        scratch = tried, power, np.empty(-(-power.size // BAND)), waves, peaks
+        scratch = power, np.empty((2, -(-power.size // BAND)), np.float32), np.empty(ROOM)
         for turn in range(ROUNDS):
-            grid = space.take("grid", chosen.size, size)
-            search.put_on_grid(stretches, chosen, rest, times, places, even, turn == 0, grid)
-            spectra = fft.rfft(grid).view(rest.dtype)
-            stage = turn == ROUNDS - 1, refit and turn == 0
-            search.advance(
-                stretches, chosen, spectra, size, *stage, rest, times, places, lines, *scratch
-            )
-            chosen = chosen[stretches["busy"][chosen] > 0]
+            spectra = fft.rfft(_on_grid(found, chosen, rest, size, space)).view(rest.dtype)
+            peaks.read(records, chosen, spectra, size, lines, *scratch)
+            proposed = records["lines"][chosen] > records["fitted"][chosen]
+            chosen = chosen[proposed | (records["unsettled"][chosen] > 0)]
+            if chosen.size and turn < ROUNDS - 1:
+                sinusoids.improve(records, chosen, lines, rest, found.times, found.places, waves)
+            records["unsettled"][chosen] = False
+            chosen = chosen[records["busy"][chosen] > 0]
             if not chosen.size:
                 break
+    records["lines"] = records["fitted"]
+    if records["lines"].any():
+        _keep_what_stands_out(found, searched, rest, waves)
 
 
-def _stretches(samples: Samples, wanted: Array) -> tuple[Array, Array, Array]:
-    """Return the stretches to search, their times about their middles, and those over the span.
-
-    A hole of many times a series' length parts it: no phase could be carried across.
-    """
-    lengths, width = samples.lengths * wanted, samples.x.shape[1]
-    rows = np.flatnonzero(wanted)
-    starts, stops = np.zeros(rows.size, int), lengths[rows]
-    if samples.times is not None:
-        holes = np.diff(samples.times) > SPARSEST * lengths[:, None]
-        cut_rows, cuts = np.nonzero(holes & filled(lengths - 1, width - 1))
-        order = np.lexsort((np.r_[starts, cuts + 1], np.r_[rows, cut_rows]))
-        rows, starts = np.r_[rows, cut_rows][order], np.r_[starts, cuts + 1][order]
-        stops = np.where(np.roll(starts, -1) > 0, np.roll(starts, -1), lengths[rows])
-    stretches = np.zeros(rows.size, search.STRETCH)
-    stretches["row"], stretches["start"], stretches["stop"] = rows, starts, stops
-    stretches = stretches[stops - starts >= SHORTEST]
-    shared = samples.times is None and np.unique(stretches["stop"]).size == 1
-    times = np.zeros((1 if shared else len(lengths), width))
-    places = np.zeros(times.shape, samples.x.dtype)
-    given = np.arange(width, dtype=float)[None] if samples.times is None else samples.times
-    search.centre_times(stretches, given, times, places)
-    sparseness = stretches["span"] / (stretches["stop"] - stretches["start"])
-    stretches["bin"] = np.ceil(sparseness / SPARSEST)
-    return stretches, times, places
+def _on_grid(found: Stretches, chosen: Array, rest: Array, size: int, space: Workspace) -> Array:
+    """Return what is left of the chosen stretches at even steps, with zeros in the gaps."""
+    grid = space.take("grid", chosen.size, size)
+    if found.records["gappy"][0]:
+        grid[:] = 0
+        peaks.put_on_grid(found.records, chosen, rest, found.times, grid)
+    else:
+        width, rows = min(size, rest.shape[1]), found.records["row"][chosen]
+        grid[:, :width] = rest[:, :width] if rows.size == len(rest) else rest[rows, :width]
+        grid[:, width:] = 0
+    return grid
 
 
-def _grid_sizes(least: Array) -> Array:
-    """Round up to 8, 9, 10, 12 or 15 times a power of two: those transform fast."""
-    unit = 2 ** np.maximum(np.frexp(least + 1)[1] - 4, 1)
-    multiples = np.array([8, 9, 10, 12, 15, 16])
-    return np.asarray(multiples[np.searchsorted(multiples, (least + 1) / unit)] * unit)
+def _keep_what_stands_out(found: Stretches, searched: Array, rest: Array, waves: Array) -> None:
+    """Give back weak lines, and most of one that barely stands out: it may be chance."""
+    records, lines = found.records, found.lines[:, : found.records["lines"].max()]
+    alive = (np.arange(lines.shape[1]) < records["lines"][:, None]) & (lines["power"] > 0)
+    kept = alive & (lines["power"] > lines["needed"])
+    kept &= lines["frequency"] * records["span"][:, None] > FEWEST_PERIODS
+    kept &= (kept & (lines["kind"] != OVERTONE)).any(axis=1, keepdims=True)
+    doubt = _doubt(lines, kept)
+    shares = np.where(kept, doubt**4 * (doubt > 0.3), alive) * searched[:, None]
+    if shares.any():
+        sinusoids.give_back(records, found.lines, shares, rest, found.times, waves)
+    some = np.flatnonzero((alive != kept).any(axis=1) | (kept.sum(axis=1) < records["lines"]))
+    lines[some] = np.take_along_axis(lines[some], np.argsort(~kept[some], stable=True), axis=1)
+    records["lines"] = records["fitted"] = kept.sum(axis=1)
 
 
-def _describe(stretches: Array, lines: Array, rows: int) -> Cycles:
-    cycles, row = Cycles.none(rows), stretches["row"]
-    used = np.arange(search.MOST) < stretches["lines"][:, None]
-    # A line that barely stands out was picked for its noise, which costs more than its numbers.
-    freedom = used * np.where(lines["locked"] > 0, 2, 3) * (1 + 2 * lines["doubt"])
-    np.add.at(cycles.freedom, row, freedom.sum(axis=1))
-    np.add.at(cycles.floor, row, (freedom * lines["floor"]).sum(axis=1))
-    cycles.floor /= np.maximum(cycles.freedom, 1)
-    doubtful = (stretches["lines"] > FEW) | (stretches["unexplained"] > LITTLE)
-    cycles.doubtful[row[doubtful & used[:, 0]]] = True
-    longest = np.argsort((stretches["stop"] - stretches["start"]) * used[:, 0], kind="stable")
-    amplitude = (np.hypot(lines["cos"], lines["sin"]) * used)[longest]
-    order = np.argsort(-amplitude, axis=1, kind="stable")[:, :REPORTED]
-    amplitude = np.take_along_axis(amplitude, order, axis=1)
-    frequency = np.take_along_axis(lines["frequency"][longest], order, axis=1)
+def _doubt(lines: Array, used: Array) -> Array:
+    """Return the power that each line needs to stand out, over its own."""
+    return np.asarray(np.divide(lines["needed"], lines["power"], np.zeros(used.shape), where=used))
+
+
+def _describe(found: Stretches, rows: int) -> Cycles:
+    records, cycles = found.records, Cycles.none(rows)
     # Of a series' stretches, the longest is written last, and stays.
-    cycles.amplitude[row[longest]] = np.where(amplitude > 0, amplitude, np.nan)
-    cycles.period[row[longest]] = 1 / np.where(amplitude > 0, frequency, np.nan)
-    sure = np.take_along_axis(lines["doubt"][longest], order, axis=1) < 0.2
-    whole = np.bincount(row, minlength=rows)[row[longest], None] == 1
-    cycles.firm[row[longest]] = frequency * (amplitude > 0) * sure * whole
+    order = np.argsort(records["stop"] - records["start"], stable=True)
+    order = order[records["lines"][order] > 0]
+    whole = np.bincount(records["row"], minlength=rows) == 1
+    records, lines = records[order], found.lines[:, : records["lines"].max()][order]
+    row, used = records["row"], np.arange(lines.shape[1]) < records["lines"][:, None]
+    doubt = _doubt(lines, used)
+    # A line that barely stands out was picked for its noise, which costs more than its numbers.
+    freedom = used * np.where(lines["kind"] == FREE, 3, 2) * (1 + 2 * doubt)
+    cycles.freedom += np.bincount(row, _sum(freedom), rows)
+    cycles.floor += np.bincount(row, _sum(freedom * lines["floor"]), rows) / np.maximum(
+        cycles.freedom, 1
+    )
+    cycles.doubtful[row[(records["lines"] > FEW) | (records["unexplained"] > LITTLE)]] = True
+    amplitude = np.hypot(lines["cos"], lines["sin"]) * used
+    ranks = np.arange(row.size)[:, None], np.argsort(-amplitude, stable=True)[:, :REPORTED]
+    shown, frequency, present = (
+        (row, slice(ranks[1].shape[1])),
+        lines["frequency"][ranks],
+        used[ranks],
+    )
+    cycles.amplitude[shown] = np.where(present, amplitude[ranks], np.nan)
+    cycles.period[shown] = 1 / np.where(present, frequency, np.nan)
+    cycles.firm[shown] = frequency * (present & (doubt[ranks] < 0.2) & whole[row, None])
     return cycles
+
+
+def _sum(by_line: Array) -> Array:
+    """Add in order, so that the number of other series' lines does not change the rounding."""
+    return np.asarray(sum(by_line.T, np.zeros(len(by_line))))

@@ -6,22 +6,11 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, inlined, kernel
+from xgeb.series.cycles.stretches import FREE, part
+from xgeb.series.cycles.trends import RUN, detrend
 
-SINUSOID = np.dtype(
-    [
-        ("frequency", np.float64),  # in cycles a step
-        ("cos", np.float64),
-        ("sin", np.float64),
-        ("power", np.float64),  # its height in the periodogram: half its energy
-        ("locked", np.int64),  # 0 if its frequency is fitted; else FIXED or OVERTONE
-        ("floor", np.float64),  # the power of the spectrum around it
-        ("doubt", np.float64),  # the power that it needs to stand out, over its own
-    ],
-    align=True,
-)
-FIXED, OVERTONE = 1, 2
-RUN = 2048  # sums this short stay accurate in float32
 TURNS = 6  # the most corrections of a frequency in one fit
+SWEEPS = 8  # the most fits of each line in a round
 
 
 @helper
@@ -43,7 +32,7 @@ def draw(t: Array, frequency: float, waves: Array) -> None:
 
 
 @helper
-def add(rest: Array, waves: Array, a: float, b: float) -> None:
+def _add(rest: Array, waves: Array, a: float, b: float) -> None:
     """Add a cos + b sin to `rest`."""
     cos, sin, a, b = waves[0], waves[1], rest.dtype.type(a), rest.dtype.type(b)
     for i in range(rest.size):
@@ -66,7 +55,7 @@ def _project(rest: Array, waves: Array, line: Any) -> float:
     ridge = 1e-4 * rest.size if cc * (rest.size - cc) - cs * cs < 1e-3 * rest.size**2 else 0.0
     cc, ss = cc + ridge, rest.size - cc + ridge
     a, b = (ss * rc - cs * rs) / (cc * ss - cs * cs), (cc * rs - cs * rc) / (cc * ss - cs * cs)
-    add(rest, waves, -a, -b)
+    _add(rest, waves, -a, -b)
     line.cos, line.sin = line.cos + a, line.sin + b
     line.power = (line.cos**2 * cc + line.sin**2 * ss) / 2 + line.cos * line.sin * cs + 1e-300
     return float(a * rc + b * rs)
@@ -87,48 +76,74 @@ def _correction(rest: Array, place: Array, waves: Array, line: Any) -> tuple[flo
     return along / size, along * along / size
 
 
-@helper
-def fit(
-    rest: Array, t: Array, place: Array, waves: Array, line: Any, span: float, tolerance: float
-) -> float:
-    """Improve one line until a step explains less than `tolerance`; return the energy gained.
-
-    `t` has a mean near 0, and `place` is t / span.
-    """
-    draw(t, line.frequency, waves)
-    gained = _project(rest, waves, line)
-    for _ in range(0 if line.locked else TURNS):
-        radians, energy = _correction(rest, place, waves, line)
-        if energy < tolerance:
+@inlined
+def _fit(rest: Array, t: Array, place: Array, waves: Array, line: Any, span: float) -> float:
+    """Improve one line until a step explains little; return the energy gained, over its floor."""
+    gained = 0.0
+    for turn in range(TURNS + 1):
+        draw(t, line.frequency, waves)
+        explained = _project(rest, waves, line)
+        gained += 0.0 if turn else explained
+        if line.kind != FREE or turn == TURNS:
             break
-        add(rest, waves, line.cos, line.sin)
+        radians, energy = _correction(rest, place, waves, line)
+        if energy < 0.2 * line.floor:
+            break
+        _add(rest, waves, line.cos, line.sin)
         line.cos = line.sin = 0.0
         line.frequency += min(max(radians, -2.0), 2.0) / (2 * np.pi * span)
         line.frequency = min(line.frequency, 0.5 - 0.5 / span)  # nearer, it beats with its alias
-        draw(t, line.frequency, waves)
-        _project(rest, waves, line)
         gained += energy
-    return gained
+    return float(gained / line.floor)
 
 
-@helper
-def detrend(rest: Array, place: Array, trend: Array, level_only: bool) -> None:
-    """Move the straight line that fits `rest` into `trend`: its level, and its rise."""
-    real = rest.dtype.type
-    total = moment = centre = spread = 0.0
-    for start in range(0, rest.size, RUN):
-        run, where = rest[start : start + RUN], place[start:]
-        p = q = u = v = real(0)
-        for i in range(run.size):
-            p, q = p + run[i], q + run[i] * where[i]
-            u, v = u + where[i], v + where[i] * where[i]
-        total, moment, centre, spread = total + p, moment + q, centre + u, spread + v
-    rise = (moment - total * centre / rest.size) / (spread - centre**2 / rest.size + 1e-30)
-    rise = 0.0 if level_only else rise
-    level = (total - rise * centre) / rest.size
-    trend[0], trend[1] = trend[0] + level, trend[1] + rise
-    for i in range(rest.size):
-        rest[i] -= real(level) + real(rise) * place[i]
+@kernel
+def improve(
+    records: Array,
+    chosen: Array,
+    lines: Array,
+    rest: Array,
+    times: Array,
+    places: Array,
+    waves: Array,
+) -> None:
+    """Fit each line in turn, the proposed ones too, to what the others leave, until they settle."""
+    for k in chosen:
+        stretch = records[k]
+        own, t, place = part(rest, stretch), part(times, stretch), part(places, stretch)
+        first = 0 if stretch.unsettled else stretch.fitted
+        for _ in range(SWEEPS):
+            gained = 0.0
+            for j in range(first, stretch.lines):
+                line = lines[k, j]
+                if line.power:
+                    expected = line.power if j >= stretch.fitted else 0.0
+                    gained += _fit(own, t, place, waves, line, stretch.span)
+                    if line.power < 0.3 * expected:  # an echo of a stronger line, through the gaps
+                        _add(own, waves, line.cos, line.sin)
+                        line.cos = line.sin = line.power = 0.0
+            stretch.busy |= gained > 5 or stretch.lines > stretch.fitted
+            first, stretch.fitted, line = 0, stretch.lines, lines[k, 0]
+            detrend(own, place, stretch)
+            # The trend hardly pulls on a line of many periods.
+            periods = line.frequency * stretch.span
+            alone = stretch.lines == 1 and line.power < periods**4 * line.floor
+            if alone or gained < 0.5 * stretch.lines:
+                break
+
+
+@kernel
+def give_back(
+    records: Array, lines: Array, shares: Array, rest: Array, times: Array, waves: Array
+) -> None:
+    """Return a share of each line, [stretch, line], to `rest`."""
+    for k in range(records.size):
+        for j in range(records[k].lines):
+            if shares[k, j]:
+                line, share = lines[k, j], shares[k, j]
+                draw(part(times, records[k]), line.frequency, waves)
+                _add(part(rest, records[k]), waves, share * line.cos, share * line.sin)
+                line.cos, line.sin = (1 - share) * line.cos, (1 - share) * line.sin
 
 
 @kernel

@@ -1,7 +1,6 @@
 """Reading a periodogram: its floor around a frequency, its value between bins, and its peaks."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,32 +8,32 @@ from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, inlined
 
 # Noise passes a threshold of log(n) + 5 floors in one series of a hundred or fewer. A harmonic of
-# a known cycle is one test, and not n / 2.
-BEYOND_CHANCE, HARMONIC = 5.0, 4.0
+# a known cycle is one test, and not n / 2; a sideband, as a tide has, is one of a few.
+BEYOND_CHANCE, HARMONIC, SIDEBAND = 5.0, 4.0, 6.0
 NEAREST, FARTHEST = 5.0, 32.0  # resolved frequencies to either side that set a floor
-FEWEST_PERIODS = 1.8
-BAND = 32  # bins that share a rough floor
+BAND_BITS = 4
+BAND = 1 << BAND_BITS  # bins that share a rough floor
 PER_OCTAVE = math.log(2) / (1 << 23)  # a float32's bits are nearly its logarithm
 BIAS = 127 * math.log(2) - 0.0397 - np.euler_gamma  # and the mean of those, to that of the mean
 
 
 @inlined
-def fill_power(spectrum: Array, scale: float, power: Array, floors: Array) -> None:
-    """Write the periodogram, and the geometric mean of each band of it."""
-    real, bits = np.float32, power.view(np.int32)
+def fill_power(spectrum: Array, scale: float, power: Array, bands: Array) -> None:
+    """Write the periodogram; and of each band its floor, and the top sum of two bins in a row."""
+    real, bits, factor = np.float32, power.view(np.int32), spectrum.dtype.type(scale)
     for k in range(power.size):
-        a, b = real(spectrum[2 * k] * scale), real(spectrum[2 * k + 1] * scale)
+        a, b = real(spectrum[2 * k] * factor), real(spectrum[2 * k + 1] * factor)
         power[k] = a * a + b * b + real(1e-30)
+    floors, tops = bands[0].view(np.int32), bands[1]
     for band in range(floors.size):
-        floors[band] = math.exp(_mean_log(bits[band * BAND : (band + 1) * BAND]))
-
-
-@helper
-def _mean_log(bits: Array) -> float:
-    total = 0
-    for k in range(bits.size):
-        total += bits[k]
-    return float(total / bits.size * PER_OCTAVE - BIAS)
+        start = min(band * BAND, bits.size - BAND - 1)
+        own, heights, total, top = bits[start:], power[start:], np.int32(0), real(0)
+        for k in range(BAND):
+            total, top = (
+                np.int32(total + (own[k] >> BAND_BITS)),
+                max(top, heights[k] + heights[k + 1]),
+            )
+        floors[band], tops[band] = total + int(np.euler_gamma / PER_OCTAVE), top
 
 
 @helper
@@ -45,15 +44,22 @@ def floor_at(bits: Array, at: float, width: float, taken: Array) -> tuple[float,
     """
     reach = min(max(at / 2, NEAREST * width), FARTHEST * width)
     first, last = max(int(at - reach + 1), 1), min(int(at + reach) + 1, bits.size)
-    total, count = 0.0, 0
-    for k in range(first, last):
-        clear = abs(k - at) > width
-        for other in taken:
-            clear &= abs(k - other) > width
-        if clear:
-            total, count = total + bits[k] * PER_OCTAVE, count + 1
-            if at < reach:  # the window is lopsided, so allow for the slope of a random walk
-                total += 2 * math.log(k / at)
+    window, summed = bits[first:last], 0
+    for k in range(window.size):
+        summed += window[k]
+    total, count = summed * PER_OCTAVE, window.size
+    lopsided = at < reach  # then allow for the slope of a random walk
+    if lopsided:
+        total += 2 * (math.lgamma(last) - math.lgamma(first) - count * math.log(at))
+    for j in range(-1, taken.size):
+        centre = at if j < 0 else taken[j]
+        for k in range(max(math.ceil(centre - width), first), min(int(centre + width) + 1, last)):
+            fresh = j < 0 or abs(k - at) > width
+            for before in range(j):
+                fresh &= abs(k - taken[before]) > width
+            if fresh:
+                total -= bits[k] * PER_OCTAVE + (2 * math.log(k / at) if lopsided else 0.0)
+                count -= 1
     if count < 3:
         return 1e30, 1.0
     return math.exp(total / count - BIAS), count / width
@@ -71,7 +77,7 @@ def power_at(spectrum: Array, at: float, scale: float) -> float:
     """Return the periodogram between its bins, by interpolation of the transform."""
     at += 1e-4 if abs(at - np.rint(at)) < 1e-5 else 0.0
     re = im = 0.0
-    for k in range(max(int(at) - 3, 0), min(int(at) + 5, spectrum.size // 2)):
+    for k in range(max(int(at) - 5, 0), min(int(at) + 7, spectrum.size // 2)):
         re, im = re + spectrum[2 * k] / (at - k), im + spectrum[2 * k + 1] / (at - k)
     return float((re * re + im * im) * (scale * math.sin(np.pi * at) / np.pi) ** 2)
 
@@ -79,22 +85,12 @@ def power_at(spectrum: Array, at: float, scale: float) -> float:
 @inlined
 def top_near(spectrum: Array, k: int, scale: float) -> tuple[float, float]:
     """Return the place and the power of the peak around bin k."""
-    at, top = float(k), power_at(spectrum, float(k), scale)
+    at, top = float(k), power_at(spectrum, float(k), scale) + 1e-30
     if k == spectrum.size // 2 - 1:  # the periodogram mirrors here
         return at, top
-    for step in (0.33, 0.16, 0.08, 0.04):
-        centre = at
-        for trial in (centre - step, centre + step):
-            power = power_at(spectrum, trial, scale)
-            if power > top:
-                at, top = trial, power
+    for step in (0.4, 0.15):  # the top of a parabola, in the logarithm
+        left = math.log(power_at(spectrum, at - step, scale) / top + 1e-30)
+        right = math.log(power_at(spectrum, at + step, scale) / top + 1e-30)
+        at += min(max(0.5 * step * (left - right) / min(left + right, -1e-9), -0.55), 0.55)
+        top = power_at(spectrum, at, scale) + 1e-30
     return at, top
-
-
-@helper
-def is_clear(at: float, taken: Any, width: float) -> bool:
-    """Return whether a bin is resolved from all those taken."""
-    for other in taken:  # noqa: SIM110  (Numba has no generators here)
-        if abs(at - other) < 0.9 * width:
-            return False
-    return True

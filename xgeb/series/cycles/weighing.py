@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array, by_group, take_rows
+from xgeb.arrays import Array, in_two_ways, take_rows
 from xgeb.noise.model import Samples
 from xgeb.series.cycles.finding import Cycles
-from xgeb.series.cycles.sinusoids import SINUSOID, project_out
+from xgeb.series.cycles.sinusoids import project_out
+from xgeb.series.cycles.stretches import LINE
 from xgeb.series.estimate import Estimate
 from xgeb.series.removal import Remover
 
@@ -21,16 +22,18 @@ class Weighed:
 
 
 def remove_noise(rest: Samples, cycles: Cycles, remover: Remover) -> Weighed:
-    def alike(rows: Array | None) -> Weighed:
-        own, found = take_rows(rest, rows), take_rows(cycles, rows)
-        if found.doubtful.any():
-            return _weigh(own, found, remover)
-        estimate = _charged(remover(own), found, own.lengths)
-        if estimate.noise.colour is not None:  # such noise hides how much else there is
-            estimate.replace_removed(_refitted(estimate.removed, own, found))
-        return Weighed(estimate, found)
+    return in_two_ways(
+        cycles.doubtful,
+        lambda rows: _trust(take_rows(rest, rows), take_rows(cycles, rows), remover),
+        lambda rows: _weigh(take_rows(rest, rows), take_rows(cycles, rows), remover),
+    )
 
-    return by_group(cycles.doubtful, alike)
+
+def _trust(rest: Samples, cycles: Cycles, remover: Remover) -> Weighed:
+    estimate = _charged(remover(rest), cycles, rest.lengths)
+    if estimate.noise.colour is not None:  # such noise hides how much else there is
+        estimate.replace_removed(_refitted(estimate.removed, rest, cycles))
+    return Weighed(estimate, cycles)
 
 
 def _weigh(rest: Samples, cycles: Cycles, remover: Remover) -> Weighed:
@@ -51,7 +54,7 @@ def _refitted(removed: Array, rest: Samples, cycles: Cycles) -> Array:
     """Fit the cycles again, now that steps and other signal no longer pull on them."""
     removed, width = removed.copy(), removed.shape[1]
     times = np.arange(width, dtype=float)[None] if rest.times is None else rest.times
-    scratch = np.empty((2, width), removed.dtype), np.zeros(1, SINUSOID)
+    scratch = np.empty((2, width), removed.dtype), np.zeros(1, LINE)
     project_out(removed, rest.lengths, times, cycles.firm, *scratch)
     return removed
 
