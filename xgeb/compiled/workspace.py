@@ -11,7 +11,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 
-KEPT_BYTES = 96 << 20  # a thread keeps a workspace up to this size for its next block
+KEPT_BYTES = 64 << 20  # a thread keeps a workspace up to this size for its next block
 
 _kept = threading.local()
 

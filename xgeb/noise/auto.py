@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, take_rows
 from xgeb.noise import white
 from xgeb.noise.measure import constancy, roughness, scale, tracking, windows
 from xgeb.noise.measure.windows import Windows
@@ -45,7 +45,11 @@ def _without_signal(evidence: Evidence, seen: Windows, varies: Array, surely: bo
     for energy in (seen.energy, seen.strict):
         np.minimum(energy, rough.ceiling, out=energy)
     if not surely:
-        varies = varies & constancy.level_changes(seen) & ~roughness.explains(seen, rough)
+        rows = np.flatnonzero(varies)
+        own, varies = take_rows(seen, rows), varies.copy()
+        varies[rows] = constancy.level_changes(own) & ~roughness.explains(
+            own, take_rows(rough, rows)
+        )
     if evidence.samples.times is None:
         windows.widen_band(seen, evidence.samples.x, varies)
         np.minimum(seen.energy, rough.ceiling, out=seen.energy)

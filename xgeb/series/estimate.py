@@ -35,10 +35,10 @@ class Estimate:
     branch: Array | None = None
 
     @classmethod
-    def nothing(cls, x: Array, noise: Noise, wavelets: int, wanted: Wanted) -> "Estimate":
-        """Return an estimate that removes nothing, with room for all that is wanted."""
+    def blank(cls, x: Array, noise: Noise, wavelets: int, wanted: Wanted) -> "Estimate":
+        """Return an estimate to fill in, with room for all that is wanted. `x` is its buffer."""
         kept = dataclasses.replace(noise, profile=noise.shares(x) if wanted.profile else None)
-        empty = cls(np.zeros(x.shape, x.dtype), np.zeros(len(x)), kept)
+        empty = cls(x, np.zeros(len(x)), kept)
         if wanted.errors:
             empty.variance = np.zeros(x.shape)
         if wanted.levels is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xgeb import memory
+from xgeb.options import Settings
 from xgeb.series.block import tile_rows
 from xgeb.series.fields import AxisJob
 from xgeb.wavelets.transform import filter_shape
@@ -12,24 +13,34 @@ from xgeb.wavelets.transform import filter_shape
 LONGEST = 100_000_000  # samples in one series
 
 
-def working_bytes(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool, series: int = 1) -> int:
-    """Return an upper estimate of one thread's buffers, beside its input and output blocks."""
-    settings, longest = job.settings, job.longest
+def working_bytes(
+    job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool, series: int = 1, plain: bool = False
+) -> int:
+    """Return an upper estimate of one thread's buffers, beside its input and output blocks.
+
+    With `plain`, it holds only for series without gaps, whose noise is constant.
+    """
+    settings, longest, taps = job.settings, job.longest, _taps(job.settings)
     with_errors = "stderr" in job.fields
-    taps = max(filter_shape(wavelet)[0] for wavelet in settings.wavelets)
-    coefficients = 5.5 if settings.invariant or with_errors else 1.2
+    coefficients = 5.5 if settings.invariant or with_errors else 1.2  # for each sample
     if settings.boundary == "periodic" and coefficients > 2:  # every level is kept whole
         coefficients = np.log2(max(longest, 2)) + taps * (0.25 if settings.levels is None else 1.5)
-    varies = sigma_varies or settings.noise == "varying"
-    floats = 7 + len(settings.wavelets) + coefficients * (2 + varies + 3 * with_errors)
-    floats += 4 * (settings.noise != "white")
-    doubles = (
-        4.0 * sigma_varies + 8 * (settings.period is not None) + 8 * settings.method.random_design
-    )
-    doubles += 8 * (job.fields not in (("denoised",), ("denoised", "status")))
-    doubles += settings.method.scratch_doubles * min(coefficients, 2) / 2
-    samples = min(series, tile_rows(longest, settings)) * (longest + 40 * taps)
-    return int(1.1 * samples * (floats * dtype.itemsize + doubles * 8))
+    varies = sigma_varies or settings.noise in ("varying", "counts")
+    varies |= settings.noise != "white" and not plain
+    floats = 7 + len(settings.wavelets) + coefficients * (2 + 3 * with_errors)
+    floats += (3 * coefficients + 6) * varies + 4 * (settings.noise != "white")
+    floats += 4 * settings.cycles + 7 * settings.despike
+    doubles = 4 * sigma_varies + 8 * (settings.period is not None)
+    doubles += 8 * settings.method.random_design + 6 * (settings.uses_time and not plain)
+    doubles += 8 * (not {"stderr", "residual", "local_sigma"}.isdisjoint(job.fields))
+    scratch = settings.method.scratch_doubles * min(coefficients, 2) / 2
+    samples = min(series, tile_rows(longest, settings)) * (longest + 8 * taps)
+    # A rule's own scratch is for one series at a time.
+    return int(1.1 * (samples * (floats * dtype.itemsize + 8 * doubles) + 8 * scratch * longest))
+
+
+def _taps(settings: Settings) -> int:
+    return int(filter_shape(settings.longest_first[0])[0])
 
 
 def check_length(job: AxisJob) -> None:
@@ -43,7 +54,7 @@ def check_length(job: AxisJob) -> None:
 
 def check_fits(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool) -> None:
     """Refuse a series that this machine has no room for, before the system ends the process."""
-    needed = working_bytes(job, dtype, sigma_varies) + job.width * dtype.itemsize
+    needed = working_bytes(job, dtype, sigma_varies, plain=True) + job.width * dtype.itemsize
     if needed > 1 << 28 and needed > (free := memory.available()):
         raise MemoryError(
             f"A series of {job.longest:,} samples needs about {memory.format_bytes(needed)}, and "

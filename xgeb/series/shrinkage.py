@@ -80,10 +80,11 @@ def _shrink_alike(
 ) -> Estimate:
     """Do the work for series that all have a profile, or all lack one."""
     count = len(settings.wavelets)
-    result = Estimate.nothing(samples.x, noise, count, wanted)
-    if not noise.sigma.any():
-        return result
     removed = space.take("removed", count, *samples.x.shape)
+    result = Estimate.blank(removed[0], noise, count, wanted)
+    if not noise.sigma.any():
+        result.removed[:] = 0
+        return result
     divergence, errors = np.zeros((len(samples.x), count)), {}
     for wavelet in settings.longest_first:
         w = settings.wavelets.index(wavelet)
@@ -92,7 +93,7 @@ def _shrink_alike(
         _note_levels(result, w, transform.spans)
         transform.removed(removed[w])
     weights = blend(removed, divergence, samples.lengths, noise.sigma)
-    result.removed, result.divergence = removed[0], (weights * divergence).sum(axis=1)
+    result.divergence = (weights * divergence).sum(axis=1)
     if wanted.errors:
         result.variance = np.sum([weights[:, w, None] * errors[w] for w in range(count)], axis=0)
     if noise.profile is not None and settings.method.refined and MODELS[settings.noise].polished:

@@ -203,7 +203,7 @@ def _propose(
     at: float,
     power: float,
     floor: float,
-    kind: int,
+    kind: Any,
 ) -> None:
     """Add a line at bin `at` among those proposed, strongest first, unless it has been tried."""
     per_cycle, width, _, _ = _scales(stretch, size)
