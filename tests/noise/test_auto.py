@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from signals import SHAPES, signal
 
 from tests.helpers import coverage, mse, normal, rows, wave
+from xgeb.series.fields import Advice
 
 T = np.arange(3000)
 LEVELS = {
@@ -98,3 +99,16 @@ def test_a_barometer_that_rounds_is_denoised(real_data):
     report = pressure.geb.analyze()
     assert report.rounding_step == pytest.approx(0.01, rel=0.01)
     assert 0.001 < report.residual.std() < 0.005
+
+
+def test_real_swings_of_a_thermistor_are_not_taken_for_noise(real_data):
+    temperature = xr.load_dataset(real_data / "imos_sbe39_thermistor_10min.nc").TEMP
+    report = temperature.geb.analyze()
+    assert abs(report.residual).max() < 0.1
+    assert report.advice != Advice.DESPIKE
+
+
+def test_a_series_that_is_rough_throughout_has_one_level():
+    truth = np.cumsum(LEVELS["daily"] ** 2 * normal(4, T.size), axis=1)
+    report = rows(truth).geb.analyze("time")
+    assert (report.local_sigma.std("time") < 1e-9).all()

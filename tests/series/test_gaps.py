@@ -125,3 +125,11 @@ def test_each_series_of_a_ragged_array_has_its_own_times():
         {"time": ("obs", np.concatenate(times), {"units": "seconds since 2000-01-01"})},
     )
     assert_allclose(ragged.geb.denoise().x, np.concatenate([p.geb.denoise() for p in parts]))
+
+
+def test_the_pace_of_bursts_is_no_cycle():
+    time = T % 60 + 900 * (T // 60)
+    tide = timed(20 * np.sin(time / 5000) + normal(4, T.size), time).geb.analyze("time")
+    assert not (tide.cycle_period < 1800).any()
+    waves = timed(3 * np.sin(time / 1.5) + normal(4, T.size), time).geb.analyze("time")
+    assert mse(waves.denoised, 3 * np.sin(time / 1.5)) < 0.5

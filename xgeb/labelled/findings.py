@@ -29,7 +29,7 @@ _ADVICE = {
 
 def describe(fields: Mapping[str, Array], checked: CheckedVariable, axis: int) -> dict[str, str]:
     """Return a phrase for each subject that there is something to say about."""
-    units = f" {text(checked.variable, 'units')}".rstrip()
+    units = f" {text(checked.variable, 'units')}".rstrip().removesuffix(" 1")
     denoised = np.isfinite(fields["sigma"])
     found = {"noise level": _level(fields, units, axis) if denoised.any() else "none"}
     if denoised.any():

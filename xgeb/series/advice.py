@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from xgeb.arrays import Array, filled
 from xgeb.compiled.sums import row_sums
@@ -42,8 +43,8 @@ def examine(
     correlation = np.where(long_enough, spectra.correlations()[colour, 1], np.nan)
     correlated = (correlation > CORRELATED) & ~spectra.is_persistent(colour) & (lengths >= 256)
     glaring = _glaring(rest)
-    if rest.taken is not None:  # regular spikes pass for cycles, whose ripples pass for spikes
-        glaring = np.minimum(glaring, _glaring(whole))
+    if rest.taken is not None:  # cycles hide small spikes, and regular spikes pass for cycles
+        glaring = np.maximum(glaring, _glaring(whole))
     uncorrelated_model = settings.noise not in ("red", "counts") and rest.known is None
     advice = np.select(
         [
@@ -59,7 +60,12 @@ def examine(
 
 
 def _glaring(samples: Samples) -> Array:
-    return np.asarray((spikes.first_guess(samples).size > GLARING).sum(axis=1))
+    """Count the spikes that also dwarf the steps around them, as a signal's own turns do not."""
+    found, x = spikes.first_guess(samples), samples.x
+    cleaned = x - found.part
+    steps = abs(np.diff(cleaned, prepend=cleaned[:, :1])) * filled(samples.lengths, x.shape[1])
+    around = maximum_filter1d(steps, 15) if x.size else steps
+    return np.asarray(((found.size > GLARING) & (abs(found.part) > 2.5 * around)).sum(axis=1))
 
 
 def _colour(rest: Samples, space: Workspace) -> Array:

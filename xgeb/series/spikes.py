@@ -17,7 +17,7 @@ from xgeb.series.estimate import Estimate
 
 REACH = 7  # of the median; a shorter one fails where runs meet
 HALF_WEIGHT = 3.2  # noise levels
-MARKED = 3.8  # noise levels; Gaussian noise passes this once in 7000 samples
+MARKED = 3.5  # noise levels; Gaussian noise passes this once in 8000 samples
 RAISED = 2.5  # noise levels, from which a sample belongs to an excursion
 EDGE = 3.5  # noise levels, by which the signal changes from one sample to the next at a step
 ABRUPT = 4.5  # noise levels, from one sample to the next
@@ -40,11 +40,14 @@ def first_guess(samples: Samples) -> Spikes:
     """Find the spikes by their distance from a running median."""
     x, lengths = samples.x, samples.lengths
     median = running_median(x, lengths)
-    local = running_median(abs(x - median), lengths)
+    distance = abs(x - median)
+    # On a steep slope each sample is its own median, so the bends must tell of the noise.
+    np.maximum(distance[:, 1:-1], abs(np.diff(x, 2)) / 6, out=distance[:, 1:-1])
+    local = running_median(distance, lengths)
     wide = running_median(local[:, ::16].copy(), -(-lengths // 16)).repeat(16, axis=1)
-    # 0.63 is the median of that distance under unit noise.
-    usual = wide[:, : x.shape[1]] / 0.63 + _allowance(samples)
-    level = np.maximum(usual, local + _allowance(samples))
+    # 0.64 is the median of that distance under unit noise.
+    usual = wide[:, : x.shape[1]] / 0.64 + _allowance(samples)
+    level = np.maximum(usual, 0.9 * local + _allowance(samples))
     protected = np.zeros(x.shape, bool)
     _protect(x, median, usual, lengths, np.empty(x.shape[1] + 2), protected)
     found = _pull_to(median, level, samples, protected)
@@ -58,7 +61,7 @@ def refine(samples: Samples, guess: Spikes, denoise: Callable[[Samples], Estimat
     estimate = denoise(dataclasses.replace(samples, x=cleaned))
     noise = estimate.noise
     level = noise.sigma[:, None].astype(cleaned.dtype) * np.sqrt(noise.shares(cleaned))
-    level += _allowance(samples)
+    level = 1.1 * level + _allowance(samples)  # the estimate has an error of its own
     return _pull_to(cleaned - estimate.removed, level, samples, guess.protected)
 
 

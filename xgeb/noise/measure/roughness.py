@@ -23,6 +23,7 @@ BLOCK = 8  # windows
 LASTING = 6  # blocks; a change that holds this long is one of the noise
 FEWEST = 12  # blocks, for a series to show what is usual in it
 ROUGH = 1.25  # levels 2 to 4 over the finest, in all of a series' bursts together
+NO_FLOOR = 3.0  # the same, in most of a series: then its finest level is not white noise anywhere
 
 
 @dataclasses.dataclass
@@ -108,7 +109,7 @@ def _carry(energy: Array, rough: Array, ceiling: Array) -> None:
 
 
 def explains(seen: Windows, found: Roughness) -> Array:
-    """Return which series are loud only in short bursts, and in bursts that are rough on the whole.
+    """Return which series are loud only in short, rough bursts, or are rough throughout.
 
     So is a thermistor in a thermocline: real variation comes and goes, above one floor of noise.
     """
@@ -127,7 +128,11 @@ def explains(seen: Windows, found: Roughness) -> Array:
     total = row_sums(weight, blocks) + 1e-30
     doubt = np.sqrt(row_sums(weight**2, blocks) + 1e-30) / total  # few bursts say little
     needed = np.log(ROUGH) + np.where(blocks >= FEWEST, 0.9, 0.3) * doubt
-    return np.asarray(~lasts & (row_sums(weight * ratio, blocks) / total > needed))
+    in_bursts = row_sums(weight * ratio, blocks) / total
+    throughout = 4 * ((ratio > np.log(NO_FLOOR)) & inside).sum(axis=1) > 3 * blocks
+    return np.asarray(
+        (~lasts & (in_bursts > needed)) | (throughout & (in_bursts > np.log(NO_FLOOR)))
+    )
 
 
 def _by_block(windows: Array, blocks: Array) -> Array:

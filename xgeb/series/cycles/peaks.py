@@ -207,6 +207,10 @@ def _propose(
 ) -> None:
     """Add a line at bin `at` among those proposed, strongest first, unless it has been tried."""
     per_cycle, width, _, _ = _scales(stretch, size)
+    # Between the pace of bursts and their length, every line is an echo of slower signal.
+    periods, samples = at / width, stretch.stop - stretch.start
+    if 0.5 * stretch.bursts < periods < 0.5 * stretch.bursts * stretch.span / samples:
+        return
     for j in range(stretch.lines):
         if abs(lines[j].frequency * per_cycle - at) < 0.7 * width:
             return

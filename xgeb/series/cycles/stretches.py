@@ -12,6 +12,7 @@ import numpy as np
 from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import helper, kernel
 from xgeb.noise.model import Samples
+from xgeb.series.gaps import LONG
 
 SHORTEST = 32  # samples
 SPARSEST = 4  # places of the transformed grid for each sample, at most
@@ -27,6 +28,7 @@ STRETCH = np.dtype(
         ("bin", np.float64),  # steps in a place of the grid that is transformed
         ("gappy", np.int64),  # whether its times are uneven
         ("closed", np.int64),  # whether its end joins its start: it has whole periods, and no trend
+        ("bursts", np.int64),  # how many short, far-apart bursts its samples come in; else 0
         ("fitted", np.int64),  # lines[:fitted] have been fitted,
         ("lines", np.int64),  # and the rest of lines[:lines] are proposed
         ("unsettled", np.int64),  # whether the old lines need a closer fit
@@ -70,6 +72,14 @@ class Stretches:
         given = np.arange(width, dtype=float)[None] if samples.times is None else samples.times
         _centre_times(records, given, times, places)
         records["bin"] = np.ceil(records["span"] / (records["stop"] - records["start"]) / SPARSEST)
+        if gappy:
+            breaks = np.cumsum(np.diff(given, prepend=given[:, :1]) >= LONG, axis=1)
+            bursts = (
+                1
+                + breaks[records["row"], records["stop"] - 1]
+                - breaks[records["row"], records["start"]]
+            )
+            records["bursts"] = bursts * (bursts >= 4) * (records["bin"] > 1)
         return cls(records, np.zeros((records.size, ROOM), LINE), times, places)
 
     def grid_sizes(self) -> Array:
