@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import pywt
 import xarray as xr
+from accuracy import other_signals
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.signal import lfilter
@@ -48,3 +49,11 @@ def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud(real_data):
     assert_allclose(result.max("range"), profiles.max("range"), rtol=0.02)
     widths = [(p > p.max("range") / 2).sum("range") for p in (result, profiles)]
     assert_allclose(*widths, atol=1)
+
+
+@pytest.mark.parametrize("name", ["chirp", "decaying events"])
+def test_busy_signal_over_white_noise_is_not_taken_for_smoothed_noise(name):
+    truth = 5 * other_signals(1461)[name]
+    array = rows(truth + normal(8, 1461))
+    red, white = (array.geb.denoise("time", noise=noise) for noise in ("red", "white"))
+    assert mse(red, truth) < 1.2 * mse(white, truth)

@@ -79,12 +79,18 @@ def best_fit(spreads: Array, counts: Array) -> tuple[Array, Array]:
     size = (excess[:, :FITTED] * sizing[..., None]).sum(axis=1)
     cost = np.zeros(size.shape)
     cost[:, _PHIS.size :] = SMOOTHED_COST
+    # Where the floor fills two levels, the rest looks just like signal over white noise. Such a
+    # spectrum must level off by the fifth, and fit that too.
+    doubtful = (model[1] - model[0] < 0.2) & (np.arange(cost.shape[1]) >= _PHIS.size)
+    rise = np.diff(np.log(gains("sym8", DEEPEST)))[:, TWO_SIDED - 1]
+    cost[:, doubtful & (rise > 0.3)] = np.inf
     for j in range(depth):
         left = excess[:, j] - size
         misfit = weights[:, j, None] * left**2
         if j >= FITTED - 1:  # what is left over may be signal; what is lacking cannot be
             lenient = np.minimum(misfit, 1) if j >= TWO_SIDED else 8 * np.log1p(misfit / 4)
-            misfit = np.where(left > 0, lenient, misfit)
+            strict = doubtful & (j <= TWO_SIDED)
+            misfit = np.where((left > 0) & ~strict, lenient, misfit)
         cost += misfit
     best = cost.argmin(axis=1)
     measured = spreads[:, :FITTED].min(axis=1) > 0

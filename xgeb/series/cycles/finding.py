@@ -143,6 +143,7 @@ def _describe(found: Stretches, rows: int) -> Cycles:
         cycles.freedom, 1
     )
     cycles.doubtful[row[(records["lines"] > FEW) | (records["unexplained"] > LITTLE)]] = True
+    used &= doubt < 0.85  # the others were mostly given back
     amplitude = np.hypot(lines["cos"], lines["sin"]) * used
     ranks = np.arange(row.size)[:, None], np.argsort(-amplitude, stable=True)[:, :REPORTED]
     shown, frequency, present = (
