@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from xgeb.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -50,9 +50,8 @@ def test_code_runs(page, monkeypatch):
         sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=stand_in_for_slurm)
     )
     names = {"__name__": "__main__"}
-    if page.name == "README.md":  # it goes on from the quick start's file
-        monkeypatch.setattr(sys, "argv", ["quickstart.py"])
-        runpy.run_path(ROOT / "examples" / "quickstart.py")
+    if page.name == "README.md":  # it goes on from the example's file
+        runpy.run_path(ROOT / "examples" / "satellite_grid.py")
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -74,20 +73,15 @@ def test_links_and_named_functions_exist(page):
         assert callable(found)
 
 
-def test_the_quick_start_lowers_the_error(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["quickstart.py", "results"])
-    runpy.run_path(ROOT / "examples" / "quickstart.py")
-    before, after = map(float, re.findall(r"(\d\.\d+) K", capsys.readouterr().out))
-    assert after < before / 4
-    assert {p.name for p in Path("results").iterdir()} == {
-        "noisy.nc",
-        "clean.nc",
-        "before_after.png",
-    }
-
-
-@pytest.mark.parametrize(("script", "picture"), [("picture", "plot"), ("paper_figures",) * 2])
-def test_the_pictures_can_be_drawn_again(script, picture, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [script])
+@pytest.mark.parametrize("script", ["satellite_grid", "mooring", "lidar_counts"])
+def test_an_example_lowers_the_error_and_draws_its_picture(script, capsys):
     runpy.run_path(ROOT / "examples" / f"{script}.py")
-    assert plt.imread(f"output/{picture}.png").std() > 0
+    before, *_, after = map(float, re.findall(r"error (\d+\.\d+)", capsys.readouterr().out))
+    assert after < before / 4
+    assert plt.imread(f"output/{script}.png").std() > 0
+
+
+def test_the_papers_figures_can_be_drawn_again(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper_figures"])
+    runpy.run_path(ROOT / "examples" / "evidence" / "paper_figures.py")
+    assert plt.imread("output/paper_figures.png").std() > 0

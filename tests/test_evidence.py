@@ -1,4 +1,4 @@
-"""Quick versions of the experiments in examples/."""
+"""Quick versions of the experiments in examples/evidence/."""
 
 import numpy as np
 import pytest

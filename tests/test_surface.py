@@ -166,3 +166,39 @@ def test_an_output_of_format_1_is_an_input(suffix, stderr):
 def test_the_version_is_that_of_the_package():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
     assert xgeb.__version__ == project["project"]["version"]
+
+
+# Release 0.2
+OPTIONS_0_2 = [
+    *({"noise": noise} for noise in (None, "auto", "counts")),
+    {"despike": True, "cycles": False},
+    {"method": "zhang2005", "cycles": True},
+    {"across": "cell"},
+]
+RESULTS_0_2 = (
+    "local_sigma spike rounding_step correlation spikes markers advice cycle_period cycle_amplitude"
+)
+
+
+@pytest.mark.parametrize("options", OPTIONS_0_2, ids=str)
+def test_the_options_of_0_2_work_in_every_function(options):
+    array = np.round(noisy(300, 2) + 20).assign_attrs(units="K")
+    array.to_netcdf("in.nc")
+    expected = array.geb.denoise("time", **options)
+    assert 0.3 < (expected - array).std() < 1.5
+    assert_allclose(array.geb.analyze("time", **options).denoised, expected, atol=1e-9)
+    written = xgeb.denoise_files("in.nc", "out.nc", quiet=True, **options)
+    assert_allclose(xr.load_dataarray(written), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("command", ["inspect in.nc", "denoise in.nc -o out.nc"])
+@pytest.mark.parametrize("flags", ["--despike --no-cycles --noise auto", "--cycles --across cell"])
+def test_the_flags_of_0_2_work(command, flags):
+    result = CliRunner().invoke(app, f"{command} {flags}".split())
+    assert result.exit_code == 0, result.output
+
+
+def test_the_results_of_0_2():
+    report = noisy(300).geb.analyze(despike=True)
+    assert set(report) >= set(RESULTS_0_2.split())
+    assert report.advice.flag_meanings.startswith("none red despike counts")

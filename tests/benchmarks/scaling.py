@@ -25,7 +25,8 @@ LONG = """
 import resource, time, numpy as np, psutil, xarray as xr, xgeb
 x = np.random.default_rng(0).standard_normal({n}, dtype="{dtype}")
 x[: x.size // 3] += 5
-xgeb.denoise(xr.DataArray(x[:1000]))
+x[::4] += 1
+xgeb.denoise(xr.DataArray(x[:10_000]))
 before, times = psutil.Process().memory_info().rss, []
 for _ in range(5):
     start = time.perf_counter()
@@ -36,8 +37,9 @@ print(min(times), (peak - before) / 2**20, peak / 2**20)
 """
 START = """
 import time, numpy as np, xarray as xr
-walks = np.random.default_rng(0).normal(size=(2048, 32)).cumsum(0)
-x = xr.DataArray(walks.astype("f4"), dims=("time", "x"))
+walk, noise = np.random.default_rng(0).normal(size=(2, 2048, 32))
+values = 0.2 * walk.cumsum(0) + noise + 10 * np.sin(np.arange(2048) / 58)[:, None]
+x = xr.DataArray(values.astype("f4"), dims=("time", "x"))
 start = time.perf_counter()
 import xgeb
 imported = time.perf_counter()

@@ -8,9 +8,7 @@ import collections
 import contextlib
 import functools
 import re
-import sys
 import time
-from pathlib import Path
 from unittest import mock
 
 import numba
@@ -18,6 +16,7 @@ import numpy as np
 import psutil
 import pywt
 import xarray as xr
+from scipy import fft
 from scipy.ndimage import gaussian_filter
 from skimage.restoration import denoise_wavelet
 
@@ -28,7 +27,8 @@ SHAPES = [(14610, 1024), (1461, 8192), (365, 16384)]
 STAGES = {
     "transpose": ["_transpose"],
     "gaps and centring": ["_condense", "_subtract"],
-    "noise level": ["_medians", "_reweight", "_count_above"],
+    "cycles": ["rfft", "_centre_times", "level_out", "read", "improve", "give_back", "put_back"],
+    "noise level": ["_medians", "_reweight", "_count_above", "_measure", "_test"],
     "transform": ["lay_out", "forward"],
     "switch and bins": ["estimate_kappa", "_survey"],
     "fit": ["_fit"],
@@ -36,7 +36,10 @@ STAGES = {
     "inverse": ["inverse"],
     "blend": ["_blend"],
 }
-HOT = "_condense forward _medians _reweight estimate_kappa _survey _fit _apply inverse _blend"
+HOT = (
+    "_condense forward _medians _reweight estimate_kappa _survey _fit _apply inverse _blend improve"
+)
+PLAIN = {"noise": "white", "cycles": False}
 
 
 def archive(steps, series, walk):
@@ -81,47 +84,57 @@ def race(contenders, rounds=9):
 
 
 def peers(walk):
-    print("| time x series | default, s | over recipe | over scikit-image |", end="")
-    print(" zhang2005 over recipe | default / copy | zhang2005 / copy |\n" + "|---" * 7 + "|")
+    print("| time x series | default, s | default | white, no cycles | zhang2005 |", end="")
+    print(" default over scikit-image | zhang2005, in copies |\n" + "|---" * 7 + "|")
     for shape in SHAPES:
         data = archive(*shape, walk)
+        denoise = functools.partial(data.geb.denoise, "time")
         t = race(
             {
-                "geb": lambda data=data: data.geb.denoise("time"),
-                "zhang": lambda data=data: data.geb.denoise("time", method="zhang2005"),
-                "recipe": lambda data=data: peer(recipe, data),
-                "skimage": lambda data=data: peer(denoise_wavelet, data, vectorize=True),
+                "geb": denoise,
+                "white": functools.partial(denoise, **PLAIN),
+                "zhang": functools.partial(denoise, method="zhang2005"),
+                "recipe": functools.partial(peer, recipe, data),
+                "skimage": functools.partial(peer, denoise_wavelet, data, vectorize=True),
                 "copy": lambda data=data: data.copy(data=data.data.map_blocks(np.copy)),
             }
         )
-        ratios = [t["recipe"] / t["geb"], t["skimage"] / t["geb"], t["recipe"] / t["zhang"]]
-        ratios += [t["geb"] / t["copy"], t["zhang"] / t["copy"]]
+        ratios = [t["recipe"] / t[name] for name in ("geb", "white", "zhang")]
+        ratios += [t["skimage"] / t["geb"], t["zhang"] / t["copy"]]
         cells = " | ".join(f"{ratio:.2f}x" for ratio in ratios)
         print(f"| {shape[0]} x {shape[1]} | {t['geb']:.3f} | {cells} |")
 
 
+def other_inputs(values):
+    """Return each case's values and options."""
+    rng, season = np.random.default_rng(1), np.sin(np.arange(len(values)) / 58)[:, None]
+    louder = (3 * season**2 * rng.standard_normal(values.shape)).astype(np.float32)
+    counts = rng.poisson(np.maximum(values + 20, 0)).astype(np.float32)
+    spiky = values + np.float32(20) * (rng.random(values.shape) < 0.01)
+    return {
+        "one thread": (values, {}),
+        "float64": (values.astype(float), {}),
+        "noise that varies": (values + louder, {}),
+        "coarse rounding": (3 * np.round(values / 3), {}),
+        "50% gaps": (np.where(rng.random(values.shape) < 0.5, np.nan, values), {}),
+        "red": (values, {"noise": "red"}),
+        "counts": (counts, {"noise": "counts"}),
+        "despike": (spiky, {"despike": True}),
+    }
+
+
 def variants(walk):
-    print(
-        "| time x series | two threads over one | float64 | time last | 10% gaps | red | varying |"
-    )
-    print("|---" * 7 + "|")
+    rows = collections.defaultdict(list)
     for shape in SHAPES:
         data = archive(*shape, walk)
-        values = data.values
-        gaps = np.where(np.random.default_rng(1).random(shape) < 0.1, np.nan, values)
-        cases = {
-            "plain": (data, {}),
-            "one thread": (data, {}),
-            "float64": (data.astype(float).persist(), {}),
-            "last": (data.T.copy(data=values.T.copy()).chunk(data.chunksizes), {}),
-            "gaps": (data.copy(data=gaps).chunk(data.chunksizes), {}),
-            "red": (data, {"noise": "red"}),
-            "varying": (data, {"noise": "varying"}),
-        }
-        runs = {k: lambda c=c: c[0].geb.denoise("time", **c[1]) for k, c in cases.items()}
-        pairs = [race({"plain": runs["plain"], name: runs[name]}) for name in list(runs)[1:]]
-        cells = " | ".join(f"{t.popitem()[1] / t['plain']:.2f}x" for t in pairs)
-        print(f"| {shape[0]} x {shape[1]} | {cells} |")
+        for name, (values, options) in other_inputs(data.values).items():
+            case = data.copy(data=values).chunk(data.chunksizes)
+            other = functools.partial(case.geb.denoise, "time", **options)
+            t = race({"plain": functools.partial(data.geb.denoise, "time"), name: other}, rounds=4)
+            rows[name].append(f"{t[name] / t['plain']:.1f}x")
+    print("| case | " + " | ".join(f"{a} x {b}" for a, b in SHAPES) + " |\n" + "|---" * 4 + "|")
+    for name, cells in rows.items():
+        print(f"| {name} | {' | '.join(cells)} |")
 
 
 def across(walk):
@@ -144,35 +157,23 @@ def across(walk):
         print(f"| {name} | {alone:.3f} | {shared:.2f} | {shared / alone:.1f}x |")
 
 
-def trade_off(walk):
-    """Speed on the longest series, and the error on the standard signals, by choice of wavelets."""
-    sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
-    from accuracy import draws, geometric_mean, standard_cases
-
-    data, choices = (
-        archive(*SHAPES[0], walk),
-        ["haar", "sym8", ("haar", "sym8"), ("haar", "db2", "sym8")],
-    )
-    runs = {w: lambda w=w: data.geb.denoise("time", wavelet=w) for w in choices}
-    t = race(runs | {"recipe": lambda: peer(recipe, data)})
-    print("| wavelet | over recipe | error |\n|---|---|---|")
-    for w in choices:
-        cases = enumerate(standard_cases().values())
-        errors = [((xgeb.denoise(draws(f, k), wavelet=w) - f) ** 2).mean() for k, f in cases]
-        print(f"| {w} | {t['recipe'] / t[w]:.2f}x | {geometric_mean(errors):.4f} |")
-
-
 @contextlib.contextmanager
 def timed_kernels():
-    spent, call = collections.Counter(), jit.Kernel.__call__
+    spent = collections.Counter()
 
-    def timed(kernel, *args):
-        start = time.perf_counter()
-        result = call(kernel, *args)
-        spent[kernel.__name__] += time.perf_counter() - start
-        return result
+    def timed(function):
+        def call(first, *args):
+            start = time.perf_counter()
+            result = function(first, *args)
+            spent[getattr(first, "__name__", function.__name__)] += time.perf_counter() - start
+            return result
 
-    with mock.patch.object(jit.Kernel, "__call__", timed):
+        return call
+
+    with (
+        mock.patch.object(jit.Kernel, "__call__", timed(jit.Kernel.__call__)),
+        mock.patch.object(fft, "rfft", timed(fft.rfft)),
+    ):
         yield spent
 
 
@@ -224,10 +225,10 @@ def assembly(walk):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, variants, across, trade_off, stages, assembly)}
+    sections = {f.__name__: f for f in (peers, variants, across, stages, assembly)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
-    parser.add_argument("--walk", type=float, default=0.1, help="the random walk's step")
+    parser.add_argument("--walk", type=float, default=0.2, help="the random walk's step")
     arguments = parser.parse_args()
     for section in arguments.sections or sections:
         print(f"\n## {section}\n")

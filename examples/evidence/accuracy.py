@@ -1,4 +1,4 @@
-"""Mean squared errors of every method and of scikit-image: python examples/accuracy.py"""
+"""Mean squared errors of every method and of scikit-image: python examples/evidence/accuracy.py"""
 
 import itertools
 

@@ -1,6 +1,6 @@
 """Figures 1 to 4 of the paper, and the default beside them.
 
-python examples/paper_figures.py [FOLDER]
+python examples/evidence/paper_figures.py [FOLDER]
 """
 
 import matplotlib.pyplot as plt

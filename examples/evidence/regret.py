@@ -1,4 +1,7 @@
-"""Risk above the oracle's as n grows (Theorems 6.2 to 6.4): python examples/regret.py [FOLDER]"""
+"""Risk above the oracle's as n grows (Theorems 6.2 to 6.4).
+
+python examples/evidence/regret.py [FOLDER]
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

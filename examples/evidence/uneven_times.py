@@ -1,4 +1,4 @@
-"""The default beside the paper's random design: python examples/uneven_times.py"""
+"""The default beside the paper's random design: python examples/evidence/uneven_times.py"""
 
 import numpy as np
 import xarray as xr

@@ -1,6 +1,6 @@
 """Risk against noise level in Besov balls, beside the minimax rate (3.10).
 
-python examples/besov_rates.py [FOLDER]
+python examples/evidence/besov_rates.py [FOLDER]
 
 This is the sequence model (1.1), with one block a level. At each noise level the signal is the
 hardest of a few that lie on the unit sphere of the norm (3.9) with q infinite.
