@@ -13,9 +13,10 @@ from xgeb.archive.formats import netcdf, zarr_store
 from xgeb.archive.formats.model import Region
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.cf.attributes import text
+from xgeb.grids import patches
 from xgeb.plotting import maps, series
 
-WIDEST = 2000  # cells along a side of a map, from its middle
+LARGEST = 4_000_000  # cells in a map; a larger grid is shown around its middle
 
 
 def start(
@@ -54,12 +55,10 @@ def _places(planned: VariablePlan, chosen: dict[str, int]) -> dict[str, Any]:
             raise ValueError(
                 f"Cannot plot {dim}={index} of {name}. Indexes count from 0, below {sizes}."
             )
-    return {
-        dim: slice(max(n - WIDEST, 0) // 2, min((n + WIDEST) // 2, n))
-        if dim in sides
-        else chosen.get(dim, n // 2)
-        for dim, n in sizes.items()
-    }
+    places: dict[str, Any] = {dim: chosen.get(dim, n // 2) for dim, n in sizes.items()}
+    for dim, shown in zip(sides, patches.sides([sizes[d] for d in sides], LARGEST), strict=True):
+        places[dim] = slice((sizes[dim] - shown) // 2, (sizes[dim] + shown) // 2)
+    return places
 
 
 def _draw_map(
