@@ -1,4 +1,5 @@
 import math
+import multiprocessing
 
 import dask
 import dask.array as dsa
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import METHODS, noisy
-from xgeb import chunked
+from xgeb import chunked, workers
 
 
 def cuts(size):
@@ -105,3 +106,39 @@ def test_on_a_local_cluster_with_no_warning_of_memory(monkeypatch):
     ):
         result = array.chunk(time=50).geb.analyze("time", noise="red").compute()
     xr.testing.assert_identical(result, array.geb.analyze("time", noise="red"))
+
+
+def test_blocks_fit_the_workers_even_before_they_start():
+    slabs = dsa.zeros((3650, 200, 320), dtype="f4", chunks=(365, -1, -1))
+    array, blocks = xr.DataArray(slabs, dims=("time", "y", "x")), []
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 0}
+    with LocalCluster(threads_per_worker=1, **loopback) as queue, Client(queue):
+        for limit in ("auto", "768MiB", "4GiB"):
+            queue.new_spec["options"]["memory_limit"] = limit
+            blocks.append(4 * math.prod(array.geb.denoise().data.chunksize))
+        queue.new_spec["options"]["memory_limit"] = "300MiB"
+        for across in (None, ("y", "x")):
+            with pytest.raises(MemoryError, match=r"needs workers of about .* one has 300 MiB"):
+                array.geb.denoise(across=across)
+    assert blocks[1] < blocks[0] < 48 << 20 < blocks[2] <= 128 << 20
+
+
+def test_thin_chunks_are_joined_before_they_are_cut():
+    days = dsa.zeros((3650, 80, 100), dtype="f4", chunks=(1, -1, -1))
+    result = xr.DataArray(days, dims=("time", "y", "x")).geb.denoise()
+    assert len(result.data.dask) < 1.3 * 3650
+
+
+def denoised_sum(array):
+    return float(array.geb.denoise("time", method="universal").sum())
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_call_after_a_fork(monkeypatch):
+    monkeypatch.setattr(chunked, "SMALLEST_SHARE", 1000)
+    monkeypatch.setattr(workers, "cores", lambda: 2)
+    array = noisy(200, 40)
+    expected = denoised_sum(array)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(denoised_sum, (array,)).get(60) == expected

@@ -10,10 +10,9 @@ from typing import Any
 import dask
 import dask.array as dsa
 import numpy as np
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from xgeb import memory
+from xgeb import memory, workers
 from xgeb.arrays import Array, fit_shape, float_type
 from xgeb.grids import lazy
 from xgeb.grids.mosaic import Mosaic
@@ -22,14 +21,9 @@ from xgeb.series.block import process
 from xgeb.series.fields import AxisJob
 
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
-
-
-def active_client() -> Any:
-    """Return the distributed client that Dask would use now, or None."""
-    if "distributed" not in sys.modules:
-        return None
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+MERGED = 32 << 20  # bytes, up to which thin chunks are joined before they are cut
+COPIES = 12  # of a block on a worker: its own, and those on their way to and from a P2P rechunk
+ASSUMED = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
 
 
 def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Array:
@@ -37,11 +31,15 @@ def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Arra
     dtype = float_type(data.dtype)
     if data.numblocks[axis] > 1:
         _warn_if_rechunk_cannot_fit(data, axis)
-    data = data.rechunk(_whole_series(data, job, axis))
+    what, varies = f"A series of {job.longest:,} samples", sigma is not None
+    working = footprint.working_bytes(job, dtype, varies, max(data.size // max(job.length, 1), 1))
+    least = footprint.working_bytes(job, dtype, varies, plain=True) + 2 * job.width * dtype.itemsize
+    limit = _block_bytes(what, least, working)
+    data = _rechunk(data, _whole_series(data, job, axis, limit), axis, limit)
     arrays = [data]
     if sigma is not None:
         chunks = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, sigma.shape, strict=True))
-        arrays.append(dsa.asarray(sigma).rechunk(chunks))
+        arrays.append(_rechunk(dsa.asarray(sigma), chunks, axis, limit))
     # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
     result: dsa.Array = dsa.map_blocks(
         functools.partial(_denoise, job=job, axis=axis),
@@ -55,7 +53,7 @@ def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Arra
 def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) -> Array:
     """Return the job's fields for an array in memory, using every core."""
     others = data.shape[:axis] + data.shape[axis + 1 :]
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    threads = dask.config.get("num_workers", None) or workers.cores()
     share = min(max(data.size // (4 * threads), SMALLEST_SHARE), 16 * SMALLEST_SHARE)
     sizes = fit_shape(others, share // max(job.length, 1))
     if data.size == 0 or tuple(sizes) == others:
@@ -76,7 +74,8 @@ def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) ->
         each = footprint.working_bytes(job, out.dtype, sigma is not None, math.prod(sizes))
         threads = max(min(threads, (memory.available() - out.nbytes) // each), 1)
     tasks = [dask.delayed(functools.partial(fill, where), pure=False)() for where in blocks]
-    dask.compute(*tasks, scheduler="threads", num_workers=threads)
+    with workers.own_threads(threads) as pool:
+        dask.compute(*tasks, scheduler="threads", pool=pool)
     return out
 
 
@@ -85,10 +84,12 @@ def map_grid(data: dsa.Array, sigma: Any, mosaic: Mosaic) -> dsa.Array:
     chunks = lazy.natural_chunks(mosaic)
     if data.numblocks[mosaic.axis] > 1:
         _warn_if_rechunk_cannot_fit(data, mosaic.axis)
+    needed = mosaic.working_bytes(data.dtype)
+    limit = _block_bytes(f"A window of {mosaic.cells:,} series", needed, 0)
     if sigma is not None:
         own = tuple(c if n > 1 else (n,) for c, n in zip(chunks, sigma.shape, strict=True))
-        sigma = dsa.asarray(sigma).rechunk(own)
-    return lazy.map_windows(data.rechunk(chunks), sigma, mosaic)
+        sigma = _rechunk(dsa.asarray(sigma), own, mosaic.axis, limit)
+    return lazy.map_windows(_rechunk(data, chunks, mosaic.axis, limit), sigma, mosaic)
 
 
 def compute_grid(data: Array, sigma: Array | None, mosaic: Mosaic) -> Array:
@@ -101,8 +102,9 @@ def compute_grid(data: Array, sigma: Array | None, mosaic: Mosaic) -> Array:
     result = lazy.map_windows(chunks, known, mosaic)
     out = np.empty(result.shape, result.dtype)
     room = (memory.available() - out.nbytes) // mosaic.working_bytes(out.dtype)
-    threads = max(min(dask.config.get("num_workers", None) or CPU_COUNT, room), 1)
-    dsa.store(result, out, lock=False, scheduler="threads", num_workers=threads)
+    threads = max(min(dask.config.get("num_workers", None) or workers.cores(), room), 1)
+    with workers.own_threads(threads) as pool:
+        dsa.store(result, out, lock=False, scheduler="threads", pool=pool)
     return out
 
 
@@ -112,13 +114,40 @@ def _denoise(block: Array, sigma: Array | None = None, *, job: AxisJob, axis: in
     return process(block, sigma, job=job, axis=axis)
 
 
-def _whole_series(data: dsa.Array, job: AxisJob, axis: int) -> tuple[Any, ...]:
-    """Return chunks that have `axis` whole, near Dask's chunk size, and enough for every core."""
-    limit = parse_bytes(dask.config.get("array.chunk-size"))
+def _block_bytes(what: str, least: int, working: int) -> int:
+    """Return the size of a block: Dask's chunk size, or less if a cluster's workers are small.
+
+    A task needs `least` bytes for the smallest block, and `working` beside a large one.
+    """
+    limit: int = parse_bytes(dask.config.get("array.chunk-size"))
+    if (client := workers.active_client()) is None:
+        return limit
+    worker = workers.smallest(client)
+    if worker is not None and least > worker.room:
+        raise worker.too_small(what, least)
+    room = (worker or ASSUMED).room
+    return min(limit, max(room - working, room // 4) // COPIES)
+
+
+def _rechunk(data: dsa.Array, chunks: tuple[Any, ...], axis: int, limit: int) -> dsa.Array:
+    """Join thin chunks along the series first: cutting each would take a task for every piece."""
+    together = min(limit, MERGED) // max(math.prod(data.chunksize) * data.dtype.itemsize, 1)
+    sizes = data.chunks[axis]
+    if together > 1 and len(sizes) > 1:
+        merged = tuple(sum(sizes[k : k + together]) for k in range(0, len(sizes), together))
+        data = data.rechunk({axis: merged}, method="tasks")
+    # Dask would take tasks for a few large chunks, and workers would hold them all at once.
+    spills = data.nbytes > COPIES * limit and data.numblocks[axis] > 1 and workers.active_client()
+    result: dsa.Array = data.rechunk(chunks, method="p2p" if spills else None)
+    return result
+
+
+def _whole_series(data: dsa.Array, job: AxisJob, axis: int, limit: int) -> tuple[Any, ...]:
+    """Return chunks that have `axis` whole, of up to `limit` bytes, and enough for every core."""
     most = limit // (max(job.width, 1) * max(data.dtype.itemsize, float_type(data.dtype).itemsize))
     present = [int(size) for k, size in enumerate(data.chunksize) if k != axis]
-    if data.npartitions // data.numblocks[axis] < CPU_COUNT:
-        most = min(most, max(data.size // (2 * CPU_COUNT), SMALLEST_SHARE) // max(job.length, 1))
+    if data.npartitions // data.numblocks[axis] < (cores := workers.cores()):
+        most = min(most, max(data.size // (2 * cores), SMALLEST_SHARE) // max(job.length, 1))
     if data.size == 0 or math.prod(present) <= most:
         return (*data.chunks[:axis], -1, *data.chunks[axis + 1 :])
     sizes = fit_shape(present, most)
@@ -129,7 +158,7 @@ def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
     # No series is whole until every chunk that it crosses has been read, and is held.
     held = data.dtype.itemsize * math.prod(data.chunksize) // max(data.chunksize[axis], 1)
     held *= data.shape[axis]
-    if active_client() is None and 2 * held > (free := memory.available()):
+    if workers.active_client() is None and 2 * held > (free := memory.available()):
         warn(
             f"Each series crosses {data.numblocks[axis]} chunks. Making them whole holds "
             f"{memory.format_bytes(held)} or more at once, and {memory.format_bytes(free)} is "

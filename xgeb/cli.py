@@ -1,11 +1,11 @@
 """The terminal: `xgeb denoise` and `xgeb inspect`."""
 
 import contextlib
+import logging
 import re
-import signal
 import sys
 from collections.abc import Iterator
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
 
@@ -77,6 +77,15 @@ Stderr = Annotated[
     bool, typer.Option("--stderr", help="Also write NAME_stderr, the standard error.")
 ]
 Repeats = Annotated[str | None, _text("WHICH", "Of repeated time steps, keep the first or last.")]
+Isel = Annotated[
+    list[str] | None, _text("DIM=START:STOP", "Use only this range of indexes; repeatable.")
+]
+Compress = Annotated[
+    str | None, _text("HOW", "zlib, zstd or none; zlib:4 sets a level. Default: the input's.")
+]
+Chunks = Annotated[
+    list[str] | None, _text("DIM=SIZE", "The results' chunks; repeatable. Default: whole series.")
+]
 Memory = Annotated[str | None, _text("SIZE", "Such as 2GiB. Default: half of what is available.")]
 Workers = Annotated[int | None, _text("N", "Threads on this machine. Default: one a core.")]
 
@@ -111,6 +120,12 @@ def denoise(
     repeats: Repeats = None,
     memory: Memory = None,
     workers: Workers = None,
+    isel: Isel = None,
+    compress: Compress = None,
+    chunks: Chunks = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep finished work if stopped, and go on from it.")
+    ] = False,
     scratch: Annotated[
         str | None, _text("FOLDER", "For temporary data. Default: the output's folder.")
     ] = None,
@@ -156,6 +171,9 @@ def inspect(
     repeats: Repeats = None,
     memory: Memory = None,
     workers: Workers = None,
+    isel: Isel = None,
+    compress: Compress = None,
+    chunks: Chunks = None,
 ) -> None:
     """Show what denoise would choose, the gaps and noise levels, and its plan. Writes nothing."""
     from xgeb.archive.commands import inspect_files
@@ -180,19 +198,30 @@ def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
                 f"--bounds {flags['bounds']} must be LOW,HIGH, such as 0,100 or 0,none."
             ) from None
         keywords["bounds"] = low, high
-    if "plot_at" in flags:
-        pairs = [given.rpartition("=") for given in flags["plot_at"] or ()]
-        if not all(dim and index.isdecimal() for dim, _, index in pairs):
-            raise ValueError(
-                f"--plot-at {' '.join(flags['plot_at'])} must be DIM=INDEX, such as lat=3."
-            )
-        keywords["plot_at"] = {dim: int(index) for dim, _, index in pairs}
+    for name, (pattern, form) in _BY_DIMENSION.items():
+        if name in flags:
+            keywords[name] = dict(_pair(name, given, pattern, form) for given in flags[name] or ())
     return keywords
+
+
+_BY_DIMENSION = {
+    "plot_at": (r"(\d+)", "DIM=INDEX, such as lat=3"),
+    "chunks": (r"(-?\d+)", "DIM=SIZE, such as time=365"),
+    "isel": (r"(-?\d+)?:(-?\d+)?", "DIM=START:STOP, such as lat=0:10"),
+}
+
+
+def _pair(name: str, given: str, pattern: str, form: str) -> tuple[str, Any]:
+    """Return a dimension, and its number or its slice."""
+    if (match := re.fullmatch(f"(.+)={pattern}", given)) is None:
+        raise ValueError(f"--{name.replace('_', '-')} {given} must be {form}.")
+    numbers = [None if text is None else int(text) for text in match.groups()[1:]]
+    return match[1], slice(*numbers) if len(numbers) > 1 else numbers[0]
 
 
 _KEYWORD = re.compile(
     r"\b(variables|dim|across|method|levels|boundary|noise|despike|cycles|sigma|period|stderr|repeats|memory|"
-    r"workers|scratch|overwrite|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
+    r"workers|scratch|overwrite|resume|isel|compress|chunks|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
 )
 
 
@@ -208,7 +237,7 @@ def _one_line_errors() -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        message = _KEYWORD.sub(_as_flag, str(error).replace("\n", " "))
+        message = _KEYWORD.sub(_as_flag, (str(error) or repr(error)).replace("\n", " "))
         print(f"xgeb: error: {plain(message)}", file=sys.stderr)
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
@@ -216,12 +245,12 @@ def _one_line_errors() -> Iterator[None]:
         raise typer.Exit(130) from None
 
 
-def _interrupt(number: int, frame: object) -> NoReturn:
-    raise KeyboardInterrupt
-
-
 def main() -> None:
-    signal.signal(signal.SIGTERM, _interrupt)  # a batch system's stop cleans up as Ctrl-C does
+    from xgeb.archive.running import signals
+
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="xgeb")
+    # Dask would log a traceback of each fault that is then told in one line.
+    logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
+    with signals.as_interrupts(then_die=False):
+        app(prog_name="xgeb")

@@ -16,9 +16,6 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import psutil
-import xarray as xr
-
-import xgeb
 
 YEARS = 40
 COPY = """
@@ -36,7 +33,6 @@ def year(index, shape):
 
 
 def generate(folder, gib):
-    """Write the archive, and return its number of samples."""
     rows = round(np.sqrt(gib * 2**30 / (4 * 365 * YEARS) / 2))
     shape = (rows, round(gib * 2**30 / (4 * 365 * YEARS * rows)))
     for index in range(YEARS):
@@ -50,7 +46,6 @@ def generate(folder, gib):
             file.createVariable("tas", "f4", ("time", "lat", "lon"), **storage)[:] = year(
                 index, shape
             )
-    return 365 * YEARS * shape[0] * shape[1]
 
 
 def measure(*arguments):
@@ -66,16 +61,17 @@ def measure(*arguments):
     return time.perf_counter() - start, peak / 2**30
 
 
-def seconds_a_sample_in_memory(across):
-    block = xr.DataArray(
-        np.concatenate([year(k, (32, 64)) for k in range(YEARS)]), dims=("time", "lat", "lon")
-    )
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        xgeb.denoise(block, across=across)
-        times.append(time.perf_counter() - start)
-    return min(times) / block.size
+def compare(folder, flags):
+    """Return the cells of a row: the times and their ratio, the peak, and the output's size."""
+    pattern, output = folder / "tas_*.nc", folder / "out.nc"
+    copying, _ = measure("-c", COPY, pattern, output)
+    copied = output.stat().st_size
+    output.unlink()
+    trial = ["--isel=lat=0:8", "--isel=lon=0:8", *flags]  # so that no kernel is compiled later
+    measure("-m", "xgeb", "denoise", pattern, "-o", folder / "trial.nc", *trial)
+    seconds, peak = measure("-m", "xgeb", "denoise", pattern, "-o", output, *flags)
+    times = f"{seconds:.1f} | {copying:.1f} | {seconds / copying:.2f}x"
+    return f"{times} | {peak:.2f} | {output.stat().st_size / copied:.2f}x"
 
 
 if __name__ == "__main__":
@@ -85,18 +81,10 @@ if __name__ == "__main__":
     parser.add_argument("--memory", default="1GiB")
     parser.add_argument("--across", action="store_true", help="denoise across lat and lon")
     options = parser.parse_args()
-    across = ("lat", "lon") if options.across else ()
-    flags = ["-q", "--memory", options.memory, *(f"--across={dim}" for dim in across)]
-    rate = seconds_a_sample_in_memory(across)
-    print("| GiB | xgeb, s | peak, GiB | xarray copy, s | in memory, s | xgeb over their sum |")
+    flags = ["-q", "--memory", options.memory, *["--across=lat", "--across=lon"] * options.across]
+    print("| GiB | xgeb, s | xarray copy, s | over the copy | peak, GiB | size over the copy's |")
     print("|---" * 6 + "|")
     for gib in options.gib:
         with tempfile.TemporaryDirectory(dir=options.folder) as name:
-            folder = Path(name)
-            denoising = rate * generate(folder, gib)
-            pattern, output = folder / "tas_*.nc", folder / "out.nc"
-            copying, _ = measure("-c", COPY, pattern, output)
-            output.unlink()
-            seconds, peak = measure("-m", "xgeb", "denoise", pattern, "-o", output, *flags)
-            cells = f"{seconds:.0f} | {peak:.2f} | {copying:.0f} | {denoising:.1f}"
-            print(f"| {gib:g} | {cells} | {seconds / (copying + denoising):.2f}x |", flush=True)
+            generate(Path(name), gib)
+            print(f"| {gib:g} | {compare(Path(name), flags)} |", flush=True)

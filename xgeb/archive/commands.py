@@ -1,7 +1,6 @@
 """`xgeb.denoise_files`."""
 
 import contextlib
-import math
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,17 +8,20 @@ from typing import Any, Unpack
 
 from xgeb import plotting
 from xgeb.archive import pictures, report
-from xgeb.archive.formats import netcdf, zarr_store
-from xgeb.archive.formats.inputs import PathLike, expand
-from xgeb.archive.formats.model import Key
+from xgeb.archive.formats.inputs import PathLike, expand, open_file
 from xgeb.archive.joining.ordering import Repeats
 from xgeb.archive.planning.budget import budget_for
 from xgeb.archive.planning.known_noise import FileSigma
-from xgeb.archive.planning.plan import ArchivePlan, Names, prepare
-from xgeb.archive.running import cluster, local, safety
+from xgeb.archive.planning.preparing import Request, prepare
+from xgeb.archive.planning.storage import Storage
+from xgeb.archive.running import cluster, identity, safety, signals
+from xgeb.archive.running.claim import claim
 from xgeb.archive.running.progress import Progress
-from xgeb.arrays import Array
+from xgeb.archive.running.starting import Start
+from xgeb.archive.running.writing import Job
 from xgeb.labelled.checking import SettingsOptions, settings_from
+
+Names = str | Iterable[str] | None
 
 
 def denoise_files(
@@ -39,6 +41,10 @@ def denoise_files(
     quiet: bool = False,
     plot: PathLike | None = None,
     plot_at: Mapping[str, int] | None = None,
+    resume: bool = False,
+    isel: Mapping[str, slice] | None = None,
+    compress: str | None = None,
+    chunks: Mapping[str, int] | None = None,
     **options: Unpack[SettingsOptions],
 ) -> Path:
     """Denoise NetCDF files or a Zarr store of any size, and return the output's path.
@@ -73,47 +79,42 @@ def denoise_files(
     plot, plot_at
         Also draw a series of the first variable to this file: the one at these indexes, or else a
         typical one. With `across`, draw a map: by default of the middle step.
+    resume
+        Keep finished work if the job is stopped, and go on from what an earlier try kept.
+    isel
+        Use only these ranges of indexes, such as {"lat": slice(0, 10)}.
+    compress
+        "zlib", "zstd" or "none", with a level if wanted, as in "zlib:4". By default, the input's.
+    chunks
+        The results' chunk size along these dimensions; -1 is all. By default, whole series.
     """
-    started, settings, budget = (
-        time.perf_counter(),
-        settings_from(options),
-        budget_for(memory, workers),
-    )
+    started, budget = time.perf_counter(), budget_for(memory, workers)
+    request = _request(dim, variables, sigma, repeats, stderr, isel, compress, chunks, **options)
     names, target = expand(inputs), Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
-    folder = _check_paths(names, target, picture, scratch, overwrite)
+    folder, final = _check_paths(names, target, picture, scratch, overwrite), target.resolve()
     if plot_at and picture is None:
         raise ValueError("plot_at= picks the series for a picture. Name its file with plot=.")
-    with cluster.connect(scheduler) as client, contextlib.ExitStack() as stack:
-        plan = prepare(
-            names,
-            settings=settings,
-            dim=dim,
-            variables=variables,
-            sigma=sigma,
-            repeats=repeats,
-            stderr=stderr,
-            budget=budget if client is None else cluster.fit_budget(budget, client),
-        )
-        as_zarr, final = safety.is_zarr(target), target.resolve()
-        needs = _scratch_bytes(plan, client, as_zarr)
-        safety.check_space(
-            [("the output", final.parent, plan.output_bytes()), ("scratch", folder, needs)]
-        )
-        if not quiet:
-            report.show(report.choice(plan))
-        finished = {final: stack.enter_context(safety.temporary_folder(final.parent)) / "output"}
-        if picture is not None:
-            drawn = (
-                stack.enter_context(safety.temporary_folder(picture.resolve().parent))
-                / picture.name
-            )
-            last_touch = pictures.start(plan, drawn, dict(plot_at or {}), options)
-            finished[picture.resolve()] = drawn
-        with safety.temporary_folder(folder) as staging, Progress(quiet) as progress:
-            counts = _write(plan, finished[final], as_zarr, client, staging / "passes", progress)
-        if picture is not None:
-            last_touch(finished[final])
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(signals.as_interrupts(then_die=True))
+        stack.enter_context(claim(final))
+        progress = stack.enter_context(Progress(quiet))
+        if (client := stack.enter_context(cluster.connect(scheduler))) is not None:
+            budget = cluster.fit_budget(budget, client, progress)
+        with identity.unchanged(names) as stamps:
+            start = Start(stamps, request, target, resume, progress)
+            plan = start.plan(budget)
+            place = stack.enter_context(start.workplace(plan, folder, client is not None))
+            progress.say(*report.choice(plan))
+            finished = {final: place.output}
+            if picture is not None:
+                beside = stack.enter_context(safety.temporary_folder(picture.resolve().parent))
+                drawn = finished[picture.resolve()] = beside / picture.name
+                last_touch = pictures.start(plan, drawn, dict(plot_at or {}), options)
+            job = Job(plan, place, client, progress)
+            counts = job.write_zarr() if safety.is_zarr(target) else job.write_netcdf()
+            if picture is not None:
+                last_touch(place.output)
         safety.check_target(target, overwrite)  # it may have appeared meanwhile
         for path, temporary in finished.items():
             safety.publish(temporary, path)
@@ -126,16 +127,26 @@ def inspect_files(
     inputs: Iterable[PathLike], *, memory: str | None, workers: int | None, **options: Any
 ) -> None:
     """Print what `denoise_files` would do with the same arguments."""
-    settings = {
-        name: options.pop(name) for name in ("dim", "variables", "sigma", "repeats", "stderr")
-    }
-    plan = prepare(
-        expand(inputs),
-        settings=settings_from(options),
-        budget=budget_for(memory, workers),
-        **settings,
-    )
-    report.show(report.inspection(plan))
+    request, budget = _request(**options), budget_for(memory, workers)
+    files = [open_file(name) for name in expand(inputs)]
+    report.show(report.inspection(prepare(files, request, budget)))
+
+
+def _request(
+    dim: str | None,
+    variables: Names,
+    sigma: FileSigma,
+    repeats: Repeats | None,
+    stderr: bool,
+    isel: Mapping[str, slice] | None,
+    compress: str | None,
+    chunks: Mapping[str, int] | None,
+    **options: Unpack[SettingsOptions],
+) -> Request:
+    if not isinstance(variables, str) and isinstance(variables, Iterable):
+        variables = sorted(variables) if isinstance(variables, set) else list(variables)
+    settings, storage = settings_from(options), Storage.of(compress, chunks)
+    return Request(settings, dim, variables, sigma, repeats, stderr, isel or {}, storage)
 
 
 def _check_paths(
@@ -160,41 +171,3 @@ def _check_paths(
         raise FileNotFoundError(f"The scratch folder {folder} does not exist. Create it first.")
     safety.check_apart(folder, names, "scratch")
     return folder.resolve()
-
-
-def _scratch_bytes(plan: ArchivePlan, client: Any, as_zarr: bool) -> int:
-    items = plan.denoised.values()
-    if client is None:
-        return max(item.scratch_bytes for item in items)
-    results = (
-        math.prod(i.source.shape)
-        * i.source.dtype.itemsize
-        * (1 + ("stderr" in i.checked.job.fields))
-        for i in items
-    )
-    return 0 if as_zarr else max(results)
-
-
-def _write(
-    plan: ArchivePlan, path: Path, as_zarr: bool, client: Any, staging: Path, progress: Progress
-) -> dict[Key, Array]:
-    version = plan.record.first.zarr_format or 2
-    writer = (
-        zarr_store.Writer.create(path, plan.tree, version)
-        if as_zarr
-        else netcdf.Writer(path, plan.tree)
-    )
-    try:
-        for key, copy in plan.copies.items():
-            local.copy(key, copy, writer, progress)
-        counts = {
-            key: local.denoise(item, writer, staging, progress)
-            if client is None
-            else cluster.denoise(client, plan, item, writer, staging, progress)
-            for key, item in plan.denoised.items()
-        }
-    except BaseException:
-        writer.abandon()
-        raise
-    writer.close()
-    return counts

@@ -1,7 +1,6 @@
 """A look at a variable, or at a part of a large one, without staging anything."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from xgeb.grids import likeness, window
 from xgeb.labelled import findings, layout
 from xgeb.series.block import process
 
-MOST_READ = 1 << 27  # values decompressed for a sample
-FEWEST_STEPS = 256
+MOST_VALUES = 1 << 22
+MOST_INFLATED = 1 << 29  # bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,21 +28,10 @@ class Sample:
 
 
 def take(planned: VariablePlan) -> Sample:
-    """Read and analyse what one block has room for: all of a small variable, else its middle."""
+    """Read and analyse all of a small variable, else what a few seconds allow of its middle."""
     source, job, axis = planned.source, planned.checked.job, planned.checked.axis
-    room = max(math.prod(planned.schedule.columns.largest), 1 << 22)
-    steps = job.length
-    if len(job.segments) == 1 and math.prod(source.shape) > room:
-        cross_section = math.prod(along(source.chunks, axis, 1))
-        steps = min(max(MOST_READ // cross_section, FEWEST_STEPS), job.length)
-    sizes = fit_shape(along(source.shape, axis, 1), room // max(steps, 1))
-    if planned.mosaic is not None:
-        sizes = list(planned.mosaic.largest)
-    middle = tuple(
-        slice((n - k) // 2, (n - k) // 2 + k) if n else slice(0, 0)
-        for n, k in zip(source.shape, sizes, strict=True)
-    )
-    region = along(middle, axis, slice(0, steps))
+    region = _middle(planned)
+    steps = region[axis].stop
     job = job.head(steps) if steps < job.length else job
     job = dataclasses.replace(job, fields=("denoised", *findings.FIELDS))
     values = source.read(region)
@@ -54,6 +42,24 @@ def take(planned: VariablePlan) -> Sample:
     if planned.mosaic is not None:
         packed = window.process(values, known, job=job, axis=axis, across=planned.mosaic.across)
     return Sample(region, extent(region) == source.shape, values, job.split(packed, axis), alike)
+
+
+def _middle(planned: VariablePlan) -> Region:
+    source, job, axis = planned.source, planned.checked.job, planned.checked.axis
+    affordable = source.chunks[axis] * max(MOST_INFLATED // max(source.chunk_bytes, 1), 1)
+    cells = 4 if planned.mosaic is None else planned.mosaic.cells
+    steps = (
+        min(job.length, affordable, MOST_VALUES // cells) if len(job.segments) == 1 else job.length
+    )
+    sizes = fit_shape(along(source.shape, axis, 1), MOST_VALUES // max(steps, 1))
+    if planned.mosaic is not None:
+        sizes = list(planned.mosaic.largest)
+    middle = tuple(
+        slice((n - k) // 2, (n - k) // 2 + k) if n else slice(0, 0)
+        for n, k in zip(source.shape, sizes, strict=True)
+    )
+    region = source.affordable(along(middle, axis, slice(0, steps)), MOST_INFLATED, axis)
+    return region if len(job.segments) == 1 else along(region, axis, slice(0, job.length))
 
 
 def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:

@@ -9,7 +9,10 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
 # Imports point down, so no kernel is built from these upper layers.
-WITHOUT_KERNELS = {"accessor", "archive", "cf", "chunked", "cli", "labelled", "plotting", "theory"}
+WITHOUT_KERNELS = {
+    *("accessor", "archive", "cf", "chunked", "cli"),
+    *("labelled", "plotting", "theory", "workers"),
+}
 
 
 def _fingerprint() -> str:

@@ -2,13 +2,16 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
+import dask
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, SchedulerPlugin, WorkerPlugin
+from distributed import Client, Future, LocalCluster, SchedulerPlugin, WorkerPlugin
 
 import xgeb
+from xgeb.archive.running import ledger, progress
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +37,7 @@ class DieOnce(WorkerPlugin):
         self.marker, self.started = marker, 0
 
     def transition(self, key, start, finish, **kwargs):
-        self.started += finish == "executing" and "finish" in str(key)
+        self.started += finish == "executing" and "denoising" in str(key)
         if self.started == 2:
             try:
                 self.marker.touch(exist_ok=False)
@@ -50,7 +53,7 @@ def assert_same_as_on_threads(output, **options):
 
 
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
-def test_an_address_gives_the_same_values_by_p2p(years, cluster, output):
+def test_an_address_gives_the_same_values(years, cluster, output):
     seen = Seen()
     cluster.scheduler.add_plugin(seen)
     xgeb.denoise_files(
@@ -61,7 +64,7 @@ def test_an_address_gives_the_same_values_by_p2p(years, cluster, output):
         stderr=True,
         sigma=1.1,
     )
-    assert any("rechunk-p2p" in key or "rechunk-transfer" in key for key in seen.keys)
+    assert {"staging", "denoising"} <= {key.split("-")[1] for key in seen.keys}
     assert_same_as_on_threads(output, stderr=True, sigma=1.1)
 
 
@@ -75,3 +78,36 @@ def test_an_active_client_is_used_and_a_worker_may_die(years, cluster, output, t
         client.unregister_worker_plugin("die")
     assert (tmp_path / "died").exists()
     assert_same_as_on_threads(output)
+
+
+def test_a_job_goes_on_after_its_futures_are_cancelled(years, cluster, monkeypatch, capsys):
+    add = ledger.Ledger.add
+    with Client(cluster) as client:
+
+        def cancel_the_rest(self, name, receipt):
+            add(self, name, receipt)
+            if "series" in name:
+                client.cancel([Future(key, client) for key in list(client.futures)])
+
+        with monkeypatch.context() as patch:
+            patch.setattr(ledger.Ledger, "add", cancel_the_rest)
+            with pytest.raises(OSError, match="has gone, or has cancelled the job"):
+                xgeb.denoise_files("year*.nc", "out.nc", memory="3MiB", resume=True)
+        while any(client.processing().values()):
+            time.sleep(0.05)
+        xgeb.denoise_files("year*.nc", "out.nc", memory="3MiB", resume=True)
+    said = capsys.readouterr().out
+    assert "Resuming" in said
+    assert "Cluster: 2 worker(s) with 2 thread(s)" in said
+    assert_same_as_on_threads("out.nc")
+
+
+def test_workers_in_the_queue_are_awaited_and_refused_if_too_small(years, monkeypatch, capsys):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    unwatched = {f"distributed.worker.memory.{k}": False for k in ("target", "spill", "pause")}
+    small = {"threads_per_worker": 1, "memory_limit": "300MiB", "processes": False}
+    with dask.config.set(unwatched), LocalCluster(n_workers=0, **small, **loopback) as queue:
+        monkeypatch.setattr(progress.Progress, "describe", lambda *_: queue.scale(1))
+        with pytest.raises(MemoryError, match=r"needs workers of about .* one has 300 MiB"):
+            xgeb.denoise_files("year*.nc", "out.nc", scheduler=queue.scheduler_address)
+    assert "Waiting for workers" in capsys.readouterr().out

@@ -96,7 +96,12 @@ def test_a_noise_level_as_a_number_or_a_labelled_array(years):
 
 def described(shape, chunks):
     source = Source(
-        ("/", "x"), shape, np.dtype("f4"), None, (Piece(None, None, 0, 0, 0, chunks, None),)
+        ("/", "x"),
+        shape,
+        np.dtype("f4"),
+        None,
+        (Piece(None, None, 0, 0, 0, chunks, None),),
+        4 * math.prod(chunks),
     )
     array = xr.DataArray(np.broadcast_to(np.float32(0), shape), dims=GRID)
     return source, check_array(array, "time", {})

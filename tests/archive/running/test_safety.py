@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import xgeb
-from xgeb.archive.running import finishing
+from xgeb.archive.running import finishing, signals
 
 
 def snapshot():
@@ -80,7 +80,7 @@ def command(prelude, output):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGXCPU", "SIGKILL"])
 def test_a_signal_in_mid_job(years, name):
     xgeb.denoise_files("year0.nc", "out.nc")
     before = snapshot()
@@ -113,7 +113,64 @@ def test_a_disk_that_fills_up(years, output, limit):
     before = snapshot()
     done = command(f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({limit}, {limit}))", output)
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert str(Path.cwd()) in done.stderr
     assert snapshot() == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"])
+def test_a_queues_signal_interrupts_once_and_an_ignored_one_never(name):
+    number = getattr(signal, name)
+    earlier = signal.signal(number, signal.SIG_IGN)
+    with signals.as_interrupts(then_die=True):
+        signal.raise_signal(number)
+    signal.signal(number, signal.SIG_DFL)
+    with signals.as_interrupts(then_die=False):
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(number)
+        signal.raise_signal(number)
+    assert signal.signal(number, earlier) == signal.SIG_DFL
+
+
+def meddle(monkeypatch, action):
+    """Act when the second block has been written."""
+    calls, write = iter(range(1000)), finishing.Finisher.write
+
+    def write_and_act(*args):
+        found = write(*args)
+        if next(calls) == 1:
+            action()
+        return found
+
+    monkeypatch.setattr(finishing.Finisher, "write", write_and_act)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "harm"),
+    [
+        ("*/data0/0.0.0", Path.unlink),
+        ("*/data0/0.0.0", lambda path: path.write_bytes(bytes(path.stat().st_size))),
+        ("*/data0/0.0.0", lambda path: os.truncate(path, 5000)),
+        ("output/x/0.*", Path.unlink),
+    ],
+)
+def test_nothing_is_published_after_a_purge(years, pattern, harm, monkeypatch):
+    before = snapshot()
+    meddle(monkeypatch, lambda: harm(next(Path().glob(f".xgeb-*/{pattern}"))))
+    with pytest.raises(OSError, match=r"\d has gone or is damaged"):
+        xgeb.denoise_files("year*.nc", "out.zarr", memory="3MiB", workers=1)
+    assert snapshot() == before
+
+
+@pytest.mark.parametrize(
+    ("inputs", "part"), [("year*.nc", "year1.nc"), ("data/in.zarr", "x/0.0.0")]
+)
+def test_nothing_is_published_if_an_input_has_changed(store, inputs, part, monkeypatch):
+    path = Path(part) if Path(part).exists() else store / part
+    meddle(monkeypatch, lambda: path.write_bytes(path.read_bytes()))
+    with pytest.raises(OSError, match="changed while the job ran"):
+        xgeb.denoise_files(inputs, "out.nc", memory="2MiB")
+    assert not Path("out.nc").exists()
 
 
 def test_too_little_space_is_refused_at_the_start(years, monkeypatch):

@@ -1,8 +1,9 @@
 """What a file holds, in terms common to NetCDF and Zarr."""
 
 import dataclasses
+import itertools
 import posixpath
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -59,10 +60,6 @@ class File:
     def variable(self, key: Key) -> Variable:
         return self.tree[key[0]].variables[key[1]]
 
-    def disk_bytes(self) -> int:
-        paths = self.path.rglob("*") if self.path.is_dir() else [self.path]
-        return sum(path.stat().st_size for path in paths)
-
     def values(self, key: Key) -> Array:
         return self.read(self.path, key, whole(self.variable(key).shape))
 
@@ -72,7 +69,13 @@ class Readable(Protocol):
 
 
 class Writable(Protocol):
-    def write(self, key: Key, region: Region, values: Array) -> None: ...
+    def write(self, key: Key, region: Region, values: Array) -> list[Path]:
+        """Return the files that hold this region, and no other."""
+
+
+def disk_bytes(path: Path) -> int:
+    paths = path.rglob("*") if path.is_dir() else [path]
+    return sum(part.stat().st_size for part in paths if part.is_file())
 
 
 def whole(shape: tuple[int, ...]) -> Region:
@@ -81,6 +84,31 @@ def whole(shape: tuple[int, ...]) -> Region:
 
 def extent(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
+
+
+def overlap(a: Region, b: Region) -> tuple[Region, Region]:
+    """Return what two regions share, as an index into each."""
+    ends = [(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True)]
+
+    def within(own: Region) -> Region:
+        return tuple(slice(i - p.start, j - p.start) for (i, j), p in zip(ends, own, strict=True))
+
+    return within(a), within(b)
+
+
+def chunks_over(region: Region, chunks: tuple[int, ...]) -> Iterator[Region]:
+    """Return the chunks that reach into a region."""
+    return itertools.product(
+        *(
+            [slice(k, k + size) for k in range(part.start - part.start % size, part.stop, size)]
+            for part, size in zip(region, chunks, strict=True)
+        )
+    )
+
+
+def chunk_counts(region: Region, chunks: tuple[int, ...]) -> list[int]:
+    """Return how many chunks a region reaches into, along each axis."""
+    return [-(-p.stop // size) - p.start // size for p, size in zip(region, chunks, strict=True)]
 
 
 def along(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import re
-import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,19 +11,18 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from xgeb.archive.formats import netcdf_attributes, netcdf_errors
+from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
+from xgeb.archive.formats.hdf5 import LOCK, MOST_CHUNKS
 from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, along, extent
 from xgeb.arrays import Array
 
-_LOCK = threading.RLock()  # the C library is not thread-safe
-_MOST_CHUNKS = 4096  # in one call: HDF5 keeps kilobytes of bookkeeping for each
 _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[Any]:
     try:
-        with _LOCK, netCDF4.Dataset(path) as dataset:
+        with LOCK, netCDF4.Dataset(path) as dataset:
             yield dataset
     except (OSError, RuntimeError) as error:
         raise netcdf_errors.unreadable(path, error) from None
@@ -90,6 +88,8 @@ def _filters(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def read(path: Path, key: Key, region: Region) -> Array:
+    if region and (found := hdf5.read(path, key, region)) is not None:
+        return found
     with _reading(path) as dataset:
         variable = _raw(dataset, key)
         chunks, shape = variable.chunking(), extent(region)
@@ -97,10 +97,10 @@ def read(path: Path, key: Key, region: Region) -> Array:
             return _native(variable[region or ...], variable)
         variable.set_var_chunk_cache(size=1 << 20)  # no chunk is read twice
         counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
-        if math.prod(counts) <= _MOST_CHUNKS:
+        if math.prod(counts) <= MOST_CHUNKS:
             return _native(variable[region], variable)
         axis = int(np.argmax(counts))
-        step = chunks[axis] * max(_MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
+        step = chunks[axis] * max(MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
         start, stop = region[axis].start, region[axis].stop
         parts = [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
         return np.concatenate(
@@ -117,6 +117,7 @@ class Writer:
     """A NetCDF 4 file that threads fill, region by region."""
 
     def __init__(self, path: Path, tree: Tree) -> None:
+        self._path = path
         with self._writing():
             self._dataset: Any = netCDF4.Dataset(path, "w")
         try:
@@ -131,13 +132,10 @@ class Writer:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        try:
-            with _LOCK:
-                yield
-        except RuntimeError as error:
-            raise OSError(f"Cannot write the output ({error}). Is the disk full?") from None
+        with netcdf_errors.writing(self._path), LOCK:
+            yield
 
-    def write(self, key: Key, region: Region, values: Array) -> None:
+    def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         if values.dtype.kind in "UT" or (values.dtype.kind == "S" and values.itemsize > 1):
             values = (
                 np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
@@ -148,6 +146,14 @@ class Writer:
                 _write_members(variable, region, values)
             else:
                 variable[region or ...] = values
+        return []
+
+    def extend(self, key: Key, shape: tuple[int, ...]) -> None:
+        """Grow a variable along its unlimited dimensions, before its chunks are written."""
+        with self._writing():
+            variable = _raw(self._dataset, key)
+            if all(shape) and any(dim.isunlimited() for dim in variable.get_dims()):
+                variable[tuple(size - 1 for size in shape)] = 0
 
     def close(self) -> None:
         with self._writing():

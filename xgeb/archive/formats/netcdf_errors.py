@@ -1,6 +1,7 @@
 """The true causes of the NetCDF library's errors, which it seldom names."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,6 +35,20 @@ def _is_locked(path: Path) -> bool:
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
+
+
+@contextlib.contextmanager
+def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
+    """Name the place. HDF5's own message runs over several lines, and may not."""
+    faults: tuple[type[Exception], ...] = (RuntimeError, *others)
+    try:
+        yield
+    except faults as error:
+        number = getattr(error, "errno", None)
+        cause = os.strerror(number) if number else str(error).partition("(")[0].strip()
+        raise OSError(
+            f"Cannot write the output in {path.parent} ({cause}). Is the disk full?"
+        ) from None
 
 
 @contextlib.contextmanager

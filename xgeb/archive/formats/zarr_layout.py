@@ -9,6 +9,7 @@ from typing import Any
 import numcodecs
 import numpy as np
 import xarray as xr
+import zarr.codecs
 
 from xgeb.archive.formats.model import Key, Tree, Variable
 from xgeb.arrays import Array
@@ -53,10 +54,20 @@ def _from_netcdf(variable: Variable, version: int) -> dict[str, Any]:
     filters = variable.filters
     if version == 3 or "compression" not in filters:
         return {"compressors": None}
-    codecs = {"compressors": _COMPRESSORS[filters["compression"]](filters["complevel"])}
+    codecs = {"compressors": compressor(filters, version)}
     if filters["shuffle"] and variable.dtype.kind in "fiu":
         codecs["filters"] = [numcodecs.Shuffle(variable.dtype.itemsize)]
     return codecs
+
+
+def compressor(filters: dict[str, Any], version: int | None) -> Any:
+    """Return the codec for a compression in netCDF4's words. Zarr 3 has zlib as gzip."""
+    if "compression" not in filters:
+        return None
+    name, level = filters["compression"], filters["complevel"]
+    if version == 3:
+        return (zarr.codecs.ZstdCodec if name == "zstd" else zarr.codecs.GzipCodec)(level=level)
+    return _COMPRESSORS[name](level)
 
 
 def as_json(attrs: dict[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import numpy as np
 import zarr
 
 from xgeb.archive.formats import zarr_layout
-from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, owner
+from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, chunks_over, owner
 from xgeb.arrays import Array
 from xgeb.cf.packing import PACKING
 
@@ -155,11 +155,17 @@ class Writer:
                     )
         return cls(path, packed)
 
-    def write(self, key: Key, region: Region, values: Array) -> None:
+    def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         if key in self.packed:
             values = zarr_layout.unpack(self.packed[key], values)
-        # Else a chunk of zeros would not be stored, though no fill value might restore it.
-        _open(self.path, "", key, "r+").with_config({"write_empty_chunks": True})[region] = values
+        try:
+            array = _open(self.path, "", key, "r+")
+            # Else a chunk of zeros would not be stored, though no fill value might restore it.
+            array.with_config({"write_empty_chunks": True})[region] = values
+        except (OSError, zarr.errors.NodeNotFoundError) as error:
+            cause = getattr(error, "strerror", None) or "it has gone, or a worker cannot see it"
+            raise OSError(f"Cannot write the output in {self.path.parent} ({cause}).") from None
+        return _files(self.path, array, region)
 
     def close(self) -> None:
         for leftover in self.path.rglob("*.partial"):  # from a worker that died in mid-write
@@ -168,8 +174,11 @@ class Writer:
         with _quiet():
             zarr.consolidate_metadata(self.path)
 
-    def abandon(self) -> None:
-        """Nothing is open."""
+
+def _files(store: Path, array: Any, region: Region) -> list[Path]:
+    cells = chunks_over(region, array.shards or array.chunks)
+    indexes = (tuple(p.start // (p.stop - p.start) for p in cell) for cell in cells)
+    return [store / array.path / array.metadata.encode_chunk_key(index) for index in indexes]
 
 
 def _legal(name: str) -> str:

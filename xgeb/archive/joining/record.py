@@ -10,6 +10,7 @@ import xarray as xr
 from xgeb.archive.formats.model import File, Group, Key, Tree, Variable, keys, owner
 from xgeb.archive.joining import (
     characters,
+    cropping,
     dimensions,
     ordering,
     single_times,
@@ -47,6 +48,17 @@ class Record:
             joined = dimensions.find(files, groups, dim)
             self._check_shapes(set(joined))
             self._join(joined, repeats, groups)
+
+    def select(self, isel: cropping.Ranges) -> None:
+        """Keep only these ranges of the joined record's dimensions."""
+        parts = cropping.resolve(isel, self.tree())
+        said = dict.fromkeys(f"{name}={p.start}:{p.stop}" for (_, name), p in parts.items())
+        self.notes.append(f"Only a part of the input: {', '.join(said)}.")
+        for dim in set(parts) & set(self._runs):
+            self._runs[dim] = cropping.trim(self._runs[dim], parts.pop(dim))
+        for file in self.files:
+            cropping.crop(file, parts)
+        self._clocks.clear()
 
     def _groups(self) -> dict[str, xr.Dataset]:
         return dimension.with_inherited(skeleton.datasets(self.first.tree))

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Region, Variable, along, extent
+from xgeb.archive.formats.model import File, Key, Region, Variable, along, chunk_counts, extent
 from xgeb.arrays import Array, fit_shape
 
 RUN = 1 << 16  # values; unchunked storage is read in runs about this long
+SLAB = 1 << 20  # values that are decoded at once, so that the temporary arrays stay small
+LOOKUP = 1 << 16  # bytes that could be inflated in the time that it takes to find a chunk
 
 Recode = Callable[[Array], Array]
 
@@ -47,6 +49,7 @@ class Source:
     dtype: np.dtype[Any]
     axis: int | None  # along which the pieces follow one another
     pieces: tuple[Piece, ...]
+    chunk_bytes: int  # of the largest disk chunk, inflated and not yet decoded
 
     @classmethod
     def join(
@@ -64,9 +67,9 @@ class Source:
             pieces.append(Piece(file.read, file.path, start, stop, run.start, chunks, recode(file)))
             start = stop
         shape = runs[0].file.variable(key).shape
-        return cls(
-            key, shape if axis is None else along(shape, axis, start), dtype, axis, tuple(pieces)
-        )
+        shape = shape if axis is None else along(shape, axis, start)
+        largest = max(_chunk_bytes(run.file.variable(key)) for run in runs)
+        return cls(key, shape, dtype, axis, tuple(pieces), largest)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -90,6 +93,18 @@ class Source:
         touched = tuple(p for p in self.pieces if p.start < wanted.stop and wanted.start < p.stop)
         return dataclasses.replace(self, pieces=touched)
 
+    def affordable(self, region: Region, most: int, axis: int | None = None) -> Region:
+        """Halve a region until its chunks hold about `most` bytes: along `axis` only at last."""
+        chunks = self.chunks
+        while True:
+            counts = chunk_counts(region, chunks)
+            if math.prod(counts) <= max(most // (self.chunk_bytes + LOOKUP), 1):
+                return region
+            k = max(range(len(counts)), key=lambda k: (counts[k] > 1, k != axis, counts[k]))
+            region = along(
+                region, k, slice(region[k].start, (region[k].start + region[k].stop) // 2)
+            )
+
     def read(self, region: Region) -> Array:
         pieces, axis = self.within(region).pieces, self.axis
         if axis is None:
@@ -112,9 +127,19 @@ class Source:
 
     def _read(self, piece: Piece, region: Region) -> Array:
         raw = piece.read(piece.path, self.key, region)
-        if piece.recode is not None:
-            raw = piece.recode(np.atleast_1d(raw)).reshape(raw.shape)
-        return raw.astype(self.dtype, copy=False)
+        if piece.recode is None:
+            return raw.astype(self.dtype, copy=False)
+        flat = raw.reshape(-1)
+        out = flat if flat.dtype == self.dtype and flat.flags.writeable else None
+        out = np.empty(flat.size, self.dtype) if out is None else out
+        for start in range(0, flat.size, SLAB):
+            out[start : start + SLAB] = piece.recode(flat[start : start + SLAB])
+        return out.reshape(raw.shape)
+
+
+def _chunk_bytes(variable: Variable) -> int:
+    """A chunk is inflated whole, even where it reaches beyond the variable."""
+    return math.prod(variable.chunks or _disk_chunks(variable)) * variable.dtype.itemsize
 
 
 def _disk_chunks(variable: Variable) -> tuple[int, ...]:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Variable, along
+from xgeb.archive.formats.model import Key, Variable
 from xgeb.archive.joining.record import Record
 from xgeb.archive.joining.source import Source
+from xgeb.archive.planning.blocks import Shape
+from xgeb.archive.planning.storage import CHUNK_BYTES
 from xgeb.arrays import Bounds, fit_shape, rounded_inwards
 from xgeb.cf import epochs, missing, packing, ranges
 from xgeb.cf.attributes import text
@@ -17,7 +19,6 @@ from xgeb.labelled import analysis, metadata
 from xgeb.labelled.checking import CheckedVariable
 from xgeb.version import VERSION
 
-CHUNK_BYTES = 1 << 20
 _STORAGE = (*packing.PACKING, *ranges.RANGES, "_Unsigned")
 
 
@@ -129,27 +130,21 @@ def _copy_chunks(variable: Variable, source: Source) -> tuple[int, ...] | None:
 
 
 def denoised(
-    record: Record, checked: CheckedVariable, source: Source, columns: tuple[int, ...]
+    record: Record, checked: CheckedVariable, source: Source, chunks: Shape, block: Shape
 ) -> Variable:
-    """Return a result, in chunks that lie within the blocks that are denoised."""
+    """Return a result in these chunks, which is written in blocks of that shape."""
     variable = record.described(source.key)
     fill = missing.fill_value(variable.attrs, source.dtype, checked.job.settings.bounds)
     attrs = _unpacked_attributes(record, source.key, fill)
     attrs[metadata.RECORD] = metadata.result_attributes(attrs, checked.record)[metadata.RECORD]
-    chunks, length = list(columns), max(source.shape[checked.axis], 1)
-    chunks[checked.axis] = 1
-    chunks[checked.axis] = fit_shape(
-        [length], CHUNK_BYTES // (source.dtype.itemsize * math.prod(chunks))
-    )[0]
     codecs = variable.codecs and {"compressors": variable.codecs["compressors"]}
-    if codecs and "shards" in (variable.codecs or {}):  # then a block of whole series is one shard
-        step = chunks[checked.axis]
-        codecs["shards"] = along(columns, checked.axis, -(-length // step) * step)
+    if codecs and "shards" in (variable.codecs or {}):  # then a block is one shard
+        codecs["shards"] = tuple(-(-max(n, 1) // k) * k for n, k in zip(block, chunks, strict=True))
     return dataclasses.replace(
         variable,
         dtype=source.dtype,
         attrs=attrs,
-        chunks=tuple(chunks),
+        chunks=chunks,
         codecs=codecs,
         user_type=None,
     )

@@ -1,7 +1,7 @@
 """The joined record as xarray objects, with the few values that choices are made from."""
 
 import functools
-import math
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -13,10 +13,16 @@ from xgeb.archive.planning.blocks import CHUNK_COPIES
 from xgeb.archive.planning.budget import Budget, too_large
 from xgeb.arrays import Array
 from xgeb.labelled import dimension, sampling
+from xgeb.memory import format_bytes
+
+MOST_INFLATED = 1 << 31  # bytes, for one look at a variable's values
 
 
-def datasets(record: Record, tree: Tree, budget: Budget) -> dict[str, xr.Dataset]:
-    groups = skeleton.datasets(tree, functools.partial(_whole, record, budget))
+def datasets(
+    record: Record, tree: Tree, budget: Budget, series_bytes: Callable[[int], int]
+) -> dict[str, xr.Dataset]:
+    """`series_bytes` tells what a series of some length takes, for a refusal to name enough."""
+    groups = skeleton.datasets(tree, functools.partial(_whole, record, budget, series_bytes))
     for path, dataset in groups.items():
         for name in dataset.data_vars:
             reader = functools.partial(_part, record, budget, (path, str(name)))
@@ -24,10 +30,15 @@ def datasets(record: Record, tree: Tree, budget: Budget) -> dict[str, xr.Dataset
     return dimension.with_inherited(groups)
 
 
-def _whole(record: Record, budget: Budget, key: Key) -> Array:
+def _whole(record: Record, budget: Budget, series_bytes: Callable[[int], int], key: Key) -> Array:
     source = record.stored(key)
-    if (needed := 32 * source.shape[0]) > budget.usable:
-        raise too_large(f"A series of {source.shape[0]:,} samples along {key[1]}", needed, budget)
+    length, reading = source.shape[0], CHUNK_COPIES * source.chunk_bytes
+    if 32 * length > budget.usable:
+        what = f"A series of {length:,} samples along {key[1]}"
+        raise too_large(what, max(series_bytes(length), reading), budget)
+    if reading > max(budget.usable, 64 << 20):
+        what = f"A disk chunk of {format_bytes(source.chunk_bytes)} in {key[1]}"
+        raise too_large(what, reading + source.chunk_bytes, budget)
     if source.dtype.kind not in "fiu":
         return source.read(whole(source.shape))
     values = record.decoded(key, check_range=False).read(whole(source.shape))
@@ -40,5 +51,5 @@ def _whole(record: Record, budget: Budget, key: Key) -> Array:
 def _part(record: Record, budget: Budget, key: Key, region: Region) -> Array | None:
     """Return None where one disk chunk would not fit. The plan refuses that later, with figures."""
     source = record.decoded(key, check_range=False)
-    fits = CHUNK_COPIES * math.prod(source.chunks) * source.dtype.itemsize <= budget.usable
-    return source.read(region) if fits else None
+    fits = CHUNK_COPIES * source.chunk_bytes <= budget.usable
+    return source.read(source.affordable(region, MOST_INFLATED)) if fits else None

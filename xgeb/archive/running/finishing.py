@@ -1,12 +1,15 @@
 """The last step for a block of whole series: denoise it, write it, and count what happened."""
 
 import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from xgeb.archive.formats.model import Key, Region, Writable
 from xgeb.archive.planning.plan import VariablePlan
+from xgeb.archive.running.ledger import Outcome
 from xgeb.arrays import Array
 from xgeb.grids import likeness
 from xgeb.labelled import findings
@@ -33,23 +36,22 @@ class Finisher:
     job: AxisJob
     axis: int
     fill: Any
-    target: Writable
+    targets: Mapping[Key, Writable]  # of the result, and of its standard error
 
     @classmethod
-    def of(cls, planned: VariablePlan, target: Writable) -> "Finisher":
+    def of(cls, planned: VariablePlan, targets: Mapping[Key, Writable]) -> "Finisher":
         checked = planned.checked
-        return cls(planned.source.key, checked.job, checked.axis, planned.fill, target)
+        return cls(planned.source.key, checked.job, checked.axis, planned.fill, targets)
 
-    def __call__(self, region: Region, block: Array, sigma: Array | None) -> Array:
-        """Return the block's counts."""
+    def __call__(self, region: Region, block: Array, sigma: Array | None) -> Outcome:
         try:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
-        counts = self.write(region, block, packed)
+        files, counts = self.write(region, block, packed)
         if sigma is None:
             counts[VOTES] = self._poll(block, self.job.split(packed, self.axis)["status"])
-        return counts
+        return files, counts
 
     def _poll(self, block: Array, status: Array) -> Array:
         """Return the advice of a few of the block's series: that of all would double the time."""
@@ -63,8 +65,8 @@ class Finisher:
         found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
         return findings.votes(found["advice"], found["sigma"])
 
-    def write(self, region: Region, block: Array, packed: Array) -> Array:
-        """Write the fields that were found for a block, and return its counts."""
+    def write(self, region: Region, block: Array, packed: Array) -> tuple[list[Path], Array]:
+        """Write the fields that were found for a block; return the files, and its counts."""
         outside, settings = np.count_nonzero(np.isinf(block)), self.job.settings
         fields = self.job.split(packed, self.axis)
         negative = [(values < 0).any() for values in (block, fields["denoised"])]
@@ -72,9 +74,9 @@ class Finisher:
         if not settings.across:
             alike = likeness.tally(block, fields["denoised"], self.axis, settings.period)
         fields["denoised"][~np.isfinite(fields["denoised"])] = self.fill
-        self.target.write(self.key, region, fields["denoised"])
-        if "stderr" in fields:
-            self.target.write((self.key[0], f"{self.key[1]}_stderr"), region, fields["stderr"])
+        files = []
+        for (key, target), field in zip(self.targets.items(), ("denoised", "stderr"), strict=False):
+            files += target.write(key, region, fields[field])
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
         wild = [np.sum(fields.get(name, 0), dtype=float) for name in ("spikes", "markers")]
-        return np.r_[statuses, outside, wild, negative, np.zeros(len(Advice)), alike]
+        return files, np.r_[statuses, outside, wild, negative, np.zeros(len(Advice)), alike]

@@ -75,12 +75,28 @@ def check_space(needs: list[tuple[str, Path, int]]) -> None:
         free = shutil.disk_usage(shared[0][1]).free
         if sum(size for _, _, size in shared) > free:
             wanted = " and ".join(
-                f"{format_bytes(size)} for {purpose}" for purpose, _, size in shared
+                f"{format_bytes(size)} for {purpose}" for purpose, _, size in shared if size > 0
             )
             raise OSError(
                 f"The job needs about {wanted}, and {shared[0][1]} has {format_bytes(free)} of "
                 "free space. Make room, or put the output or scratch= on another disk."
             )
+
+
+@contextlib.contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            f"Cannot write in {folder} ({error.strerror}). Choose another folder."
+        ) from None
+
+
+def hidden_beside(output: Path, purpose: str) -> Path:
+    """Return a path that belongs to this output alone, however long its name."""
+    digest = hashlib.sha256(os.fsencode(output.name)).hexdigest()[:8]
+    return output.with_name(f".xgeb-{purpose}-{output.name[:40]}-{digest}")
 
 
 @contextlib.contextmanager
@@ -91,12 +107,8 @@ def temporary_folder(parent: Path) -> Iterator[Path]:
         pid = stale.name.removeprefix(prefix).partition("-")[0]
         if pid.isdigit() and not psutil.pid_exists(int(pid)):
             shutil.rmtree(stale, ignore_errors=True)
-    try:
+    with writing_in(parent):
         folder = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=parent))
-    except OSError as error:
-        raise OSError(
-            f"Cannot write in {parent} ({error.strerror}). Choose another folder."
-        ) from None
     try:
         yield folder
     finally:

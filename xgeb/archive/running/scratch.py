@@ -1,53 +1,95 @@
-"""The Zarr store in which blocks wait between two passes."""
+"""Where blocks wait between two passes."""
 
+import bisect
 import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats import zarr_store
-from xgeb.archive.formats.model import Group, Key, Region, Variable, along, whole
-from xgeb.archive.planning.blocks import Tiling, scratch_layout
+from xgeb.archive.formats import hdf5
+from xgeb.archive.formats.filters import Pipeline
+from xgeb.archive.formats.model import Key, Region, extent, overlap
+from xgeb.archive.planning.blocks import Tiling
+from xgeb.archive.running import sealed
 from xgeb.arrays import Array
 
-_KEY = ("/", "blocks")
+Cuts = list[Sequence[int]]
+
+
+def file_name(region: Region) -> str:
+    return ".".join(str(part.start) for part in region)
+
+
+def _cells(cuts: Cuts, region: Region) -> Iterator[Region]:
+    """Return the cells between the cuts that reach into a region, in C order."""
+    axes = []
+    for edges, part in zip(cuts, region, strict=True):
+        first, last = bisect.bisect(edges, part.start) - 1, bisect.bisect_left(edges, part.stop)
+        axes.append([slice(*pair) for pair in itertools.pairwise(edges[first : last + 1])])
+    return itertools.product(*axes)
 
 
 @dataclasses.dataclass(frozen=True)
 class Scratch:
-    """Written in the blocks of one tiling, and read in those of the next.
+    """An array that is written in the blocks of one tiling, and read in those of the next.
 
-    Stretches along the series differ in length, as files do. Each has its own row of the store,
-    so no two writers share a chunk.
+    Each written block is a file, in which each reader's piece is one record.
     """
 
     path: Path
-    written: Tiling
+    dtype: np.dtype[Any]
+    files: Cuts
+    pieces: Cuts
 
     @classmethod
-    def create(cls, path: Path, written: Tiling, read: Tiling, dtype: np.dtype[Any]) -> "Scratch":
-        shape, chunks = scratch_layout(written, read)
-        dims = tuple(f"axis{k}" for k in range(len(shape)))
-        group = Group({}, {}, set(), {_KEY[1]: Variable(dims, shape, dtype, {}, chunks)})
-        zarr_store.Writer.create(path, {"/": group}, 2)
-        return cls(path, written)
+    def between(cls, path: Path, written: Tiling, read: Tiling, dtype: np.dtype[Any]) -> "Scratch":
+        pieces: Cuts = [sorted({*a, *b}) for a, b in zip(written.cuts, read.cuts, strict=True)]
+        return cls(path, dtype, written.cuts, pieces)
 
-    def write(self, key: Key, region: Region, values: Array) -> None:
-        axis = self.written.axis
-        row = self.written.edges.index(region[axis].start)
-        where = (slice(row, row + 1), *along(region, axis, slice(0, values.shape[axis])))
-        zarr_store.Writer(self.path).write(_KEY, where, values[None])
+    def write(self, key: Key, region: Region, values: Array) -> list[Path]:
+        parts = (values[overlap(region, piece)[0]] for piece in _cells(self.pieces, region))
+        records = (np.ascontiguousarray(part, self.dtype) for part in parts)
+        return sealed.write(self.path / file_name(region), records)
 
     def read(self, region: Region) -> Array:
-        axis, edges = self.written.axis, self.written.edges
-        first, last = edges.index(region[axis].start), edges.index(region[axis].stop)
-        rows = zarr_store.read(
-            self.path, _KEY, (slice(first, last), *along(region, axis, slice(None)))
-        )
-        lengths = np.diff(edges[first : last + 1])
-        parts = [
-            row[along(whole(row.shape), axis, slice(0, n))]
-            for row, n in zip(rows, lengths, strict=True)
-        ]
-        return np.concatenate(parts, axis)
+        out = np.empty(extent(region), self.dtype)
+        for piece in _cells(self.pieces, region):
+            block = next(_cells(self.files, piece))
+            data = sealed.read(self.path / file_name(block), self._offset(block, piece))
+            inside, source = overlap(region, piece)
+            out[inside] = data.view(self.dtype).reshape(extent(piece))[source]
+        return out
+
+    def _offset(self, block: Region, piece: Region) -> int:
+        """Count the records and the values that come before a piece in its block's file."""
+        records = values = 0
+        for k, edges in enumerate(self.pieces):
+            places = (block[k].start, piece[k].start, block[k].stop)
+            first, own, last = (bisect.bisect_left(edges, place) for place in places)
+            records = records * (last - first) + own - first
+            slab = math.prod(extent(piece[:k])) * math.prod(extent(block[k + 1 :]))
+            values += (piece[k].start - block[k].start) * slab
+        return records * sealed.HEADER.size + values * self.dtype.itemsize
+
+
+@dataclasses.dataclass(frozen=True)
+class Parcels:
+    """The compressed chunks of one NetCDF variable, a file for each block.
+
+    A NetCDF file takes one writer and does not survive a kill, so workers and jobs that may resume
+    leave their blocks here.
+    """
+
+    path: Path
+    pipeline: Pipeline
+
+    def write(self, key: Key, region: Region, values: Array) -> list[Path]:
+        chunks = hdf5.encoded(self.pipeline, region, values)
+        return sealed.write(self.path / file_name(region), chunks)
+
+    def deliver(self, writer: hdf5.Writer, key: Key, region: Region) -> None:
+        writer.write_encoded(key, region, sealed.read_all(self.path / file_name(region)))

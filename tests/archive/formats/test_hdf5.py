@@ -1,0 +1,99 @@
+"""Chunks that bypass the NetCDF library, against what that library reads and writes."""
+
+import threading
+import zlib
+from pathlib import Path
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+import xgeb
+from tests.helpers import normal, read_masked, write_raw
+from xgeb.archive.formats import filters, hdf5, netcdf
+from xgeb.archive.running import writing
+
+KEY, REGION = ("/", "x"), (slice(3, 90), slice(10, 150))
+VALUES = (100 * normal(90, 150)).round()
+
+
+def write(dtype="f4", rows=90, **storage):
+    with netCDF4.Dataset("in.nc", "w") as file:
+        file.createDimension("time", 90)
+        file.createDimension("cell", 150)
+        storage = {"compression": "zlib", "chunksizes": (40, 128)} | storage
+        file.createVariable("x", dtype, ("time", "cell"), **storage)[:rows] = VALUES[:rows]
+    return Path("in.nc")
+
+
+@pytest.mark.parametrize("library", [filters.fast_zlib, zlib])
+@pytest.mark.parametrize(
+    ("dtype", "storage"), [("f4", {}), ("i2", {"shuffle": False}), (">f8", {"endian": "big"})]
+)
+def test_chunks_are_read_directly(dtype, storage, library, monkeypatch):
+    monkeypatch.setattr(filters, "fast_zlib", library)
+    assert_array_equal(hdf5.read(write(dtype, **storage), KEY, REGION), VALUES[REGION])
+
+
+def test_a_chunk_that_skipped_a_filter():
+    with h5py.File(write(), "r+") as file:
+        unshuffled = zlib.compress(VALUES[:40, :128].astype("f4").tobytes())
+        file["x"].id.write_direct_chunk((0, 0), unshuffled, filter_mask=1)
+    assert_array_equal(hdf5.read(Path("in.nc"), KEY, REGION), VALUES[REGION])
+
+
+@pytest.mark.parametrize("storage", [{"fletcher32": True}, {"rows": 40}, {"chunksizes": (2, 9)}])
+def test_anything_else_is_left_to_the_library(storage):
+    path = write(fill_value=np.nan, **storage)
+    assert hdf5.read(path, KEY, REGION) is None
+    assert_array_equal(netcdf.read(path, KEY, REGION), read_masked(path, "x")[REGION])
+
+
+def test_few_written_among_many_declared_chunks():
+    path = write(rows=5, chunksizes=(1, 1), fill_value=np.nan)
+    assert_array_equal(hdf5.read(path, KEY, REGION), read_masked(path, "x")[REGION])
+
+
+@pytest.mark.parametrize(
+    "storage",
+    [
+        {},
+        {"compression": "zlib", "complevel": 1},
+        {"compression": "zlib", "complevel": 6, "fletcher32": True},
+        {"compression": "zstd"},
+        {"compression": "bzip2"},
+    ],
+)
+def test_the_library_reads_what_was_written_directly(storage, monkeypatch):
+    monkeypatch.setattr(writing, "SMALLEST_COPY", 1)
+    dims, values = ("time", "cell"), normal(90, 150)
+    variables = {"x": (dims, values, {}), "q": (dims, VALUES.astype("i2"), {})}
+    write_raw("in.nc", variables, chunksizes=(40, 128), **storage)
+    xgeb.denoise_files("in.nc", "out.nc", variables="x", chunks={"time": 32, "cell": 64})
+    with netCDF4.Dataset("in.nc") as given, netCDF4.Dataset("out.nc") as written:
+        assert written["x"].filters() == given["x"].filters()
+        assert written.dimensions["time"].isunlimited()
+        assert_array_equal(written["q"][:], VALUES)
+        assert_array_equal(written["time"][:], np.arange(90))
+        assert_array_equal(written["x"][:], xgeb.denoise(xr.DataArray(values, dims=dims)))
+
+
+def test_a_variable_with_the_name_of_a_dimension():
+    with netCDF4.Dataset(write(), "a") as file:
+        file.createDimension("y", 2)
+        file.createVariable("y", "f4", ("time", "cell"), zlib=True)[:] = VALUES
+    assert_array_equal(hdf5.read(Path("in.nc"), ("/", "y"), REGION), VALUES[REGION])
+
+
+@pytest.mark.parametrize("storage", [{}, {"compression": None}])
+def test_no_call_overlaps_one_of_xarrays(storage):
+    reader = threading.Thread(target=netcdf.read, args=(write(**storage), KEY, REGION))
+    with NETCDF4_PYTHON_LOCK:
+        reader.start()
+        reader.join(0.2)
+        assert reader.is_alive()
+    reader.join()

@@ -1,0 +1,89 @@
+"""HDF5's filters, applied outside the library so that every thread can run them."""
+
+import bz2
+import dataclasses
+import math
+import zlib
+from typing import Any
+
+import numcodecs
+import numpy as np
+
+from xgeb.arrays import Array
+
+try:
+    from isal import isal_zlib
+
+    fast_zlib: Any = isal_zlib
+except ImportError:  # it is built for the common processors only
+    fast_zlib = zlib
+
+DEFLATE, SHUFFLE, FLETCHER32, BZIP2, ZSTD = 1, 2, 3, 307, 32015  # HDF5's numbers for them
+DECODED = {DEFLATE, SHUFFLE}
+FAST_LEVELS = range(1, 4)  # who asks for a higher level wants the size that zlib itself gives
+
+
+@dataclasses.dataclass(frozen=True)
+class Pipeline:
+    """How the chunks of one variable are stored."""
+
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+    filters: tuple[tuple[int, tuple[int, ...]], ...]  # each one's number and parameters, in order
+    fill: Any
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    def encode(self, values: Array) -> Any:
+        """Return the stored bytes of a chunk. One at the array's edge is padded."""
+        if values.shape != self.chunks:
+            padded = np.full(self.chunks, self.fill, self.dtype)
+            padded[tuple(map(slice, values.shape))] = values
+            values = padded
+        data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
+        for number, parameters in self.filters:
+            data = _apply(number, parameters, data)
+        return data
+
+    def decode(self, skipped: int, data: Any) -> Array:
+        """Return a chunk's values. `skipped` has a bit for each filter that it did not pass."""
+        for k, (number, parameters) in reversed(list(enumerate(self.filters))):
+            if skipped >> k & 1:
+                continue
+            if number == DEFLATE:
+                data = fast_zlib.decompress(data, bufsize=self.chunk_bytes + 1)
+            else:
+                data = _unshuffle(np.frombuffer(data, np.uint8), parameters[0])
+        return np.frombuffer(data, self.dtype).reshape(self.chunks)
+
+
+def _apply(number: int, parameters: tuple[int, ...], data: Any) -> Any:
+    if number == SHUFFLE:
+        return _shuffle(np.frombuffer(data, np.uint8), parameters[0])
+    if number == FLETCHER32:
+        return numcodecs.Fletcher32().encode(data)
+    level = parameters[0]
+    if number == DEFLATE:
+        return (fast_zlib if level in FAST_LEVELS else zlib).compress(data, level)
+    if number == BZIP2:
+        return bz2.compress(data, level)
+    if number == ZSTD:
+        return numcodecs.Zstd(int(np.uint32(level).astype(np.int32))).encode(data)
+    raise ValueError(f"Cannot write HDF5's filter {number}. Choose another with compress=.")
+
+
+def _shuffle(data: Array, size: int) -> Array:
+    """Put the values' first bytes first, and so on. Bytes that are left over stay at the end."""
+    out, end = np.empty_like(data), data.size - data.size % size
+    out[:end].reshape(size, -1)[...] = data[:end].reshape(-1, size).T
+    out[end:] = data[end:]
+    return out
+
+
+def _unshuffle(data: Array, size: int) -> Array:
+    out = np.empty_like(data)
+    for k, plane in enumerate(data.reshape(size, -1)):  # four times as fast as one transposition
+        out[k::size] = plane
+    return out

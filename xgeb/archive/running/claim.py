@@ -1,0 +1,79 @@
+"""One job at a time on an output. The system lifts the lock when its holder dies, on any node."""
+
+import contextlib
+import errno
+import os
+import socket
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+from xgeb.archive.running import safety
+
+PATIENCE = 0.5  # seconds; a job that sweeps up holds each lock for a moment
+
+
+@contextlib.contextmanager
+def claim(output: Path) -> Iterator[None]:
+    """Hold the output's lock, or refuse. Locks that killed jobs left in its folder go first."""
+    path, deadline = safety.hidden_beside(output, "lock"), time.monotonic() + PATIENCE
+    for stale in output.parent.glob(".xgeb-lock-*"):
+        with contextlib.suppress(OSError):
+            _release(_take(stale), stale)
+    with safety.writing_in(output.parent):
+        while (file := _take(path)) is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+    if file is None:
+        raise FileExistsError(
+            f"Another job{_holder(path)} is writing {output}. Wait for it, or choose another name."
+        )
+    try:
+        with safety.writing_in(output.parent):
+            print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+        yield
+    finally:
+        _release(file, path)
+
+
+def _holder(path: Path) -> str:
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        return f" ({path.read_text().splitlines()[-1]})"
+    return ""
+
+
+def _take(path: Path) -> TextIO | None:
+    """Return the open and locked file, or None if another has it."""
+    file = path.open("a")
+    with contextlib.suppress(FileNotFoundError):  # its holder has removed it since it was opened
+        if _lock(file) and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+            return file
+    file.close()
+    return None
+
+
+def _lock(file: TextIO) -> bool:
+    """A file system that has no locks cannot tell of another job, and lets this one go on."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(0)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True
+
+
+def _release(file: TextIO | None, path: Path) -> None:
+    if file is None:
+        return
+    with contextlib.suppress(OSError):  # Windows keeps a file that is open
+        path.unlink()
+    with contextlib.suppress(OSError):
+        file.close()

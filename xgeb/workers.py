@@ -1,0 +1,99 @@
+"""Who does the work: this machine's cores, or the workers of a cluster and the room they have."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from xgeb.memory import format_bytes
+
+# SLURM, Grid Engine, PBS, Torque and LSF. A queue need not bind a job to the cores that it grants.
+_GRANTS = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "LSB_DJOB_NUMPROC",
+)
+PAUSE = 0.8  # of its limit, at which a worker stops taking tasks
+IDLE = 350 << 20  # bytes that a worker holds once it has loaded xgeb
+
+
+def cores() -> int:
+    """Return the cores that this process may use, within a container or batch job too."""
+    stated = (os.environ.get(name, "") for name in _GRANTS)
+    return min([CPU_COUNT, *(int(text) for text in stated if text.isdecimal() and int(text))])
+
+
+@contextlib.contextmanager
+def own_threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Yield a pool for one call. Dask's cached one has no threads after a fork, and hangs."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def active_client() -> Any:
+    """Return the distributed client that Dask would use now, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Worker:
+    """A worker of a cluster."""
+
+    memory: int  # 0 if it has no limit
+    threads: int
+
+    @property
+    def room(self) -> int:
+        """The bytes that one task may hold."""
+        if not self.memory:
+            return sys.maxsize
+        return max(min(self.memory // 2, int(PAUSE * self.memory) - IDLE), 0) // self.threads
+
+    def too_small(self, what: str, needed: int) -> MemoryError:
+        held = needed * self.threads
+        enough = 1.01 * max(2 * held, (held + IDLE) / PAUSE)
+        return MemoryError(
+            f"{what} needs workers of about {format_bytes(enough)}, and one has "
+            f"{format_bytes(self.memory)} for {self.threads} thread(s). "
+            "Give each worker more memory, or fewer threads."
+        )
+
+
+def connected(client: Any) -> list[Worker]:
+    """Return every worker that has started. `scheduler_info` would list only the first few."""
+    found = client.sync(client.scheduler.identity)["workers"].values()
+    return [Worker(worker["memory_limit"] or 0, worker["nthreads"]) for worker in found]
+
+
+def smallest(client: Any) -> Worker | None:
+    """Return the worker with the least room, or the kind that is queued; None if it is unknown."""
+    started = [] if client.asynchronous else connected(client)
+    return min(started, key=lambda worker: worker.room) if started else _ordered(client.cluster)
+
+
+def _ordered(cluster: Any) -> Worker | None:
+    """Read what a LocalCluster asks for each worker, or dask-jobqueue for each job."""
+    options = (getattr(cluster, "new_spec", None) or {}).get("options", {})
+    memory = options.get("memory_limit") or options.get("memory")
+    threads = options.get("nthreads") or options.get("cores")
+    try:
+        size, processes = parse_bytes(memory), options.get("processes") or 1
+        return Worker(size // processes, max(threads // processes, 1)) if size > 1 else None
+    except (ValueError, TypeError, AttributeError):  # not stated, or "auto"
+        return None
