@@ -28,6 +28,9 @@ _FLAGS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _STRICT = _FLAGS | {"fastmath": False}
+# A helper that is left as a call runs its own machine code in the process that compiled it, and the
+# kernel's copy once that is cached. The two add in different orders, so workers would disagree.
+_HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
 
 class Kernel:
@@ -82,12 +85,12 @@ def strict_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, numba.njit(**_HELPER, **_FLAGS)(function))
 
 
 def strict_helper(function: Function) -> Function:
     """Compile a function that only kernels call, and that can meet NaN."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_STRICT)(function))
+    return cast(Function, numba.njit(**_HELPER, **_STRICT)(function))
 
 
 def inlined(function: Function) -> Function:

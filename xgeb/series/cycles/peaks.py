@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, kernel
+from xgeb.compiled.jit import helper, inlined, kernel
 from xgeb.series.cycles import spectrum
 from xgeb.series.cycles.spectrum import BAND, BEYOND_CHANCE, HARMONIC, SIDEBAND
 from xgeb.series.cycles.stretches import FIXED, FREE, MOST, OVERTONE, ROOM, part
@@ -62,7 +62,7 @@ def _scales(stretch: Any, size: int) -> tuple[float, float, float, float]:
     return per_cycle, per_cycle / stretch.span, stretch.energy / n, math.log(n) + BEYOND_CHANCE
 
 
-@helper
+@inlined
 def _judge(stretch: Any, lines: Array, size: int, power: Array, floors: Array, taken: Array) -> int:
     """Note what each line needs to stand out, and what they leave; write and count their bins."""
     per_cycle, width, unit, chance = _scales(stretch, size)
@@ -99,7 +99,7 @@ def _judge(stretch: Any, lines: Array, size: int, power: Array, floors: Array, t
     return alive
 
 
-@helper
+@inlined
 def _add_peaks(
     stretch: Any,
     lines: Array,
@@ -152,7 +152,7 @@ def _add_peaks(
         _add_overtones(stretch, lines, size, transform, power, taken)
 
 
-@helper
+@inlined
 def _add_overtones(
     stretch: Any, lines: Array, size: int, transform: Array, power: Array, taken: Array
 ) -> None:
