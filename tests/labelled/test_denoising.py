@@ -26,7 +26,9 @@ COORDINATES = {
 @given(order=st.permutations(range(N)) | st.just(list(range(N))[::-1]))
 def test_shuffling_the_samples_shuffles_the_result(name, order):
     array = noisy(N).assign_coords(time=COORDINATES[name])
-    assert_array_equal(array[list(order)].geb.denoise(), noisy(N).geb.denoise()[list(order)])
+    assert_array_equal(array[list(order)].geb.denoise(), array.geb.denoise()[list(order)])
+    by_order = {"method": "sureshrink" if name == "uneven" else "geb"}  # geb uses the spacing too
+    assert_array_equal(array.geb.denoise(**by_order), noisy(N).geb.denoise(**by_order))
 
 
 @pytest.mark.parametrize(

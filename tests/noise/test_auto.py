@@ -112,3 +112,10 @@ def test_a_series_that_is_rough_throughout_has_one_level():
     truth = np.cumsum(LEVELS["daily"] ** 2 * normal(4, T.size), axis=1)
     report = rows(truth).geb.analyze("time")
     assert (report.local_sigma.std("time") < 1e-9).all()
+
+
+def test_noise_that_comes_and_goes_with_a_strong_signal():
+    sun = np.maximum(0, 800 * np.sin(2 * np.pi * T / 144) + 200)
+    report = rows(sun + np.where(sun > 0, 20, 0.5) * normal(6, T.size)).geb.analyze("time")
+    assert mse(report.denoised, sun) < 25
+    assert coverage(report, sun, sun > 0) > 0.9

@@ -133,3 +133,44 @@ def test_the_pace_of_bursts_is_no_cycle():
     assert not (tide.cycle_period < 1800).any()
     waves = timed(3 * np.sin(time / 1.5) + normal(4, T.size), time).geb.analyze("time")
     assert mse(waves.denoised, 3 * np.sin(time / 1.5)) < 0.5
+
+
+@pytest.mark.parametrize("noise", ["auto", "red"])
+@pytest.mark.parametrize(
+    "hours",
+    [
+        np.cumsum(np.where(T < 1800, 1 / 60, 3)),
+        np.cumsum(np.where(T < 2400, 0.02, 5)),
+        np.geomspace(1e-3, 3000, T.size),
+        np.flatnonzero(np.arange(9000) % 24 < 8),
+    ],
+    ids=["two rates", "two rates far apart", "logarithmic", "by day only"],
+)
+def test_a_daily_cycle_is_found_however_it_is_sampled(hours, noise):
+    truth = 3 * np.sin(2 * np.pi * hours / 24)
+    report = timed(truth + 0.5 * normal(4, T.size), hours).geb.analyze("time", noise=noise)
+    assert_allclose(report.cycle_period[:, 0], 24, rtol=1e-3)
+    assert mse(report.denoised, truth) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_very_sparse_months_are_still_months(seed):
+    values = np.where(
+        normal(900, seed=seed) > 1.4, 3 * np.sin(T[:900] * np.pi / 6) + normal(900), np.nan
+    )
+    array = timed(values, CLOCKS["months"])
+    assert_allclose(
+        array.dropna("time").geb.denoise(), array.geb.denoise().dropna("time"), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("numbers", [{}, {"obs": T}])
+def test_a_time_beside_the_dimension_gives_the_spacing(numbers, nothing_computes):
+    time = np.datetime64("2020") + np.cumsum(
+        np.random.default_rng(0).integers(1, 99, T.size)
+    ).astype("m8[m]")
+    values = np.sin((time - time[0]).astype(float) / 40) + normal(T.size)
+    array = xr.DataArray(values, {"time": ("obs", time)} | numbers, "obs")
+    with nothing_computes():
+        lazy = array.chunk().geb.denoise()
+    assert_array_equal(lazy, timed(values, time).geb.denoise()[0])

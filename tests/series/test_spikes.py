@@ -102,3 +102,8 @@ def test_an_absurd_value_is_a_spike():
     assert_allclose(report.denoised[0, 200], wave(500)[200], atol=0.6)
     assert report.spike[0, 200]
     assert report.markers == 0
+
+
+@pytest.mark.parametrize("truth", [100.0 * (T % 150 < 8), 30 * np.exp(-((T + 9) % 150) / 8)])
+def test_pulses_that_repeat_stay(truth):
+    assert mse(rows(truth + normal(3, T.size)).geb.denoise("time", despike=True), truth) < 0.3

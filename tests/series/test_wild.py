@@ -42,3 +42,18 @@ def test_a_second_state_of_the_signal_is_no_marker():
     report = timed(np.round(truth + 2 * normal(4, 1000))).geb.analyze("time")
     assert not report.markers.any()
     assert mse(report.denoised, truth) < 0.15
+
+
+def test_directions_past_north_and_empty_counts_are_no_markers():
+    directions = timed(np.round((345 + 8 * normal(3000)) / 10) * 10 % 360).geb.analyze(period=360)
+    assert directions.markers == 0
+    assert mse(directions.denoised, 345) < 1
+    counts = timed(np.random.default_rng(0).poisson(np.repeat([0, 200], 500)))
+    assert counts.geb.analyze(noise="counts").markers == 0
+
+
+def test_spikes_that_hit_the_sensors_limit_are_spikes():
+    values = normal(1000)
+    values[[100, 900]], values[500:502] = 50, -9999
+    result = timed(values).geb.denoise(despike=True)[0]
+    assert_array_equal(abs(result) > 1, values == -9999)

@@ -109,7 +109,7 @@ def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: f
     if wild := [f"{label(key)} ({own[MARKERS]:,})" for key, own in counts.items() if own[MARKERS]]:
         lines.append(
             f"Wild values, probably markers of missing data, were left as they are and treated as "
-            f"gaps in: {', '.join(wild)}. Declare them in missing_value."
+            f"gaps in: {', '.join(wild)}. If they are, declare them in missing_value."
         )
     return lines + _hints(counts) + weather.summary(plan, sums)
 

@@ -154,6 +154,7 @@ def prepare(
     if settings.period is None and settings.noise != "counts":
         settings = dataclasses.replace(settings, period=sampling.period(array, layout))
     settings = neighbours.narrowed(settings, array, layout)
+    layout = timing.by_clock(layout, settings)
     timelines = timing.timelines(layout, settings)
     job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, timelines)
     footprint.check_length(job)

@@ -23,6 +23,7 @@ class Layout:
     segments: tuple[Selection, ...]
     unassigned: Array | None
     coordinate: xr.Variable | None
+    clock: xr.Variable | None = None  # the samples' times, if they are only numbered
 
     def keys(self) -> tuple[Array, Array] | None:
         """Return the coordinate as numbers, and where it is missing; None if it has no numbers."""
@@ -50,13 +51,25 @@ def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
     coordinate = None if name is None else _places(obj, name, dim)
     keys = None if coordinate is None else _keys(coordinate)
     if members is None:
-        return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate)
+        return Layout(
+            dim, (_ordered(slice(0, length), keys),), None, coordinate, _clock(obj, dim, name)
+        )
     unassigned = np.ones(length, bool)
     for member in members:
         unassigned[member] = False
     segments = tuple(_ordered(member, keys) for member in members)
     loose = np.flatnonzero(unassigned) if unassigned.any() else None
     return Layout(dim, segments, loose, coordinate)
+
+
+def _clock(
+    obj: xr.DataArray | xr.Dataset, dim: Hashable, own: Hashable | None
+) -> xr.Variable | None:
+    name, variables = dimension.clock(obj, dim), variables_of(obj)
+    numbered = own is None or (
+        variables[own].dtype.kind in "iu" and not text(variables[own], "units")
+    )
+    return _places(obj, name, dim) if numbered and name not in (None, own) else None
 
 
 def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:

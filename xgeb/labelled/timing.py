@@ -1,5 +1,6 @@
 """When each series' samples were taken, from the coordinate that orders them."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -13,6 +14,20 @@ from xgeb.cf.attributes import text
 from xgeb.labelled.layout import Layout
 from xgeb.options import Settings
 from xgeb.series.timeline import Timeline
+
+
+def by_clock(layout: Layout, settings: Settings) -> Layout:
+    """Return the layout with its clock for a coordinate, if that runs forwards along the series."""
+    if layout.clock is None or not settings.uses_time:
+        return layout
+    # A lazy clock is small, and is read here as an index would have been on opening.
+    clock = layout.clock.compute(scheduler="synchronous")
+    timed = dataclasses.replace(layout, coordinate=clock)
+    if (keys := timed.keys()) is None:
+        return layout
+    (order,) = layout.segments
+    known = keys[0][order][~keys[1][order]]
+    return timed if (known[1:] >= known[:-1]).all() else layout
 
 
 def timelines(layout: Layout, settings: Settings) -> tuple[Timeline, ...] | None:

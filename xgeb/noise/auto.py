@@ -41,7 +41,8 @@ def fit(evidence: Evidence, surely_varies: bool = False) -> Noise:
 
 def _without_signal(evidence: Evidence, seen: Windows, varies: Array, surely: bool) -> Array:
     """Take rough signal out of the windows; return the series whose level still changes."""
-    rough = roughness.measure(seen, evidence.fine_levels(roughness.LEVELS * varies), varies)
+    levels = evidence.fine_levels(roughness.LEVELS * varies)
+    rough = roughness.measure(seen, levels, varies, evidence.samples.times)
     for energy in (seen.energy, seen.strict):
         np.minimum(energy, rough.ceiling, out=energy)
     if not surely:

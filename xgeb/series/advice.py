@@ -65,7 +65,7 @@ def _glaring(samples: Samples) -> Array:
     cleaned = x - found.part
     steps = abs(np.diff(cleaned, prepend=cleaned[:, :1])) * filled(samples.lengths, x.shape[1])
     around = maximum_filter1d(steps, 15) if x.size else steps
-    return np.asarray(((found.size > GLARING) & (abs(found.part) > 2.5 * around)).sum(axis=1))
+    return np.asarray(((found.size > GLARING) & (abs(found.part) > 4 * around)).sum(axis=1))
 
 
 def _colour(rest: Samples, space: Workspace) -> Array:

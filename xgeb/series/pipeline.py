@@ -1,20 +1,23 @@
 """What happens to a series, from top to bottom. Every method goes this way."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
-from xgeb.arrays import Array, in_two_ways, take_rows
+from xgeb.arrays import Array, in_two_ways, put_rows, take_rows
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise.model import Samples
 from xgeb.series import advice, results, spikes
 from xgeb.series.cycles import finding, weighing
+from xgeb.series.cycles.finding import Cycles
 from xgeb.series.estimate import Wanted
 from xgeb.series.fields import AxisJob
 from xgeb.series.preparing import samples_of
 from xgeb.series.removal import Remover
 from xgeb.series.results import Outcome
+from xgeb.series.spikes import Spikes
 from xgeb.series.timeline import Timeline
 from xgeb.series.wild import condense_without_wild
 from xgeb.wavelets.random_design import RandomDesign
@@ -31,7 +34,7 @@ def denoise_tile(
 ) -> dict[str, Array]:
     """Return the job's fields for the series in the rows of `raw`, which may be overwritten."""
     settings = job.settings
-    tile, wild = condense_without_wild(raw, space)
+    tile, wild = condense_without_wild(raw, settings, space)
     times, step, uneven = None, np.ones(len(raw)), np.zeros(len(raw), bool)
     if settings.method.random_design and timeline.times is not None:
         times, uneven = tile.pack(timeline.times), ~uneven
@@ -50,23 +53,27 @@ def denoise_tile(
 
 def _denoise(samples: Samples, remover: Remover, advise: bool) -> Outcome:
     """Take out spikes and cycles, remove the noise from what is left, and put the cycles back."""
-    settings, bad = remover.settings, None
-    rest, cycles = samples, finding.Cycles.none(len(samples.x))
-    if settings.despike:
-        bad = spikes.first_guess(samples)
-        rest = dataclasses.replace(samples, x=samples.x - bad.part)
-    if settings.cycles:
-        wanted, periodic = settings.depth(samples.lengths) > 0, settings.boundary == "periodic"
-        rest, cycles = finding.find(rest, wanted, periodic, remover.space)
-    if bad is not None:
-        if rest.taken is not None:  # without the cycles, smaller spikes stand out
-            samples = samples.less(rest.taken)
-            bad = spikes.first_guess(samples)
-        pilot = dataclasses.replace(remover, wanted=Wanted(profile=True))
-        bad = spikes.refine(samples, bad, pilot)
-        rest = dataclasses.replace(samples, x=samples.x - bad.part)
+    settings, space = remover.settings, remover.space
+    guess = spikes.first_guess(samples) if settings.despike else None
+    rest, cycles = finding.find(spikes.without(samples, guess), settings, space)
+    found = None
+    if guess is not None:
+        acyclic = samples if rest.taken is None else samples.less(rest.taken)
+        found = _look_again(acyclic, guess, cycles, remover)
+        rest = spikes.without(acyclic, found)
     weighed = weighing.remove_noise(rest, cycles, remover)
-    outcome = Outcome(weighed.estimate, weighed.cycles, bad)
-    if advise:
-        outcome.findings = advice.examine(samples, rest, weighed.estimate, settings, remover.space)
-    return outcome
+    findings = advice.examine(samples, rest, weighed.estimate, settings, space) if advise else None
+    return Outcome(weighed.estimate, weighed.cycles, found, findings)
+
+
+def _look_again(samples: Samples, guess: Spikes, cycles: Cycles, remover: Remover) -> Spikes:
+    """Find the spikes of samples whose cycles are gone, among which smaller ones stand out."""
+    # Doubtful cycles may leave ripples at every edge, which would pass for spikes.
+    rows = np.flatnonzero((cycles.freedom > 0) & ~cycles.doubtful)
+    if rows.size:
+        put_rows(guess, rows, spikes.first_guess(take_rows(samples, rows)))
+    pilot = dataclasses.replace(remover, wanted=Wanted(profile=True))
+    estimate = weighing.remove_noise(
+        spikes.without(samples, guess), copy.deepcopy(cycles), pilot
+    ).estimate
+    return spikes.refine(samples, guess, estimate)

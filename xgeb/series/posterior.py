@@ -39,7 +39,7 @@ def variance(
     """Return each sample's posterior variance over sigma^2, once the rule has run."""
     depths = (transform.spans["sigma"] > 0).sum(axis=1)
     sigma = np.where(noise.sigma > 0, noise.sigma, 1)[:, None]
-    gains = (noise.levels(transform.wavelet, transform.spans[0].size) / sigma) ** 2
+    gains = (noise.levels(transform.wavelet, transform.spans[0].size + 1) / sigma) ** 2
     detail = np.zeros_like(samples.x)
     transform.spread_variance(_of_coefficients(transform, variances), detail)
     coarse = gains[np.arange(depths.size), depths] / 2.0**depths  # its noise is never shrunk

@@ -5,11 +5,10 @@ is pulled to the guess by a weight that falls steeply with its distance.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.compiled.lines import LINE, load, ordered, repeated, store
 from xgeb.noise.model import Samples
@@ -36,13 +35,18 @@ class Spikes:
         return self.size > MARKED
 
 
+def without(samples: Samples, found: Spikes | None) -> Samples:
+    return samples if found is None else dataclasses.replace(samples, x=samples.x - found.part)
+
+
 def first_guess(samples: Samples) -> Spikes:
     """Find the spikes by their distance from a running median."""
     x, lengths = samples.x, samples.lengths
     median = running_median(x, lengths)
     distance = abs(x - median)
     # On a steep slope each sample is its own median, so the bends must tell of the noise.
-    np.maximum(distance[:, 1:-1], abs(np.diff(x, 2)) / 6, out=distance[:, 1:-1])
+    bends = abs(np.diff(x, 2)) * filled(lengths - 2, x.shape[1] - 2)
+    np.maximum(distance[:, 1:-1], bends / 6, out=distance[:, 1:-1])
     local = running_median(distance, lengths)
     wide = running_median(local[:, ::16].copy(), -(-lengths // 16)).repeat(16, axis=1)
     # 0.64 is the median of that distance under unit noise.
@@ -55,10 +59,9 @@ def first_guess(samples: Samples) -> Spikes:
     return found
 
 
-def refine(samples: Samples, guess: Spikes, denoise: Callable[[Samples], Estimate]) -> Spikes:
-    """Find them again, by their distance from the series denoised without the first guess."""
+def refine(samples: Samples, guess: Spikes, estimate: Estimate) -> Spikes:
+    """Find them again, by their distance from the estimate of the samples without the guess."""
     cleaned = samples.x - guess.part
-    estimate = denoise(dataclasses.replace(samples, x=cleaned))
     noise = estimate.noise
     level = noise.sigma[:, None].astype(cleaned.dtype) * np.sqrt(noise.shares(cleaned))
     level = 1.1 * level + _allowance(samples)  # the estimate has an error of its own

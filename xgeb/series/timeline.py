@@ -32,10 +32,11 @@ class Timeline:
             coordinate = np.maximum.accumulate(np.where(known, coordinate, guessed))
         intervals = np.diff(coordinate)
         moving = intervals[intervals > 0]
+        if (intervals == intervals[0]).all():
+            return cls(None, float(intervals[0]) or 1.0)
         if moving.size < 0.75 * intervals.size:  # the clock is too coarse to say more than order
             return cls(None, float(moving.sum() / intervals.size))
-        step = _usual_step(moving)
-        times = _on_grid(np.minimum(intervals / step, FARTHEST))
+        step, times = _steps(intervals, moving)
         return cls(None if (np.diff(times) == 1).all() else times, step)
 
     def of_rows(self, tile: Tile) -> tuple[Array | None, Array, Array]:
@@ -56,11 +57,27 @@ class Timeline:
         return times, self.step * own_step, uneven
 
 
-def _usual_step(intervals: Array) -> float:
-    """Return the mean of the shortest common intervals, refined by ever longer ones."""
-    short = np.quantile(intervals, 0.1, method="lower")
-    step = intervals[(intervals > 0.75 * short) & (intervals < 1.35 * short)].mean()
-    for longest in (4, 32, 256, 4096):
+def _steps(intervals: Array, moving: Array) -> tuple[float, Array]:
+    """Return the step, and the times in steps: whole numbers, if they nearly are."""
+    short = np.quantile(moving, 0.1, method="lower")
+    usual = moving[(moving > 0.75 * short) & (moving < 1.35 * short)].mean()
+    for parts in (1, 2, 3, 4):  # where most rows are missing, few intervals are a single step
+        step = _refined(usual / parts, moving)
+        steps = np.minimum(intervals / step, FARTHEST)
+        drift = np.cumsum(steps - np.rint(steps))
+        if (abs(drift - np.median(drift)) < SLACK).mean() >= 0.95:
+            return step, np.r_[0, np.cumsum(np.rint(steps))]
+    step = _refined(usual, moving)
+    steps = np.minimum(intervals / step, FARTHEST)
+    jitter = abs(steps - np.rint(steps)) < 0.01
+    if jitter.mean() >= 0.75:  # each burst may start off the grid, and still be even within
+        steps = np.where(jitter, np.rint(steps), steps)
+    return step, np.r_[0, np.cumsum(steps)]
+
+
+def _refined(step: float, intervals: Array) -> float:
+    """Make a step more exact, by ever longer intervals that are multiples of it."""
+    for longest in (4, 8, 32, 256, 4096):
         with np.errstate(over="ignore"):
             steps = np.minimum(intervals / step, FARTHEST)
         whole = np.rint(steps)
@@ -68,21 +85,6 @@ def _usual_step(intervals: Array) -> float:
         if fitting.any():
             step = intervals[fitting].sum() / whole[fitting].sum()
     return float(step)
-
-
-def _on_grid(intervals: Array) -> Array:
-    """Return the times that have these intervals, as whole numbers if they nearly are."""
-    times = np.r_[0, np.cumsum(intervals)]
-    nearest = np.r_[0, np.cumsum(np.rint(intervals))]
-    drift = times - nearest
-    on_grid = abs(drift - np.median(drift)) < SLACK
-    if on_grid.mean() >= 0.95:
-        return nearest
-    # Each burst may start off the grid, and still have even steps within.
-    jitter = abs(intervals - np.rint(intervals)) < 0.01
-    if jitter.mean() >= 0.75:
-        return np.r_[0, np.cumsum(np.where(jitter, np.rint(intervals), intervals))]
-    return times
 
 
 @kernel

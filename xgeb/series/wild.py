@@ -11,10 +11,13 @@ import numpy as np
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.compiled.workspace import Workspace
+from xgeb.options import Settings
 from xgeb.series.tile import Tile
 
 FAR = 1.5  # times the range of the ordinary samples, beyond that range
 FEW = 3  # far values. Where there are more, they may be a second state of the signal.
+# With `despike`, a value this near and this rare is a spike that hit the sensor's limit.
+CLIPPED, RARE = 15.0, 0.03
 MOST = 16  # markers in one series
 
 
@@ -40,22 +43,21 @@ class Wild:
         return Wild(*(part[chosen] for part in vars(self).values()))
 
 
-def condense_without_wild(raw: Array, space: Workspace) -> tuple[Tile, Wild | None]:
+def condense_without_wild(
+    raw: Array, settings: Settings, space: Workspace
+) -> tuple[Tile, Wild | None]:
     """Return the tile of the ordinary samples. Wild ones become NaN in `raw`."""
     tile = Tile.condense(raw, space)
     rows = np.flatnonzero(tile.hollow & (tile.lengths >= 16))
     if not rows.size:
         return tile, None
     values = np.where(tile.present[rows], raw[rows], np.nan)
-    markers, limits = np.full((rows.size, MOST), np.nan), np.empty((rows.size, 2))
-    # Farther out than this, a value's round-off is a ten-thousandth of the others' range.
-    absurd = min(1e-4 / float(np.finfo(raw.dtype).eps), 1e8)
-    scratch = np.empty((2, raw.shape[1]))
-    _find(np.sort(values), tile.lengths[rows], absurd, scratch, markers, limits)
-    marked = np.zeros(values.shape, bool)
-    for column in markers.T[: np.isfinite(markers).sum(axis=1).max()]:
-        marked |= values == column[:, None]
-    some, columns = np.nonzero(marked | (values < limits[:, :1]) | (values > limits[:, 1:]))
+    marked, absurd = _judge(values, tile.lengths[rows], settings.despike)
+    if settings.period is not None:  # on a circle, no reading is far from the others
+        marked &= abs(values) > settings.period
+    if settings.noise == "counts":
+        marked &= values != 0
+    some, columns = np.nonzero(marked | absurd)
     if not some.size:
         return tile, None
     wild = Wild(rows[some], columns, values[some, columns], ~marked[some, columns])
@@ -63,9 +65,28 @@ def condense_without_wild(raw: Array, space: Workspace) -> tuple[Tile, Wild | No
     return Tile.condense(raw, space), wild
 
 
+def _judge(values: Array, lengths: Array, despike: bool) -> tuple[Array, Array]:
+    """Return which values are markers, and which are absurd."""
+    markers, limits = np.full((lengths.size, MOST), np.nan), np.empty((lengths.size, 2))
+    # Farther out than this, a value's round-off is a ten-thousandth of the others' range.
+    absurd = min(1e-4 / float(np.finfo(values.dtype).eps), 1e8)
+    scratch = np.empty((2, values.shape[1]))
+    _find(np.sort(values), lengths, absurd, despike, scratch, markers, limits)
+    marked = np.zeros(values.shape, bool)
+    for column in markers.T[: np.isfinite(markers).sum(axis=1).max()]:
+        marked |= values == column[:, None]
+    return marked, (values < limits[:, :1]) | (values > limits[:, 1:])
+
+
 @kernel
 def _find(
-    ordered: Array, lengths: Array, absurd: float, scratch: Array, markers: Array, limits: Array
+    ordered: Array,
+    lengths: Array,
+    absurd: float,
+    despike: bool,
+    scratch: Array,
+    markers: Array,
+    limits: Array,
 ) -> None:
     """Write each series' markers, and the limits beyond which any value is absurd."""
     values, counts = scratch[0], scratch[1]  # of the distinct values; a quarter, against overflow
@@ -82,11 +103,18 @@ def _find(
         reach = min(absurd * extent, 1e307) if ordinary >= 8 else 1e307
         limits[r, 0], limits[r, 1] = 4 * (values[low] - reach), 4 * (values[high] + reach)
         for k in range(n if ordinary >= 8 else 0):
-            if (k < low or k > high) and counts[k] > 1 and found < MOST:
-                apart = k == 0 or values[k] - values[k - 1] > extent
-                apart &= k == n - 1 or values[k + 1] - values[k] > extent
-                if apart or n - (high - low + 1) <= FEW:
+            distance = max(values[low] - values[k], values[k] - values[high])
+            if distance > 0 and counts[k] > 1 and found < MOST:
+                few = n - (high - low + 1) <= FEW
+                clipped = despike and distance < CLIPPED * extent and counts[k] < RARE * lengths[r]
+                if (few or _stands_apart(values, n, k, extent)) and not clipped:
                     markers[r, found], found = 4 * values[k], found + 1
+
+
+@inlined
+def _stands_apart(values: Array, n: int, k: int, extent: float) -> bool:
+    below = k == 0 or values[k] - values[k - 1] > extent
+    return bool(below and (k == n - 1 or values[k + 1] - values[k] > extent))
 
 
 @inlined

@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.compiled.sums import row_sums
-from xgeb.noise.measure.windows import Windows
+from xgeb.noise.measure.windows import WINDOW, Windows
 from xgeb.wavelets.transform import Transform
 
 LEVELS = 4
@@ -22,6 +22,9 @@ ALLOWED = 2.0  # times the nearest plain noise, which a rough window may still h
 BLOCK = 8  # windows
 LASTING = 6  # blocks; a change that holds this long is one of the noise
 FEWEST = 12  # blocks, for a series to show what is usual in it
+HUSHED = 0.08  # of the usual energy: features do not make a tenth of a series this quiet
+LOUD = 25.0  # times the energy of its quiet blocks
+SPARSE = 4.0  # times the usual step; so far apart, samples may miss what signal does between them
 ROUGH = 1.25  # levels 2 to 4 over the finest, in all of a series' bursts together
 NO_FLOOR = 3.0  # the same, in most of a series: then its finest level is not white noise anywhere
 
@@ -30,13 +33,19 @@ NO_FLOOR = 3.0  # the same, in most of a series: then its finest level is not wh
 class Roughness:
     ceiling: Array  # [series, window]: the most energy that noise can be given there
     slower: Array  # [series, window]: the mean energy in levels 2 to 4
+    second: Array  # and in level 2
 
 
-def measure(seen: Windows, levels: Transform, rows: Array) -> Roughness:
+def measure(seen: Windows, levels: Transform, rows: Array, times: Array | None) -> Roughness:
     """Compare the chosen series' windows with their LEVELS finest levels."""
-    found = Roughness(np.full_like(seen.energy, 1e30), np.zeros_like(seen.energy))
+    found = Roughness(
+        np.full_like(seen.energy, 1e30), *np.zeros((2, *seen.energy.shape), np.float32)
+    )
     values, scratch = levels.blocks.values, np.empty((3, seen.energy.shape[1] + 1))
-    counts = seen.counts * rows
+    counts, sparse = seen.counts * rows, np.zeros(seen.energy.shape, bool)
+    if times is not None:
+        lapse = np.diff(times[:, ::WINDOW])[:, : seen.energy.shape[1]]
+        sparse[:, : lapse.shape[1]] = minimum_filter1d(lapse, 3) > SPARSE * WINDOW
     _measure(
         values,
         levels.spans,
@@ -46,6 +55,8 @@ def measure(seen: Windows, levels: Transform, rows: Array) -> Roughness:
         scratch,
         found.ceiling,
         found.slower,
+        found.second,
+        sparse,
     )
     return found
 
@@ -60,6 +71,8 @@ def _measure(
     scratch: Array,
     ceiling: Array,
     slower: Array,
+    second: Array,
+    sparse: Array,
 ) -> None:
     fine, next_two, rough = scratch[0], scratch[1], scratch[2]  # the first two are running sums
     for r in range(counts.size):
@@ -68,6 +81,8 @@ def _measure(
             _add_energy(
                 values[spans[r, j].first : spans[r, j].last], 1 / reference[r], slower[r, :n]
             )
+            for w in range(n if j == 1 else 0):
+                second[r, w] = slower[r, w] * (LEVELS - 1)
             if j == 2:
                 fine[0] = next_two[0] = 0
                 for w in range(n):
@@ -75,7 +90,7 @@ def _measure(
                     next_two[w + 1] = next_two[w] + slower[r, w] * (LEVELS - 1) / 2
         for w in range(n):
             a, b = max(w - AROUND, 0), min(w + AROUND + 1, n)
-            rough[w] = next_two[b] - next_two[a] > PLAINLY * (fine[b] - fine[a])
+            rough[w] = next_two[b] - next_two[a] > PLAINLY * (fine[b] - fine[a]) or sparse[r, w]
         _carry(energy[r, :n], rough, ceiling[r])
 
 
@@ -114,24 +129,46 @@ def explains(seen: Windows, found: Roughness) -> Array:
     So is a thermistor in a thermocline: real variation comes and goes, above one floor of noise.
     """
     blocks = seen.counts // BLOCK
-    strict, energy, slower = (
-        _by_block(v, blocks) for v in (seen.strict, seen.energy, found.slower)
+    strict, energy, slower, second = (
+        _by_block(v, blocks) for v in (seen.strict, seen.energy, found.slower, found.second)
     )
     inside, each = filled(blocks, strict.shape[1]), np.arange(blocks.size)
-    high = np.where(inside, strict, np.inf)
-    tenth, base, usual = (np.sort(high)[each, blocks * k // 10] for k in (1, 3, 5))
-    loudest = minimum_filter1d(strict, LASTING, mode="constant").max(axis=1)
-    quietest = maximum_filter1d(high, LASTING, mode="constant", cval=np.inf).min(axis=1)
-    lasts = (loudest > 1.7 * quietest) | ((tenth < 0.08 * usual) & (blocks >= FEWEST))
+    ordered = np.sort(np.where(inside, strict, np.inf))
+    tenth, base, usual = (ordered[each, blocks * k // 10] for k in (1, 3, 5))
+    lasting = _lasts(strict, inside) | ((tenth < HUSHED * usual) & (blocks >= FEWEST))
     ratio = np.log(np.clip(_with_neighbours(slower) / (_with_neighbours(energy) + 1e-30), 0.5, 5))
-    weight = np.clip(strict / (base[:, None] + 1e-30) - 2, 0, 50)
+    weight = np.clip(strict / (base[:, None] + 1e-30) - 2, 0, 50)  # by how loud a block is
     total = row_sums(weight, blocks) + 1e-30
-    doubt = np.sqrt(row_sums(weight**2, blocks) + 1e-30) / total  # few bursts say little
-    needed = np.log(ROUGH) + np.where(blocks >= FEWEST, 0.9, 0.3) * doubt
     in_bursts = row_sums(weight * ratio, blocks) / total
+    # Few bursts say little. In a short series they are more likely to be features.
+    doubt = (
+        np.where(blocks >= FEWEST, 0.9, 0.3) * np.sqrt(row_sums(weight**2, blocks) + 1e-30) / total
+    )
     throughout = 4 * ((ratio > np.log(NO_FLOOR)) & inside).sum(axis=1) > 3 * blocks
+    throughout &= in_bursts > np.log(NO_FLOOR)
+    rough = throughout | (~lasting & (in_bursts > np.log(ROUGH) + doubt))
+    return np.asarray(rough & ~_is_loud_and_white(strict, energy, second, tenth, blocks))
+
+
+def _lasts(strict: Array, inside: Array) -> Array:
+    """Return where some LASTING blocks in a row are all clearly louder than some others."""
+    loudest = minimum_filter1d(strict, LASTING, mode="constant").max(axis=1)
+    high = np.where(inside, strict, np.inf)
+    quietest = maximum_filter1d(high, LASTING, mode="constant", cval=np.inf).min(axis=1)
+    return np.asarray(loudest > 1.7 * quietest)
+
+
+def _is_loud_and_white(
+    strict: Array, energy: Array, second: Array, quiet: Array, blocks: Array
+) -> Array:
+    """Return where many blocks are far louder than the quiet ones, and no louder in level 2.
+
+    Strong signal may come and go with the noise, as sunlight does, and fill the slower levels.
+    """
+    loud = strict > LOUD * quiet[:, None]
+    ratio = np.log(np.clip(second / (energy + 1e-30), 0.25, 4))
     return np.asarray(
-        (~lasts & (in_bursts > needed)) | (throughout & (in_bursts > np.log(NO_FLOOR)))
+        (loud.sum(axis=1) >= FEWEST) & (row_sums(loud * ratio, blocks) < 0.2 * loud.sum(axis=1))
     )
 
 

@@ -22,7 +22,7 @@ class Rounding:
     """One value for each series."""
 
     held: Array  # whether half of the samples, or more, repeat the one before
-    noisy: Array  # whether what varies from sample to sample can be noise
+    noisy: Array  # whether it can hold noise: a set point, a held sample and rain cannot
     step: Array  # between the values that the series takes, in the tile's units; else 0
     coarse: Array  # whether that step is larger than the noise
 

@@ -8,6 +8,7 @@ from scipy import fft
 from xgeb.arrays import Array
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise.model import Samples
+from xgeb.options import Settings
 from xgeb.series.cycles import peaks, sinusoids, trends
 from xgeb.series.cycles.spectrum import BAND
 from xgeb.series.cycles.stretches import FREE, OVERTONE, ROOM, Stretches
@@ -44,11 +45,12 @@ class Cycles:
         )
 
 
-def find(
-    samples: Samples, wanted: Array, periodic: bool, space: Workspace
-) -> tuple[Samples, Cycles]:
-    """Return the samples without the cycles of the `wanted` series, and those cycles."""
-    found = Stretches.of(samples, wanted, periodic)
+def find(samples: Samples, settings: Settings, space: Workspace) -> tuple[Samples, Cycles]:
+    """Return the samples without their cycles, and those cycles."""
+    if not settings.cycles:
+        return samples, Cycles.none(len(samples.x))
+    wanted = settings.depth(samples.lengths) > 0
+    found = Stretches.of(samples, wanted, periodic=settings.boundary == "periodic")
     records, rest = found.records, space.take("rest", *samples.x.shape)
     rest[:] = samples.x
     _search(found, rest, space)
@@ -83,6 +85,8 @@ def _search(found: Stretches, rest: Array, space: Workspace) -> None:
             proposed = records["lines"][chosen] > records["fitted"][chosen]
             chosen = chosen[proposed | (records["unsettled"][chosen] > 0)]
             if chosen.size and turn < ROUNDS - 1:
+                if records["gappy"][0]:
+                    sinusoids.put_best_first(records, chosen, lines, rest, found.times, waves)
                 sinusoids.improve(records, chosen, lines, rest, found.times, found.places, waves)
             records["unsettled"][chosen] = False
             chosen = chosen[records["busy"][chosen] > 0]
@@ -98,7 +102,7 @@ def _on_grid(found: Stretches, chosen: Array, rest: Array, size: int, space: Wor
     grid = space.take("grid", chosen.size, size)
     if found.records["gappy"][0]:
         grid[:] = 0
-        peaks.put_on_grid(found.records, chosen, rest, found.times, grid)
+        peaks.put_on_grid(found.records, chosen, rest, found.times, np.empty(rest.shape[1]), grid)
     else:
         width, rows = min(size, rest.shape[1]), found.records["row"][chosen]
         grid[:, :width] = rest[:, :width] if rows.size == len(rest) else rest[rows, :width]

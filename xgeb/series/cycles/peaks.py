@@ -12,6 +12,7 @@ from xgeb.series.cycles.spectrum import BAND, BEYOND_CHANCE, HARMONIC, SIDEBAND
 from xgeb.series.cycles.stretches import FIXED, FREE, MOST, OVERTONE, ROOM, part
 
 OVERTONES = 8
+CROWDED = 4.0  # times the mean density of the samples
 # A line's own leakage raises the floor around it, so it is tried at this share of the threshold,
 # and judged once it has been taken out.
 PROMISING = 0.45
@@ -21,14 +22,25 @@ FAINTEST = (
 
 
 @kernel
-def put_on_grid(records: Array, chosen: Array, rest: Array, times: Array, grid: Array) -> None:
-    """Add up uneven samples at the nearest places of a grid of zeros."""
+def put_on_grid(
+    records: Array, chosen: Array, rest: Array, times: Array, weights: Array, grid: Array
+) -> None:
+    """Add up uneven samples at the nearest places of a grid of zeros.
+
+    Samples that crowd together count for less, or their short stretch would blur every line.
+    """
     for k in range(chosen.size):
         stretch, row = records[chosen[k]], grid[k]
         own, t, per_step = part(rest, stretch), part(times, stretch), 1 / stretch.bin
-        origin = 0.5 - t[0] * per_step
-        for i in range(own.size):
-            row[np.uint64(np.int64(t[i] * per_step + origin))] += own[i]
+        n, origin, total = own.size, 0.5 - t[0] * per_step, 0.0
+        per_lapse = CROWDED * n / (8 * stretch.span)
+        for i in range(n):
+            before, after = np.uint64(max(i - 8, 0)), np.uint64(min(i, n - 9))
+            lapse = min(t[before + np.uint64(8)] - t[before], t[after + np.uint64(8)] - t[after])
+            weights[i] = min(lapse * per_lapse, 1.0) + 1e-6
+            total += weights[i]
+        for i in range(n):
+            row[np.uint64(np.int64(t[i] * per_step + origin))] += own[i] * weights[i] * (n / total)
 
 
 @kernel

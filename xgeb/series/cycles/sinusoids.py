@@ -32,33 +32,35 @@ def draw(t: Array, frequency: float, waves: Array) -> None:
 
 
 @helper
-def _add(rest: Array, waves: Array, a: float, b: float) -> None:
-    """Add a cos + b sin to `rest`."""
-    cos, sin, a, b = waves[0], waves[1], rest.dtype.type(a), rest.dtype.type(b)
+def _add(rest: Array, waves: Array, a: float, b: float, c: float) -> None:
+    """Add a cos + b sin + c to `rest`."""
+    real, cos, sin = rest.dtype.type, waves[0], waves[1]
     for i in range(rest.size):
-        rest[i] += a * cos[i] + b * sin[i]
+        rest[i] += real(a) * cos[i] + real(b) * sin[i] + real(c)
 
 
 @helper
-def _project(rest: Array, waves: Array, line: Any) -> float:
-    """Move what the waves explain from `rest` into the line; return that energy."""
-    real = rest.dtype.type
-    cc = cs = rc = rs = 0.0
-    for start in range(0, rest.size, RUN):
+def _regress(rest: Array, waves: Array, line: Any) -> tuple[float, float, float, float, float]:
+    """Fit a cos + b sin + c; return those, their energy, and the line's power with them added."""
+    real, n = rest.dtype.type, rest.size
+    cc = cs = rc = rs = c = s = r = 0.0
+    for start in range(0, n, RUN):
         run, cos, sin = rest[start : start + RUN], waves[0, start:], waves[1, start:]
-        p = q = u = v = real(0)
+        p = q = u = v = x = y = z = real(0)
         for i in range(run.size):
             p, q = p + cos[i] * cos[i], q + cos[i] * sin[i]
             u, v = u + run[i] * cos[i], v + run[i] * sin[i]
-        cc, cs, rc, rs = cc + p, cs + q, rc + u, rs + v
+            x, y, z = x + cos[i], y + sin[i], z + run[i]
+        cc, cs, rc, rs, c, s, r = cc + p, cs + q, rc + u, rs + v, c + x, s + y, r + z
+    cc, ss, cs = cc - c * c / n, n - cc - s * s / n, cs - c * s / n
+    rc, rs = rc - r * c / n, rs - r * s / n
     # The ridge matters at a period of two steps, where one of the waves is 0 at every sample.
-    ridge = 1e-4 * rest.size if cc * (rest.size - cc) - cs * cs < 1e-3 * rest.size**2 else 0.0
-    cc, ss = cc + ridge, rest.size - cc + ridge
+    ridge = 1e-4 * n if cc * ss - cs * cs < 1e-3 * n**2 else 0.0
+    cc, ss = cc + ridge, ss + ridge
     a, b = (ss * rc - cs * rs) / (cc * ss - cs * cs), (cc * rs - cs * rc) / (cc * ss - cs * cs)
-    _add(rest, waves, -a, -b)
-    line.cos, line.sin = line.cos + a, line.sin + b
-    line.power = (line.cos**2 * cc + line.sin**2 * ss) / 2 + line.cos * line.sin * cs + 1e-300
-    return float(a * rc + b * rs)
+    whole_a, whole_b = line.cos + a, line.sin + b
+    power = (whole_a**2 * cc + whole_b**2 * ss) / 2 + whole_a * whole_b * cs + 1e-300
+    return a, b, (r - a * c - b * s) / n, a * rc + b * rs, power
 
 
 @inlined
@@ -77,24 +79,44 @@ def _correction(rest: Array, place: Array, waves: Array, line: Any) -> tuple[flo
 
 
 @inlined
-def _fit(rest: Array, t: Array, place: Array, waves: Array, line: Any, span: float) -> float:
+def _fit(rest: Array, t: Array, place: Array, waves: Array, line: Any, stretch: Any) -> float:
     """Improve one line until a step explains little; return the energy gained, over its floor."""
-    gained = 0.0
+    gained, span = 0.0, stretch.span
     for turn in range(TURNS + 1):
         draw(t, line.frequency, waves)
-        explained = _project(rest, waves, line)
+        a, b, c, explained, line.power = _regress(rest, waves, line)
+        _add(rest, waves, -a, -b, -c)
+        line.cos, line.sin, stretch.level = line.cos + a, line.sin + b, stretch.level + c
         gained += 0.0 if turn else explained
         if line.kind != FREE or turn == TURNS:
             break
         radians, energy = _correction(rest, place, waves, line)
         if energy < 0.2 * line.floor:
             break
-        _add(rest, waves, line.cos, line.sin)
+        _add(rest, waves, line.cos, line.sin, 0.0)
         line.cos = line.sin = 0.0
         line.frequency += min(max(radians, -2.0), 2.0) / (2 * np.pi * span)
         line.frequency = min(line.frequency, 0.5 - 0.5 / span)  # nearer, it beats with its alias
         gained += energy
     return float(gained / line.floor)
+
+
+@kernel
+def put_best_first(
+    records: Array, chosen: Array, lines: Array, rest: Array, times: Array, waves: Array
+) -> None:
+    """Start with the proposal that explains most. Through regular gaps, an echo may peak higher."""
+    for k in chosen:
+        stretch, best, most = records[k], records[k].fitted, 0.0
+        for j in range(stretch.fitted, stretch.lines if stretch.lines > stretch.fitted + 1 else 0):
+            draw(part(times, stretch), lines[k, j].frequency, waves)
+            energy = _regress(part(rest, stretch), waves, lines[k, j])[3]
+            if energy > most:
+                best, most = j, energy
+        if best > stretch.fitted:  # the last place is never in use
+            lines[k, -1] = lines[k, best]
+            lines[k, best] = lines[k, stretch.fitted]
+            lines[k, stretch.fitted] = lines[k, -1]
 
 
 @kernel
@@ -118,9 +140,9 @@ def improve(
                 line = lines[k, j]
                 if line.power:
                     expected = line.power if j >= stretch.fitted else 0.0
-                    gained += _fit(own, t, place, waves, line, stretch.span)
+                    gained += _fit(own, t, place, waves, line, stretch)
                     if line.power < 0.3 * expected:  # an echo of a stronger line, through the gaps
-                        _add(own, waves, line.cos, line.sin)
+                        _add(own, waves, line.cos, line.sin, 0.0)
                         line.cos = line.sin = line.power = 0.0
             stretch.busy |= gained > 5 or stretch.lines > stretch.fitted
             first, stretch.fitted, line = 0, stretch.lines, lines[k, 0]
@@ -142,7 +164,7 @@ def give_back(
             if shares[k, j]:
                 line, share = lines[k, j], shares[k, j]
                 draw(part(times, records[k]), line.frequency, waves)
-                _add(part(rest, records[k]), waves, share * line.cos, share * line.sin)
+                _add(part(rest, records[k]), waves, share * line.cos, share * line.sin, 0.0)
                 line.cos, line.sin = (1 - share) * line.cos, (1 - share) * line.sin
 
 
@@ -155,4 +177,5 @@ def project_out(
         for frequency in frequencies[r]:
             if frequency > 0:
                 draw(times[r if len(times) > 1 else 0, : lengths[r]], frequency, waves)
-                _project(rest[r, : lengths[r]], waves, line[0])
+                a, b, _, _, _ = _regress(rest[r, : lengths[r]], waves, line[0])
+                _add(rest[r, : lengths[r]], waves, -a, -b, 0.0)
