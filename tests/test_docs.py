@@ -4,12 +4,14 @@ import pkgutil
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import xarray as xr
 from distributed import LocalCluster
 from typer.testing import CliRunner
 
@@ -79,6 +81,13 @@ def test_an_example_lowers_the_error_and_draws_its_picture(script, capsys):
     before, *_, after = map(float, re.findall(r"error (\d+\.\d+)", capsys.readouterr().out))
     assert after < before / 4
     assert plt.imread(f"output/{script}.png").std() > 0
+
+
+def test_the_cluster_example_finishes():
+    subprocess.run([sys.executable, ROOT / "examples" / "cluster_job.py"], check=True, timeout=300)
+    with xr.open_dataarray("output/archive/clean.nc") as clean:
+        assert clean.std(["y", "x"]).max() < 0.3  # the noise was 1
+    assert plt.imread("output/cluster_job.png").std() > 0
 
 
 def test_the_papers_figures_can_be_drawn_again(monkeypatch):

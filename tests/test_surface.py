@@ -198,6 +198,21 @@ def test_the_flags_of_0_2_work(command, flags):
     assert result.exit_code == 0, result.output
 
 
+def test_the_file_options_of_0_2():
+    options = {
+        "resume": True,
+        "isel": {"time": slice(0, 200)},
+        "compress": "zlib:4",
+        "chunks": {"time": 50},
+    }
+    xgeb.denoise_files("in.nc", "a.nc", quiet=True, **options)
+    flags = "--resume --isel time=0:200 --compress zlib:4 --chunks time=50"
+    assert CliRunner().invoke(app, f"denoise in.nc -o b.nc {flags}".split()).exit_code == 0
+    for written in map(xr.load_dataarray, ("a.nc", "b.nc")):
+        assert_allclose(written, noisy(300, 2)[:200].geb.denoise("time"), atol=1e-9)
+        assert (written.encoding["complevel"], written.encoding["chunksizes"][0]) == (4, 50)
+
+
 def test_the_results_of_0_2():
     report = noisy(300).geb.analyze(despike=True)
     assert set(report) >= set(RESULTS_0_2.split())
