@@ -29,7 +29,7 @@ _FLAGS: dict[str, Any] = {
 }
 _STRICT = _FLAGS | {"fastmath": False}
 # A helper that is left as a call runs its own machine code in the process that compiled it, and the
-# kernel's copy once that is cached. The two add in different orders, so workers would disagree.
+# kernel's copy once that is cached. Unless strict, the two may add in different orders.
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
 
@@ -89,8 +89,8 @@ def helper(function: Function) -> Function:
 
 
 def strict_helper(function: Function) -> Function:
-    """Compile a function that only kernels call, and that can meet NaN."""
-    return cast(Function, numba.njit(**_HELPER, **_STRICT)(function))
+    """Compile a function that only kernels call, with its NaNs and its order of arithmetic."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_STRICT)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, inlined, kernel
+from xgeb.compiled.jit import inlined, kernel, strict_helper
 from xgeb.series.cycles import spectrum
 from xgeb.series.cycles.spectrum import BAND, BEYOND_CHANCE, HARMONIC, SIDEBAND
 from xgeb.series.cycles.stretches import FIXED, FREE, MOST, OVERTONE, ROOM, part
@@ -64,7 +64,7 @@ def read(
             _add_peaks(stretch, own, size, spectra[k], power, bands, taken[:alive])
 
 
-@helper
+@strict_helper
 def _scales(stretch: Any, size: int) -> tuple[float, float, float, float]:
     """Return the bins of a cycle a step and of a resolved frequency, the unit of power, and chance.
 
@@ -126,7 +126,7 @@ def _add_peaks(
     floors, strongest = bands[0], 0.0
     for band in range(floors.size):
         # Gaps, and lines that lie close together, leak more.
-        leaky = stretch.gappy or _is_near((band + 0.5) * BAND, taken, BAND)
+        leaky = stretch.gappy or _is_near((band + 0.5) * BAND, taken, float(BAND))
         following = floors[min(band + 1, floors.size - 1)]
         rough = (
             min(floors[band], following)
@@ -198,7 +198,7 @@ def _add_overtones(
                     )
 
 
-@helper
+@strict_helper
 def _is_near(at: float, taken: Array, distance: float) -> bool:
     near = False
     for j in range(taken.size):
@@ -206,7 +206,7 @@ def _is_near(at: float, taken: Array, distance: float) -> bool:
     return near
 
 
-@helper
+@strict_helper
 def _propose(
     stretch: Any,
     lines: Array,

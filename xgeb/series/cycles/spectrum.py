@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, inlined
+from xgeb.compiled.jit import helper, strict_helper
 
 # Noise passes a threshold of log(n) + 5 floors in one series of a hundred or fewer. A harmonic of
 # a known cycle is one test, and not n / 2; a sideband, as a tide has, is one of a few.
@@ -17,7 +17,7 @@ PER_OCTAVE = math.log(2) / (1 << 23)  # a float32's bits are nearly its logarith
 BIAS = 127 * math.log(2) - 0.0397 - np.euler_gamma  # and the mean of those, to that of the mean
 
 
-@inlined
+@helper
 def fill_power(spectrum: Array, scale: float, power: Array, bands: Array) -> None:
     """Write the periodogram; and of each band its floor, and the top sum of two bins in a row."""
     real, bits, factor = np.float32, power.view(np.int32), spectrum.dtype.type(scale)
@@ -36,7 +36,7 @@ def fill_power(spectrum: Array, scale: float, power: Array, bands: Array) -> Non
         floors[band], tops[band] = total + int(np.euler_gamma / PER_OCTAVE), top
 
 
-@helper
+@strict_helper
 def floor_at(bits: Array, at: float, width: float, taken: Array) -> tuple[float, float]:
     """Return the mean power around bin `at`, and how many independent values it rests on.
 
@@ -65,14 +65,14 @@ def floor_at(bits: Array, at: float, width: float, taken: Array) -> tuple[float,
     return math.exp(total / count - BIAS), count / width
 
 
-@helper
+@strict_helper
 def threshold(level: float, values: float) -> float:
     """Return the multiple of a floor that noise passes with the chance exp(-level)."""
     values *= 0.75  # a geometric mean is less sure than a mean
     return values * math.expm1(min(level / values, 30.0))
 
 
-@helper
+@strict_helper
 def power_at(spectrum: Array, at: float, scale: float) -> float:
     """Return the periodogram between its bins, by interpolation of the transform."""
     at += 1e-4 if abs(at - np.rint(at)) < 1e-5 else 0.0
@@ -82,7 +82,7 @@ def power_at(spectrum: Array, at: float, scale: float) -> float:
     return float((re * re + im * im) * (scale * math.sin(np.pi * at) / np.pi) ** 2)
 
 
-@inlined
+@strict_helper
 def top_near(spectrum: Array, k: int, scale: float) -> tuple[float, float]:
     """Return the place and the power of the peak around bin k."""
     at, top = float(k), power_at(spectrum, float(k), scale) + 1e-30
