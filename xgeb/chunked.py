@@ -22,7 +22,7 @@ from xgeb.series.fields import AxisJob
 
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
 MERGED = 32 << 20  # bytes, up to which thin chunks are joined before they are cut
-COPIES = 12  # of a block on a worker: its own, and those on their way to and from a P2P rechunk
+COPIES = 16  # of a block on a worker: its own, and those on their way to and from a rechunk
 ASSUMED = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
 
 
@@ -138,8 +138,8 @@ def _rechunk(data: dsa.Array, chunks: tuple[Any, ...], axis: int, limit: int) ->
         data = data.rechunk({axis: merged}, method="tasks")
     # Dask would take tasks for a few large chunks, and workers would hold them all at once.
     spills = data.nbytes > COPIES * limit and data.numblocks[axis] > 1 and workers.active_client()
-    result: dsa.Array = data.rechunk(chunks, method="p2p" if spills else None)
-    return result
+    # Without the limit, P2P would first join chunks up to Dask's own chunk size.
+    return data.rechunk(chunks, block_size_limit=limit, method="p2p" if spills else None)
 
 
 def _whole_series(data: dsa.Array, job: AxisJob, axis: int, limit: int) -> tuple[Any, ...]:
