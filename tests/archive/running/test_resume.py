@@ -15,7 +15,7 @@ import xarray as xr
 import xgeb
 from tests.grids.fields import ACROSS, GRID, weather, with_noise
 from tests.helpers import write_raw
-from xgeb.archive.running import identity, ledger
+from xgeb.archive.running import identity, ledger, workplace
 from xgeb.archive.running.claim import claim
 
 SMALL = {"memory": "3MiB", "workers": 1}
@@ -119,6 +119,19 @@ def test_kept_work_that_is_lost_or_damaged_is_done_again(years, attempt):
     assert not Path("out.nc").exists()
     attempt(None)
     assert_as_in_one_go("out.nc")
+
+
+def test_a_replaced_store_is_never_taken_for_finished_work(years, attempt, monkeypatch):
+    def stop(self):
+        raise Stopped
+
+    options = {"compress": "none", "overwrite": True}
+    attempt(None, "out.zarr", levels=1, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(workplace.Kept, "discard", stop)
+        attempt(None, "out.zarr", **options)
+    attempt(None, "out.zarr", **options)
+    assert_as_in_one_go("out.zarr")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

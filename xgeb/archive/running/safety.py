@@ -7,6 +7,7 @@ import os
 import shutil
 import socket
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -140,4 +141,5 @@ def publish(finished: Path, output: Path) -> None:
         if earlier.exists() and not output.exists():
             earlier.rename(output)
         raise
-    earlier.rename(finished)  # into the temporary folder, with which it is removed
+    # It goes with the temporary folder, under a name that a job that resumes does not fill.
+    earlier.rename(finished.with_name(f"earlier-{uuid.uuid4().hex}"))
