@@ -53,6 +53,13 @@ def test_anything_else_is_left_to_the_library(storage):
     assert_array_equal(netcdf.read(path, KEY, REGION), read_masked(path, "x")[REGION])
 
 
+def test_a_few_values_in_small_chunks():
+    path, corner = write(">f8", 5, chunksizes=(2, 9), endian="big", fill_value=-9), np.s_[3:9, 0:20]
+    assert_array_equal(
+        hdf5.read(path, KEY, corner), np.nan_to_num(read_masked(path, "x"), nan=-9)[corner]
+    )
+
+
 def test_few_written_among_many_declared_chunks():
     path = write(rows=5, chunksizes=(1, 1), fill_value=np.nan)
     assert_array_equal(hdf5.read(path, KEY, REGION), read_masked(path, "x")[REGION])

@@ -23,6 +23,7 @@ from xgeb.arrays import Array
 # The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
 LOCK: Any = NETCDF4_PYTHON_LOCK
 SMALLEST_CHUNK = 1 << 13  # bytes; the library's own loop is faster over smaller ones
+FEW_VALUES = 4096  # such as a file's times, which h5py reads before netCDF4 has opened it
 MOST_CHUNKS = 4096  # that the library is asked for at once: it keeps kilobytes for each
 
 
@@ -67,10 +68,13 @@ def _read(file: Any, key: Key, region: Region) -> Array | None:
         if not _suits(dataset, region):
             return None
         pipeline, stored = _pipeline(dataset), dataset.id
+        numbers = {number for number, _ in pipeline.filters}
+        if numbers - filters.DECODED:
+            return None
+        if math.prod(extent(region)) <= FEW_VALUES and pipeline.chunk_bytes < SMALLEST_CHUNK:
+            return dataset[region].astype(pipeline.dtype.newbyteorder("="))
         written = _written_if_few(stored, region, pipeline.chunks)
-    numbers = {number for number, _ in pipeline.filters}
-    pays = bool(numbers) and pipeline.chunk_bytes >= SMALLEST_CHUNK
-    if numbers - filters.DECODED or (written is None and not pays):
+    if written is None and not (numbers and pipeline.chunk_bytes >= SMALLEST_CHUNK):
         return None
     out = np.empty(extent(region), pipeline.dtype.newbyteorder("="))
     if written is not None:

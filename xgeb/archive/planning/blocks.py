@@ -168,7 +168,7 @@ def _stages(
     while math.prod(disk) > FAN_OUT * math.prod(chain[-1]):
         chain.append(grow(chain[-1], grid, FAN_OUT // 2 * math.prod(chain[-1])))
     block = min(max(share - reading, 0) // COPIES, LARGEST_BLOCK) // size
-    block = min(block, max(math.prod(shape) // (ROUNDS * workers), SMALLEST_SHARE))
+    block = min(block, max(math.prod(shape) // (4 * ROUNDS * workers), SMALLEST_SHARE))
     chain.append(_cover(disk, chain[-1], grid, block // source.chunks[axis]))
     stages, edges = [], source.edges(axis)
     for across in reversed(chain[1:]):
