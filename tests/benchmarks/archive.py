@@ -67,8 +67,9 @@ def compare(folder, flags):
     copying, _ = measure("-c", COPY, pattern, output)
     copied = output.stat().st_size
     output.unlink()
-    trial = ["--isel=lat=0:8", "--isel=lon=0:8", *flags]  # so that no kernel is compiled later
-    measure("-m", "xgeb", "denoise", pattern, "-o", folder / "trial.nc", *trial)
+    trial = ["--isel=lat=0:86", "--isel=lon=0:171", *flags]  # compiles what rare series need too
+    measure("-m", "xgeb", "denoise", pattern, "-o", output, *trial)
+    output.unlink()
     seconds, peak = measure("-m", "xgeb", "denoise", pattern, "-o", output, *flags)
     times = f"{seconds:.1f} | {copying:.1f} | {seconds / copying:.2f}x"
     return f"{times} | {peak:.2f} | {output.stat().st_size / copied:.2f}x"
