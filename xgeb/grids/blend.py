@@ -9,6 +9,7 @@ from xgeb.grids import patches
 
 NEAR = 80  # cells that choose their weights together
 WHOLE = 0.3  # how much the whole window counts beside them
+LOUD = 30  # times the noise, and the window's typical cell; a larger vote would drown the others
 
 
 def weights(residuals: Array, penalty: Array, scale: Array, near: int = NEAR) -> Array:
@@ -17,11 +18,22 @@ def weights(residuals: Array, penalty: Array, scale: Array, near: int = NEAR) ->
     `residuals` has the axes (cells..., estimate, sample), and `penalty` is each estimate's degrees
     of freedom times the noise's variance. `scale` puts the cells on one footing.
     """
-    gram = (residuals @ residuals.mT).astype(np.float64)
-    return _on_simplex(
-        _pooled(gram * scale[..., None, None], scale.shape, near),
-        _pooled(penalty * scale[..., None], scale.shape, near),
+    gram = (residuals @ residuals.mT).astype(np.float64) * scale[..., None, None]
+    penalty = penalty * scale[..., None]
+    loud = _is_loud(np.linalg.diagonal(gram).max(axis=-1), residuals.shape[-1])
+    w = _on_simplex(
+        _pooled(gram * ~loud[..., None, None], scale.shape, near),
+        _pooled(penalty * ~loud[..., None], scale.shape, near),
     )
+    if loud.any():
+        w[loud] = _on_simplex(gram[loud], penalty[loud])
+    return w
+
+
+def _is_loud(energy: Array, samples: int) -> Array:
+    """Return the cells that choose alone, such as those that seem to have almost no noise."""
+    typical = np.quantile(energy[energy > 0], 0.25) if energy.any() else 0
+    return np.asarray(energy > LOUD * max(samples, typical))
 
 
 def mix(w: Array, stack: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from xgeb.arrays import Array, float_type, rounded_inwards
 from xgeb.compiled.workspace import borrow
-from xgeb.grids import alone, errors, levels, spikes, together
+from xgeb.grids import alone, copies, errors, levels, spikes, together
 from xgeb.grids.combining import Combiner
 from xgeb.grids.threads import serial_blas
 from xgeb.noise import counts
@@ -48,12 +48,15 @@ def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     fields = alone.denoise(data, known, job)
     start = levels.start(fields, known, settings)
     seen = together.tame(data, _usable(data, fields, start.sigma), start.sigma.max(axis=-1))
+    source = copies.originals(data, seen)
+    seen[copies.is_copy(source)] = False
     if seen.any(axis=-1).sum() > 1:
         combine = Combiner(
             data, seen, fields, alone.mean_slope(data, known, job, fields), start, settings
         )
         fields = spikes.without(combine) if settings.despike else combine(None)
         _restore_form(fields, data, seen, settings)
+        copies.fill(fields, source)
     np.clip(fields["denoised"], *rounded_inwards(settings.bounds, data.dtype), fields["denoised"])
     if "residual" in job.fields or "residual_autocorrelation" in job.fields:
         fields["residual"] = alone.removed(data, fields["denoised"], settings.period)
