@@ -186,6 +186,17 @@ def test_a_coarse_clock_loses_no_steps(dtype, capsys):
             join(early, late, repeats="first")
 
 
+def test_a_clock_of_which_only_the_year_is_understood_loses_no_steps(capsys):
+    early, late = (
+        {"x": (T, X[s]), "YEAR": (T, [2020] * 30), "DY": (T, np.arange(60)[s])}
+        for s in (slice(30), slice(30, 60))
+    )
+    assert_array_equal(join(late, early, sigma=0).x, X)
+    assert "in the order given" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="would drop distinct ones"):
+        join(early, late, repeats="first")
+
+
 def test_repeats_are_not_advised_for_steps_that_may_differ():
     steps, units = np.arange(30.0), "days since 2000-01-01"
     tied = np.r_[29, 30, 30, 32:59]

@@ -56,9 +56,12 @@ class Steps:
         pairs = self.number * len(self.files) + self.origin
         return int(pairs.size - np.unique(pairs).size)
 
+    def _is_coarse(self) -> bool:
+        return self._is_imprecise() or 4 * self._ties() > self.number.size
+
     def without_repeats(self, repeats: Repeats) -> tuple[list[Run], int]:
         """Return the runs that are left, and how many steps were dropped."""
-        if self._is_imprecise():
+        if self._is_imprecise() or (self.timeline.assembled and self._is_coarse()):
             raise ValueError(
                 f"The precision of the times in {self.files[0].name} is too coarse to tell its "
                 f"steps apart, so repeats={repeats!r} would drop distinct ones. Leave it out."
@@ -81,8 +84,9 @@ class Steps:
         first = np.unique(self.number, return_index=True)[1][self.number]
         again = np.flatnonzero(self.origin[first] != self.origin)
         if again.size:
-            coarse = self._is_imprecise() or 4 * self._ties() > self.number.size
-            touch = all(a[1] <= b[0] and a != b for a, b in itertools.pairwise(self.spans))
+            coarse, may_tie = self._is_coarse(), self.timeline.assembled
+            pairs = itertools.pairwise(self.spans)
+            touch = all(a[1] <= b[0] and (may_tie or a != b) for a, b in pairs)
             if not (coarse and touch):
                 raise ValueError(f"{self._shared(first[again], again)}. {self._way_out(coarse)}")
         return [Run(f, 0, n) for f, n in zip(self.files, self.lengths, strict=True)], bool(

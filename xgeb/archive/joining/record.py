@@ -151,7 +151,8 @@ class Record:
             runs, coarse = steps.whole()
             if coarse:
                 self.notes.append(
-                    f"The times along {dim} are coarser than the steps: all are kept."
+                    f"The times along {dim} are coarser than the steps: all are kept, and files "
+                    "of one time follow in the order given."
                 )
             return runs
         runs, dropped = steps.without_repeats(repeats)

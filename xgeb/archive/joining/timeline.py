@@ -25,6 +25,7 @@ class Timeline:
     units: TimeUnits | np.dtype[Any]  # or the datetime64 that they are
     rounded: bool = False  # by a change of epoch
     resolution: float = 0  # of the floats that the files hold
+    assembled: bool = False  # from text or parts, of which the finest may not have been recognised
 
     @property
     def has_epoch(self) -> bool:
@@ -88,7 +89,8 @@ def of_stamps(files: list[File], keys: list[Key], values: Values) -> Timeline | 
     if found is None:
         return None
     lengths = [file.variable(keys[0]).shape[0] for file in files]
-    return _of_dates(np.split(found, np.cumsum(lengths)[:-1]))
+    line = _of_dates(np.split(found, np.cumsum(lengths)[:-1]))
+    return dataclasses.replace(line, assembled=True)
 
 
 def _joined(files: list[File], key: Key, values: Values) -> xr.Variable:
