@@ -31,6 +31,16 @@ def test_markers_spoil_no_method(options):
     assert_array_equal(array.geb.denoise("time", **options), expected.where(~marked, array))
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("marker", [-99, -999.9, -9999, 9999.99, -32768])
+def test_a_customary_marker_need_not_repeat(marker, dtype):
+    array = timed((wave(200) + normal(200)).astype(dtype))
+    array[0, 70] = marker
+    good = array != array[0, 70]
+    expected = array.where(good).geb.denoise("time").where(good, array)
+    assert_array_equal(array.geb.denoise("time"), expected)
+
+
 def test_absurd_values_need_not_repeat():
     array, marked = with_markers(10 ** np.linspace(10, 35, 999), 0.02)
     result = array.geb.denoise("time")

@@ -104,11 +104,23 @@ def _find(
         limits[r, 0], limits[r, 1] = 4 * (values[low] - reach), 4 * (values[high] + reach)
         for k in range(n if ordinary >= 8 else 0):
             distance = max(values[low] - values[k], values[k] - values[high])
-            if distance > 0 and counts[k] > 1 and found < MOST:
+            if distance > 0 and found < MOST and (counts[k] > 1 or _is_customary(4 * values[k])):
                 few = n - (high - low + 1) <= FEW
                 clipped = despike and distance < CLIPPED * extent and counts[k] < RARE * lengths[r]
                 if (few or _stands_apart(values, n, k, extent)) and not clipped:
                     markers[r, found], found = 4 * values[k], found + 1
+
+
+@inlined
+def _is_customary(value: float) -> bool:
+    """Return whether a value is all nines, as -99 and 999.9 are, or the end of 16 bits."""
+    size = abs(value)
+    if not 99 <= size < 1e7:
+        return False
+    power = 10.0 ** np.ceil(np.log10(size))
+    short = power - size
+    off = min(abs(short - 1), abs(short - 0.1), abs(short - 0.01))
+    return bool(off <= 6e-8 * power or size == 32767 or size == 32768 or size == 65535)
 
 
 @inlined
