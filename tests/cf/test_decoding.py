@@ -93,3 +93,20 @@ def test_zarr_has_no_default_fill(version, tmp_path):
     assert_array_equal(xr.open_zarr(tmp_path / "in.zarr").x.geb.denoise(), counts)
     written = xgeb.denoise_files(tmp_path / "in.zarr", tmp_path / "out.nc")
     assert_array_equal(read_masked(written, "x"), counts)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "gaps"),
+    [
+        ({"missing_value": "-99.f"}, [-99]),
+        ({"missing_value": "-99, -88"}, [-99, -88]),
+        ({"GDAL_NODATA": "-99"}, [-99]),
+        ({"missing": -99.0}, [-99]),
+        ({"missing_values": [-99, -88]}, [-99, -88]),
+        ({"missing_values": 0}, []),
+    ],
+)
+def test_markers_are_read_from_text_and_not_from_counts(attrs, gaps):
+    array = noisy(300).assign_attrs(attrs)
+    array[[10, 20, 30]] = np.array([-99, -88, 0])
+    assert_array_equal(array.geb.denoise().isnull(), array.isin(gaps))

@@ -52,8 +52,10 @@ BY_ATTRIBUTES = {
         "sigma_temp": (X, {"units": "K"}),
         "spread": (X, {"units": "K", "cell_methods": "time: standard_deviation"}),
         "delta": (X, {"units": "K"}),
+        "u": (X, {"units": "K", "long_name": "1-sigma of the retrieval"}),
     },
     "numbers of samples": {"k": (X, {"standard_name": "air_temperature number_of_observations"})},
+    "position": {"gps_lat": (X, {"units": "degrees"})},
     "formula terms": {"eta": (X, {"units": "m"})},
     "running totals": {"gauge": (RAIN.cumsum(), {"units": "mm", "long_name": "Cumulative rain"})},
 }
@@ -71,6 +73,11 @@ BY_VALUES = {
     },
 }
 MEASURED = {
+    "rising": (300 + np.arange(N) + 0.2 * RNG.normal(size=N), {"units": "ppm"}),
+    "tm": (X, {"units": "s", "long_name": "Mean period"}),
+    "sbe": (X, {"units": "K", "long_name": "High precision temperature"}),
+    "elevation": (X, {"units": "m", "standard_name": "sea_surface_height_above_geoid"}),
+    "o2": (X, {"units": "ml/l", "long_name": "oxygen at STD conditions"}),
     "temp": (X, {"units": "K", "DELTA_PLUS_VAR": "delta"}),
     "tp": (X, {"units": "s", "long_name": "Peak wave period"}),
     "sund": (X, {"units": "s", "standard_name": "duration_of_sunshine"}),

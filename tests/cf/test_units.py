@@ -23,6 +23,8 @@ REGISTRY = pint.UnitRegistry()
         ("arcmin", "radian"),
         ("delta_degree_Fahrenheit", "mK"),
         ("nT", "microtesla"),
+        ("knots", "cm/s"),
+        ("kt", "knot"),
     ],
 )
 def test_ratios_are_pints(own, target):
@@ -61,3 +63,8 @@ def test_sigma_is_converted_or_refused(tmp_path):
         assert_allclose(read_masked(path, "x"), expected)
     with pytest.raises(ValueError, match="sigma is in 'm2', which cannot be converted to the 'm'"):
         level.geb.denoise(sigma=error.assign_attrs(units="m2"))
+
+
+@pytest.mark.parametrize("other", ["1e-3", "1", "g/kg", "PSS-78"])
+def test_practical_salinity_is_the_same_number_under_any_label(other):
+    assert units.ratio("PSU", other) == units.ratio(other, "psu") == 1

@@ -14,13 +14,14 @@ _DIRECTION = re.compile(
     r"direction(?!al)|heading|bearing|azimuth|\b(course|cog|hdg|yaw|m?wd\d*)\b|(?<!na)dir\d*\b"
 )
 _BARE_DIRECTION = re.compile(r"((wind|wave|current) ?dir(ection)?|wdir|heading) ?\d*")
+_NOT_DIRECT = re.compile(r"direction|heading|wind|wave|current|\bwd")  # as "dir" may be, of light
 _COMPASS_UNITS = re.compile(
     r"true|magnetic|clockwise|compass|from.north|(deg|degrees?|°)[ _]?t$", re.I
 )
 _WRAPS = re.compile(r"phase|phi ?dp|longitude|\blon\b|aspect|ascension")
 _SPREAD = re.compile(
-    r"\b(std|stdev|stddev|sd|sigma)\b|deviation|spread|variance(?! spectral)|error(?! corr)|uncert"
-    r"|shear|width|unwrap|unfold"
+    r"\b(std|stdev|stddev|sd|sigma(?! (level|layer|surface|coord|0 \d)))\b|deviation|spread"
+    r"|variance(?! spectral)|error(?! corr)|uncert|shear|width|unwrap|unfold"
 )
 _BOUNDED = re.compile(
     r"latitude|zenith|nadir|elevation|altitude|slope|tilt|pitch|incidence|\b(lat|[sv]za)\b"
@@ -47,7 +48,7 @@ def direction_period(name: Hashable, variable: Variable) -> float | None:
     """Return the period of a direction or heading; None for all else, such as the spread of one."""
     if _is_spread(name, variable):
         return None
-    if not text(variable, "units"):
+    if units.is_none(text(variable, "units")):
         standard = re.search(r"_(from|to)_direction", text(variable, "standard_name"))
         return _in_values(360.0, variable) if standard else None  # CF gives these in degrees
     named = _DIRECTION.search(description(name, variable))
@@ -60,12 +61,18 @@ def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None
     Where its names leave that open, `sample` is asked for some of its series, as rows. If it has
     none to give, an angle is taken to wrap: that errs by whole turns at worst.
     """
-    if (sure := direction_period(name, variable)) or _is_spread(name, variable):
+    if sure := direction_period(name, variable):
         return sure
     turn, said = full_turn(variable), description(name, variable)
-    if not text(variable, "units") and _BARE_DIRECTION.fullmatch(words(name)):
+    bare = units.is_none(text(variable, "units"))
+    if bare and _BARE_DIRECTION.fullmatch(words(name)):
         rows = sample()  # it has no units, so degrees need values beyond those of radians
         return 360.0 if rows is not None and _spans(rows, 360) and (abs(rows) > 7).any() else None
+    doubtful = _NOT_DIRECT.search(said) if bare else turn and _is_spread(name, variable)
+    if doubtful and _DIRECTION.search(said):
+        return (turn or 360.0) if _crosses_north(sample(), turn or 360.0) else None
+    if _is_spread(name, variable):
+        return None
     wraps = bool(_WRAPS.search(said))
     if turn is None or (_BOUNDED.search(said) and not wraps):
         return None
@@ -76,6 +83,14 @@ def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None
 def _spans(rows: Array, turn: float) -> bool:
     """Return whether the values keep within a turn of 0, as wrapped ones do."""
     return np.unique(rows[abs(rows) > 1.001 * turn]).size < _MANY
+
+
+def _crosses_north(rows: Array | None, turn: float) -> bool:
+    """Return whether the values leap between the ends of a turn, which no spread does."""
+    if rows is None or not _spans(rows, turn):
+        return False
+    leaps = abs(np.diff(rows)) / turn
+    return bool(((leaps > 0.85) & (leaps <= 1)).sum() >= _MANY // 2)
 
 
 def _period_of(rows: Array, turn: float, wraps: bool) -> float | None:

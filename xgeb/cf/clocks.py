@@ -25,8 +25,8 @@ _CALENDAR = re.compile(
 _CLOCK_WORDS = re.compile(r"\b(day of( the)? year|time of day|julian da|time ?stamp|decimal year)")
 # Durations that are properties of nature, and not of the sampling.
 _MEASURED = re.compile(
-    r"\b(waves?|swell|sunshine|age|lifetime|(travel|residence) time|(peak|dominant|crossing) period"
-    r"|tp|tz|tm\d+|mwp)\b"
+    r"\b(waves?|swell|sunshine|age|lifetime|(travel|residence) time|tp|tz|tm\d+|mwp"
+    r"|(peak|dominant|crossing|mean|energy) period)\b"
 )
 
 

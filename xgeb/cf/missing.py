@@ -14,21 +14,32 @@ from xgeb.cf.packing import PACKING, as_meant, meant_type, wrapped
 
 MARKERS = ("_FillValue", "missing_value")
 # What space physics, GDAL, HDF-EOS and others call them, in any case and with any underscores.
-_OTHER_NAMES = re.compile(r"(fill|(f|code)?missing|bad|nodata)val(ue)?s?|nodata|missingdata")
+_OTHER_NAMES = re.compile(r"(fill|(f|code)?missing|bad|nodata)val(ue)?|(gdal)?nodata|missingdata")
+_MAYBE_COUNTS = re.compile(r"(fill|(f|code)?missing|bad|nodata)val(ue)?s|missing")
 
 
 def marker_names(attrs: Attributes) -> list[Any]:
     """Return the attributes that give a marker: CF's first, then those of other conventions."""
-    others = [k for k in attrs if _OTHER_NAMES.fullmatch(re.sub(r"[\W_]", "", str(k)).lower())]
+    others = [name for name in attrs if _gives_marker(name, attrs)]
     return [name for name in dict.fromkeys([*MARKERS, *others]) if name in attrs]
+
+
+def _gives_marker(name: Any, attrs: Attributes) -> bool:
+    plain = re.sub(r"[\W_]", "", str(name)).lower()
+    if _MAYBE_COUNTS.fullmatch(plain):  # it may say how many values are missing
+        return any(not 0 <= number < 999 for number in declared_markers(attrs, [name]))
+    return bool(_OTHER_NAMES.fullmatch(plain))
 
 
 def declared_markers(attrs: Attributes, names: Iterable[Any] = MARKERS) -> list[Any]:
     """Return the numbers that these attributes declare to mean missing."""
     found = []
     for value in (v for key in names for v in np.ravel(attrs.get(key, [])).tolist()):
-        with contextlib.suppress(TypeError, ValueError):  # some files write the number as text
-            if not isinstance(value, bool):
+        with contextlib.suppress(TypeError, ValueError):
+            if isinstance(value, str):  # as in CDL: "-99.f, -88.f"
+                parts = re.sub(r"(?<=[\d.])[fdsl]\b", "", value.lower()).replace(", ", " ").split()
+                found += [float(part) for part in parts]
+            elif not isinstance(value, bool):
                 found.append(value if isinstance(value, int) else float(value))
     return found
 

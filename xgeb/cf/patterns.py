@@ -26,7 +26,9 @@ def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bo
     if not moving:
         return None
     turns = angles.full_turn(variable)  # a steady turn falls back to 0 as a total does
-    if not turns and 2 * sum(map(_is_total, moving)) > len(moving):
+    physical = not roles.is_bare_number(variable)
+    totals = [_is_total(s) and not (physical and _is_noisy_trend(s)) for s in moving]
+    if not turns and 2 * sum(totals) > len(moving):
         return roles.TOTALS
     if all(map(_repeats_exactly, moving)):
         return roles.CODES
@@ -61,6 +63,15 @@ def _is_total(series: Array) -> bool:
     return bool(
         3 * restarts >= 2 * after.size and (steps > 0).sum() >= FEWEST_CHANGES + 4 * after.size
     )
+
+
+def _is_noisy_trend(series: Array) -> bool:
+    """Noise on a reading lengthens one step as much as it shortens the next. A total's does not."""
+    steps = np.diff(series.astype(float))
+    if (steps <= 0).any() or np.unique(steps).size <= MOST_CODES:
+        return False
+    changes = np.diff(steps)  # blind to a bend. Noise gives -2/3 below, and a total -1/2 or more.
+    return bool(changes[1:] @ changes[:-1] < -0.58 * (changes @ changes))
 
 
 def _repeats_exactly(series: Array) -> bool:

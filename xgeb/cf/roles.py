@@ -35,6 +35,7 @@ _SAMPLES = re.compile(
     r"(obs|observations|samples|points|pixels|measurements)\b"
 )
 _POSITIONS = {"lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation"}
+_WATER_LEVEL = re.compile(r"(sea|water)_surface_height")
 _HORIZONTAL_UNITS = re.compile(r"degrees?[_ ]?(north|east|west|n|e|w)", re.IGNORECASE)
 _POINTING = re.compile(
     r"azimuth|zenith|\b(az|azi|el|elev|elevation|tilt|pitch|roll|scan\w*|view\w*|look|incidence"
@@ -43,10 +44,13 @@ _POINTING = re.compile(
 )
 _NATURAL_ANGLE = re.compile(r"\b(wind|waves?|current|arrival|phase)\b")
 _UNCERTAINTY = re.compile(
-    r"uncertaint|\b(errors?(?! (corr|adj))|err|unc|uncert|std ?err|rmse|precision|accuracy"
-    r"|confidence|detection (limit|minimum))\b"
+    r"uncertaint|\b(errors?(?! (corr|adj))|err|unc|uncert|std ?err|rmse"
+    r"|(?<!high )(precision|accuracy)|confidence|detection (limit|minimum))\b"
 )
-_DEVIATION = re.compile(r"\b(std|st ?dev|std ?dev|sdev|standard deviation)\b")
+_DEVIATION = re.compile(
+    r"\b(std(?! conditions)|st ?dev|std ?dev|sdev|standard deviation"
+    r"|([123]|one) sigma(?! (level|t|theta|0)\b))\b"
+)
 _TURBULENCE = re.compile(r"\b(wind|direction|velocity|waves?)\b")  # their spread is a measurement
 _COMPANION = re.compile(r"sd|sig|sigma|se|sem|var|variance|spread|bias|noise( level)?|ci\d*")
 _TOTAL = re.compile(r"\b(accumulated|accum|cumulative|cumul|cum|running (total|sum)|odometer)\b")
@@ -73,8 +77,10 @@ def is_horizontal(name: Hashable, variable: Variable) -> bool:
 
 
 def is_position(name: Hashable, variable: Variable) -> bool:
-    if direction_period(name, variable):
+    if direction_period(name, variable) or _WATER_LEVEL.search(text(variable, "standard_name")):
         return False
+    if full_turn(variable) and re.search(r"\b(lat|lon|latitude|longitude)$", words(name)):
+        return True
     return is_horizontal(name, variable) or bool(
         text(variable, "axis")
         or text(variable, "_CoordinateAxisType")

@@ -64,10 +64,12 @@ _NONE = re.compile(
 _DEGREE = r"(?:[°º˚]|deg(?:ree)?s?)"
 _KELVIN = re.compile(rf"(?:delta_)?{_DEGREE}[ _.(]*(?:celsius|centigrade|kelvin|c|k)\b\)?", re.I)
 _FAHRENHEIT = re.compile(rf"(?:delta_)?{_DEGREE}[ _.(]*(?:fahrenheit|f)\b\)?", re.I)
+_KNOT = re.compile(r"\b(?:kts?|kn|[Kk]nots?|KTS?|KNOTS?)\b")
+_SALINITY = re.compile(r"psu|pss(-?78)?|practical salinity.*", re.I)
 # Degrees with any remark on where they count from, unless that makes them a rate or a sum.
 _ANGLE = re.compile(
     rf"(?:(?:decimal|compass|true|arc|angular)[ _]?)?{_DEGREE}(?:true|[tnewm])?"
-    r"(?![a-z\d])(?!.*(?:[/^*]|[a-z]-\d|\bper\b|day|freedom)).*",
+    r"(?![a-z\d])(?!.*(?:(?<!\b[nesw])/|[\^*]|[a-z]-\d|\bper\b|day|freedom)).*",
     re.I,
 )
 _TERM = re.compile(r"([/()])|(\d+\.?\d*(?:[eE][-+]?\d+)?|[^\W\d]+|[%°℃℉])(?:\^?([-+]?\d+))?")
@@ -91,6 +93,7 @@ def _word(word: str) -> tuple[Fraction, str, int]:
 
 def _respelled(units: str) -> str:
     units = _FAHRENHEIT.sub("fahrenheit", _KELVIN.sub("K", units))
+    units = _KNOT.sub("(1852 m/h)", units)
     if _ANGLE.fullmatch(units):
         return "degree"
     units = units.translate(str.maketrans("⁻¹²³", "-123")).replace(" per ", "/")
@@ -117,6 +120,10 @@ def parse(units: str) -> tuple[Fraction, Powers]:
 
 def ratio(units: str, target: str) -> Fraction | None:
     """Return how many of `target` make one of `units`; None if they are not of one kind."""
+    if _SALINITY.fullmatch(target):
+        units, target = target, units
+    if _SALINITY.fullmatch(units):  # the same numbers are labelled 1, 1e-3 or g/kg as well
+        return Fraction(1) if _SALINITY.fullmatch(target) or not parse(target)[1] else None
     (size, powers), (target_size, target_powers) = parse(units), parse(target)
     return size / target_size if powers == target_powers else None
 
