@@ -7,7 +7,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import dask
 import dask.array as dsa
 import netCDF4
 import numpy as np
@@ -15,10 +14,10 @@ import xarray as xr
 from distributed import Client
 
 import xgeb
-from xgeb.archive.formats import zarr_store
-from xgeb.archive.planning import plan
+from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.planning.budget import budget_for
-from xgeb.archive.running import cluster
+from xgeb.archive.planning.preparing import Request, prepare
+from xgeb.archive.planning.storage import Storage
 from xgeb.options import resolve
 
 LONG = """
@@ -91,8 +90,7 @@ def graphs():
     shape = {"time": 14610, "lat": 721, "lon": 1440}
     print("| graph | seconds | tasks | largest block, MiB |\n|---|---|---|---|")
 
-    def show(name, start, collections, block):
-        tasks = len(dask.base.collections_to_expr(collections).__dask_graph__())
+    def show(name, start, tasks, block):
         seconds, size = time.perf_counter() - start, 4 * np.prod(block) / 2**20
         print(f"| {name} | {seconds:.1f} | {tasks} | {size:.0f} |")
 
@@ -103,20 +101,16 @@ def graphs():
         days = dsa.zeros(tuple(shape.values()), chunks=(24, -1, -1), dtype="f4")
         start = time.perf_counter()
         result = xr.DataArray(days, dims=list(shape)).geb.denoise().data
-        show("accessor", start, [result], result.chunksize)
+        show("accessor", start, len(result.__dask_graph__()), result.chunksize)
         with netCDF4.Dataset(path := Path(folder, "empty.nc"), "w") as file:
             for name, size in shape.items():
                 file.createDimension(name, size)
             file.createVariable("tas", "f4", tuple(shape), zlib=True, chunksizes=(1, 721, 1440))
-        start, unset = time.perf_counter(), dict.fromkeys(("dim", "variables", "sigma", "repeats"))
-        planned = plan.prepare(
-            [str(path)], settings=resolve(), stderr=False, budget=budget_for("4GiB", 2), **unset
-        )
-        (job,) = planned.denoised.values()
-        largest = max(
-            (t.largest for t in (job.schedule.stages[0], job.schedule.columns)), key=np.prod
-        )
-        show("denoise_files", start, [cluster.graph_for(job, zarr_store.Writer(path))], largest)
+        request = Request(resolve(), None, None, None, None, False, {}, Storage.of(None, None))
+        start = time.perf_counter()
+        (job,) = prepare([open_file(str(path))], request, budget_for("4GiB", 2)).denoised.values()
+        for name, tiling in (("read", job.schedule.stages[0]), ("denoised", job.schedule.columns)):
+            show(f"denoise_files, {name}", start, len(tiling), tiling.largest)
 
 
 if __name__ == "__main__":
