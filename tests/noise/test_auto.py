@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import pywt
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from signals import SHAPES, signal
 
 from tests.helpers import coverage, mse, normal, rows, wave
+from xgeb.noise.measure import constancy, windows
 from xgeb.series.fields import Advice
 
 T = np.arange(3000)
@@ -39,6 +41,17 @@ def test_sharp_signal_is_not_taken_for_a_burst_of_noise(name, n, snr):
     array = rows(truth + normal(6, n))
     white = array.geb.denoise("time", noise="white", cycles=False)
     assert mse(array.geb.denoise("time"), truth) < 1.1 * mse(white, truth)
+
+
+def test_a_very_long_series_does_not_pass_for_one_whose_level_changes():
+    n = 12_000_000
+    x = np.random.default_rng(0).standard_normal((1, n), dtype="f4")
+    lengths, unit = np.array([n]), np.ones(1)
+    finest = np.convolve(x[0], np.float32(pywt.Wavelet("sym8").dec_hi), "same")
+    values = windows.Differences(finest, np.zeros(1, int), 0.53 * unit)
+    assert not constancy.level_changes(windows.measure(lengths, values, unit, 0 * unit)).any()
+    finest[n // 2 :] *= 1.02
+    assert constancy.level_changes(windows.measure(lengths, values, unit, 0 * unit)).all()
 
 
 def test_bursts_of_turbulence_are_signal():

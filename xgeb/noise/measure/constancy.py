@@ -7,6 +7,9 @@ from xgeb.compiled.jit import kernel
 from xgeb.noise.measure.windows import Windows
 
 SURE = 4.0  # standard deviations, by which a changing level must show itself
+LEAST = (
+    0.15  # and by this share: the law below is a few percent off, which a long series would show
+)
 
 
 def level_changes(seen: Windows) -> Array:
@@ -34,5 +37,5 @@ def _test(energy: Array, counts: Array, freedom: Array, scratch: Array, changes:
                 each = freedom[r] * merged
                 scatter = (squares * n / total**2 - 1) * n * each / 2  # about chi-squared
                 spread = np.sqrt(2 * n * (1 + 6 / each))
-                changes[r] = scatter > n + SURE * spread + 2 * SURE
+                changes[r] = scatter > n + max(SURE * spread, LEAST * n) + 2 * SURE
             source = means
