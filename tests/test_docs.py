@@ -40,7 +40,8 @@ def stand_in_for_slurm(cores, processes, memory, walltime, local_directory):
         protocol="tcp",
         host="127.0.0.1",
     )
-    cluster.scale = lambda jobs: None
+    scale = cluster.scale  # closing calls it too, to retire the workers
+    cluster.scale = lambda n=2, jobs=None: scale(n)
     return cluster
 
 
