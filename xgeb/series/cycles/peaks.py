@@ -16,9 +16,10 @@ CROWDED = 4.0  # times the mean density of the samples
 # A line's own leakage raises the floor around it, so it is tried at this share of the threshold,
 # and judged once it has been taken out.
 PROMISING = 0.45
-FAINTEST = (
-    0.02  # of the strongest peak; a weaker one may be its leakage, as the next round will tell
-)
+# Through gaps, that matters only where the floor is this many times the white one, or to a line
+# with this share of the energy. Elsewhere it would let in dozens of the noise's own peaks.
+RAISED, LARGE = 2.0, 0.04
+FAINTEST = 0.02  # of the strongest peak; a weaker one may be its leakage, as the next round tells
 
 
 @kernel
@@ -97,18 +98,20 @@ def _judge(stretch: Any, lines: Array, size: int, power: Array, floors: Array, t
             line.needed = line.floor * spectrum.threshold(level, values)
             if line.power > line.needed:
                 lowest, explained = min(lowest, at), explained + line.power / unit
-    left, white, above, upper = (
-        np.float32(0),
-        0.0,
-        power[int(lowest / 2) + 1 :],
-        floors[floors.size // 2 :],
-    )
+    left, above = np.float32(0), power[int(lowest / 2) + 1 :]
     for k in range(above.size if alive else 0):
         left += above[k]
-    for k in range(upper.size if alive else 0):
-        white += upper[k] / upper.size
-    stretch.unexplained = (left - white * above.size) / (width * explained)
+    stretch.unexplained = (left - _white(floors) * above.size) / (width * explained)
     return alive
+
+
+@strict_helper
+def _white(floors: Array) -> float:
+    """Return the mean floor of the upper half of the frequencies."""
+    total, first = 0.0, floors.size // 2
+    for k in range(first, floors.size):
+        total += floors[k]
+    return total / (floors.size - first)
 
 
 @inlined
@@ -124,15 +127,17 @@ def _add_peaks(
     _, width, unit, chance = _scales(stretch, size)
     scale, bits, last = 1 / math.sqrt(stretch.energy), power.view(np.int32), power.size - 1
     floors, strongest = bands[0], 0.0
+    white, large = _white(floors), LARGE * (stretch.stop - stretch.start) / 2
     for band in range(floors.size):
-        # Gaps, and lines that lie close together, leak more.
-        leaky = stretch.gappy or _is_near((band + 0.5) * BAND, taken, float(BAND))
         following = floors[min(band + 1, floors.size - 1)]
         rough = (
             min(floors[band], following)
             if band < 2
             else (floors[band - 1] + floors[band] + following) / 4
         )
+        # Gaps, and lines that lie close together, leak more.
+        smeared = stretch.gappy and (rough > RAISED * white or bands[1, band] > large)
+        leaky = smeared or _is_near((band + 0.5) * BAND, taken, float(BAND))
         gate = (0.35 if leaky else 0.6) * chance * rough  # two bins hold 0.8 of a line, or more
         stop = (
             min((band + 1) * BAND, power.size)
@@ -145,7 +150,7 @@ def _add_peaks(
                 continue
             floor, values = spectrum.floor_at(bits, float(k), width, taken)
             needed = max(0.85 * chance, PROMISING * spectrum.threshold(chance, values))
-            if stretch.gappy or _is_near(float(k), taken, 4 * width):
+            if smeared or _is_near(float(k), taken, 4 * width):
                 needed = PROMISING * chance
             if power[k] + beside > 0.75 * needed * floor:
                 at, top = float(k), float(power[k])
