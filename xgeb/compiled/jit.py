@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import threading
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -33,6 +34,22 @@ _STRICT = _FLAGS | {"fastmath": False}
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
 
+_LOCK = threading.Lock()
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Take turns, and pause the garbage collector, which would add a seventh to the time."""
+    with _LOCK:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
 class Kernel:
     """A function compiled on first use, with a cache file for each source, signature and CPU.
 
@@ -45,14 +62,15 @@ class Kernel:
         self.function = function
         self.flags = flags
         self._dispatcher: Any = None
-        self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
         if self._dispatcher is not None:
-            with contextlib.suppress(TypeError):  # raised, before anything runs, for new types
+            try:
                 return self._dispatcher(*args)
+            except TypeError:  # raised, before anything runs, for new types
+                pass
         signature = tuple(map(numba.typeof, args))
-        with self._lock:
+        with _compiling():
             if self._dispatcher is None:
                 self._dispatcher = self._compile(signature)
             elif signature not in self._dispatcher.overloads:
