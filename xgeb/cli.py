@@ -1,6 +1,7 @@
 """The terminal: `xgeb denoise` and `xgeb inspect`."""
 
 import contextlib
+import gc
 import logging
 import re
 import sys
@@ -253,4 +254,7 @@ def main() -> None:
     # Dask would log a traceback of each fault that is then told in one line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     with signals.as_interrupts(then_die=False):
-        app(prog_name="xgeb")
+        try:
+            app(prog_name="xgeb")
+        finally:
+            gc.freeze()  # or the exit would spend half a second on a last collection

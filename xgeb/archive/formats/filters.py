@@ -3,6 +3,7 @@
 import bz2
 import dataclasses
 import math
+import sys
 import zlib
 from typing import Any
 
@@ -10,6 +11,7 @@ import numcodecs
 import numpy as np
 
 from xgeb.arrays import Array
+from xgeb.compiled import planes
 
 try:
     from isal import isal_zlib
@@ -77,13 +79,21 @@ def _apply(number: int, parameters: tuple[int, ...], data: Any) -> Any:
 def _shuffle(data: Array, size: int) -> Array:
     """Put the values' first bytes first, and so on. Bytes that are left over stay at the end."""
     out, end = np.empty_like(data), data.size - data.size % size
-    out[:end].reshape(size, -1)[...] = data[:end].reshape(-1, size).T
+    if _suits_kernels(size):
+        planes.split(data[:end].view(f"u{size}"), out[:end].reshape(size, -1))
+    else:
+        out[:end].reshape(size, -1)[...] = data[:end].reshape(-1, size).T
     out[end:] = data[end:]
     return out
 
 
 def _unshuffle(data: Array, size: int) -> Array:
-    out = np.empty_like(data)
-    for k, plane in enumerate(data.reshape(size, -1)):  # four times as fast as one transposition
-        out[k::size] = plane
+    if not _suits_kernels(size):
+        return data.reshape(size, -1).T.ravel()
+    out = np.zeros_like(data)
+    planes.join(data.reshape(size, -1), out.view(f"u{size}"))
     return out
+
+
+def _suits_kernels(size: int) -> bool:
+    return size in (2, 4, 8) and sys.byteorder == "little"

@@ -43,13 +43,13 @@ class Finisher:
         checked = planned.checked
         return cls(planned.source.key, checked.job, checked.axis, planned.fill, targets)
 
-    def __call__(self, region: Region, block: Array, sigma: Array | None) -> Outcome:
+    def __call__(self, region: Region, block: Array, sigma: Array | None, poll: bool) -> Outcome:
         try:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
         files, counts = self.write(region, block, packed)
-        if sigma is None:
+        if poll and sigma is None:
             counts[VOTES] = self._poll(block, self.job.split(packed, self.axis)["status"])
         return files, counts
 

@@ -23,6 +23,7 @@ from xgeb.grids.mosaic import Index, Mosaic
 
 # The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.
 MOVING, COMPRESSING, DENOISING, SHARING = 4, 12, 40, 400
+POLL_EVERY, FEWEST_POLLED = 1 << 23, 16  # values for each block that gives advice, and blocks
 
 
 @dataclasses.dataclass(eq=False)
@@ -114,7 +115,7 @@ class Denoising:
     ) -> Pass:
         columns, mosaic = self._planned.schedule.columns, self._planned.mosaic
         if mosaic is None:
-            task = _each(_finish, finisher, data, sigma)
+            task = _polling(_each(_finish, finisher, data, sigma), list(columns))
             found = self._pass("series", "denoising", columns, task, DENOISING + COMPRESSING)
             found.needs = needs
             return found
@@ -128,8 +129,19 @@ class Denoising:
         return found
 
 
-def _finish(finisher: Finisher, data: Readable, sigma: Readable | None, region: Region) -> Outcome:
-    return finisher(region, data.read(region), None if sigma is None else sigma.read(region))
+def _polling(task: Any, regions: list[Region]) -> Any:
+    """Have only some of many small blocks give advice: that takes a while, whatever their size."""
+    size = max((math.prod(extent(region)) for region in regions), default=0)
+    step = max(min(POLL_EVERY // max(size, 1), len(regions) // FEWEST_POLLED), 1)
+    polled = {file_name(region) for region in regions[::step]}
+    return lambda region: functools.partial(task(region), poll=file_name(region) in polled)
+
+
+def _finish(
+    finisher: Finisher, data: Readable, sigma: Readable | None, region: Region, poll: bool
+) -> Outcome:
+    known = None if sigma is None else sigma.read(region)
+    return finisher(region, data.read(region), known, poll)
 
 
 def _regroup(results: dict[Key, Scratch], targets: dict[Key, Writable], region: Region) -> Outcome:

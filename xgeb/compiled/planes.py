@@ -1,0 +1,26 @@
+"""The bytes of whole numbers, sorted into planes and back: HDF5's shuffle filter."""
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.compiled.jit import kernel
+
+
+@kernel
+def split(values: Array, planes: Array) -> None:
+    """Write byte k of each value, counted from the lowest, to planes[k]."""
+    word = values.dtype.type
+    for k in range(len(planes)):
+        plane, shift = planes[k], word(8 * k)
+        for i in range(values.size):
+            plane[i] = np.uint8(word(values[i] >> shift))
+
+
+@kernel
+def join(planes: Array, values: Array) -> None:
+    """Undo `split`, into values that are 0."""
+    word = values.dtype.type
+    for k in range(len(planes)):
+        plane, shift = planes[k], word(8 * k)
+        for i in range(values.size):
+            values[i] |= word(word(plane[i]) << shift)
