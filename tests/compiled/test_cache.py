@@ -7,7 +7,7 @@ import pytest
 
 from xgeb.compiled import cache
 
-# The kernel lies in noise/scale.py. RUN, which it is built from, lies in rules/common.py.
+# The kernel lies in noise/measure/scale.py. RUN, which it is built from, lies in compiled/sums.py.
 CODE = """
 import numpy as np
 from xgeb.noise.measure.scale import refined
@@ -30,7 +30,7 @@ def test_an_upgrade_takes_effect_and_leaves_no_old_files(beside_the_source, tmp_
     old, old_files = run()
     assert run() == (old, old_files)
     (site / "xgeb" / "moved_away.kernel-1.py311.nbi").touch()
-    with (site / "xgeb" / "rules" / "common.py").open("a") as file:
+    with (site / "xgeb" / "compiled" / "sums.py").open("a") as file:
         file.write("\nRUN = -1\n")  # which makes the kernel skip its sums
     new, new_files = run()
     assert new != old

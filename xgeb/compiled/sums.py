@@ -5,6 +5,8 @@ import numpy as np
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
 
+RUN = 4096  # sums this short stay accurate in float32
+
 
 def row_sums(rows: Array, lengths: Array) -> Array:
     """Return the sum of rows[r, : lengths[r]] for each r, in float64."""

@@ -4,21 +4,21 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
 
-KEPT_BYTES = 64 << 20  # a thread keeps a workspace up to this size for its next block
+KEPT_BYTES = 96 << 20  # a thread keeps a workspace up to this size for its next block
 
 _kept = threading.local()
 
 
-def aligned(size: int, dtype: np.dtype[Any]) -> Array:
-    """Return uninitialised values that start on a cache line."""
-    fresh = np.empty(size + 16, dtype)
+def aligned(size: int, dtype: np.dtype[Any], make: Callable[..., Array] = np.empty) -> Array:
+    """Return values that start on a cache line."""
+    fresh = make(size + 16, dtype)
     return fresh[-fresh.ctypes.data % 64 // fresh.itemsize :][:size]
 
 

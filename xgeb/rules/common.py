@@ -1,71 +1,81 @@
 """What the rules share: the signal measure kappa (6.23) and the soft threshold (6.18)."""
 
+import math
 from typing import Any
 
-import numpy as np
-
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, inlined, kernel
+from xgeb.compiled.jit import helper, kernel
+from xgeb.compiled.lines import (
+    LINE,
+    load_upto,
+    maximum,
+    minimum,
+    repeated,
+    store_upto,
+    total,
+    where,
+)
+from xgeb.compiled.sums import RUN
 from xgeb.rules.base import Branch
 
-RUN = 4096  # sums this short stay accurate in float32
-
-
-@inlined
-def slopes_of(span: Any, values: Array, slopes: Array) -> Array:
-    """Return where a block's slopes go: its own place, or a scratch that stays in cache."""
-    start = span.start if slopes.size >= values.size else 0
-    return slopes[start : start + span.stop - span.start]
+ROOT_TWO = math.sqrt(2)
 
 
 @helper
-def tally(span: Any, slope: Array) -> None:
-    """Record how many degrees of freedom the rule took from the block."""
-    total, last = 0.0, span.last - span.start
-    for start in range(span.first - span.start, last, RUN):
-        run, subtotal = slope[start : min(start + RUN, last)], slope.dtype.type(0)
-        for i in range(run.size):
-            subtotal += run[i]
-        total += subtotal
-    span.taken = (span.last - span.first - total) / span.spacing
+def slopes_start(span: Any, values: Array, slopes: Array) -> int:
+    """Return where a block's slopes go: its own place, or a scratch that stays in cache."""
+    return int(span.start) if slopes.size >= values.size else 0
 
 
-@inlined
-def kappa(x: Array, per_sigma: Any) -> float:
-    """Return (6.23): 0 for pure noise, and near 1 where most means are large."""
-    real, total = x.dtype.type, 0.0
-    for start in range(0, x.size, RUN):
-        run, subtotal = x[start : start + RUN], real(0)
-        for i in range(run.size):
+@helper
+def tally(span: Any, slopes: Array, at: int) -> None:
+    """Record how many degrees of freedom the rule took from the block whose slopes start `at`."""
+    kept, last = 0.0, at + span.last - span.start
+    for start in range(at + span.first - span.start, last, RUN):
+        subtotal = repeated(slopes.dtype.type(0))
+        for i in range(start, minimum(start + RUN, last), LINE):
+            subtotal += load_upto(slopes, i, last, 0)
+        kept += total(subtotal)
+    span.taken = (span.last - span.first - kept) / span.spacing
+
+
+@helper
+def kappa(x: Array, first: int, last: int, per_sigma: float) -> float:
+    """Return (6.23) for x[first:last]: 0 for pure noise, and near 1 where most means are large."""
+    summed = float((last - first) % -LINE)  # the zeros that fill the last line count as 1 each
+    for start in range(first, last, RUN):
+        subtotal = repeated(x.dtype.type(0))
+        for i in range(start, minimum(start + RUN, last), LINE):
             # exp(-z^2 / 2) within 1e-7, as the 16th power of a series: np.exp does not vectorise.
-            z = run[i] * per_sigma
-            u = min(z * z, real(40)) * real(-1 / 32)
-            y = real(1 / 24) + u * (real(1 / 120) + u * real(1 / 720))
-            y = real(1) + u * (real(1) + u * (real(1 / 2) + u * (real(1 / 6) + u * y)))
+            z = load_upto(x, i, last, 0) * per_sigma
+            u = minimum(z * z, 40) * (-1 / 32)
+            y = 1 / 24 + u * (1 / 120 + u * (1 / 720))
+            y = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * y)))
             y *= y
             y *= y
             y *= y
             subtotal += y * y
-        total += subtotal
-    return float(1 - np.sqrt(2) * total / x.size)
+        summed += total(subtotal)
+    return 1 - ROOT_TWO * summed / (last - first)
 
 
 @kernel
 def estimate_kappa(values: Array, spans: Array) -> None:
     for span in spans:
         if span.sigma > 0:
-            span.kappa = kappa(values[span.first : span.last], values.dtype.type(1 / span.sigma))
+            span.kappa = kappa(values, span.first, span.last, 1 / span.sigma)
 
 
-@inlined
+@helper
 def threshold_block(span: Any, values: Array, slopes: Array, threshold: float) -> None:
     """Apply (6.18) to one block."""
-    x, slope = values[span.start : span.stop], slopes_of(span, values, slopes)
-    limit = x.dtype.type(threshold * span.sigma)
-    for i in range(x.size):
-        slope[i] = x.dtype.type(abs(x[i]) > limit)
-        x[i] = min(max(x[i], -limit), limit)
-    tally(span, slope)
+    limit, one = threshold * span.sigma, repeated(values.dtype.type(1))
+    at, size = slopes_start(span, values, slopes), span.stop - span.start
+    for i in range(0, size, LINE):
+        x = load_upto(values, span.start + i, span.stop, 0)
+        store_upto(slopes, at + i, at + size, where(abs(x) > limit, one, 0))
+        store_upto(values, span.start + i, span.stop, minimum(maximum(x, -limit), limit))
+    tally(span, slopes, at)
 
 
 @kernel

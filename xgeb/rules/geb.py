@@ -1,13 +1,13 @@
 """The default rule: hybrid GEB with the prior that maximises the likelihood."""
 
 import dataclasses
-from typing import ClassVar
-
-import numpy as np
+import math
+from typing import Any, ClassVar
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.rules import free_prior, symmetric_prior
+from xgeb.compiled.lines import LINE, STRIP, highest, load_upto, maximum, repeated
+from xgeb.rules import free_prior, histograms, symmetric_prior
 from xgeb.rules.base import Blocks, Branch, Method
 from xgeb.rules.common import kappa, threshold_block
 
@@ -39,40 +39,45 @@ class Geb(Method):
     def shrink(self, blocks: Blocks) -> None:
         if not blocks.signal:
             return free_prior.shrink(blocks)
-        counts, batch = symmetric_prior.buffers(blocks.spans.size, blocks.values.dtype)
-        fitted = _survey(blocks.values, blocks.slopes, blocks.spans, counts, batch)
-        return symmetric_prior.shrink(blocks, counts, fitted)
+        counts, sizes, batch = histograms.buffers(blocks.spans, blocks.values.dtype)
+        fitted = _survey(blocks.values, blocks.slopes, blocks.spans, counts, sizes, batch)
+        return symmetric_prior.shrink(blocks, counts, fitted, sizes)
 
 
 @kernel
-def _survey(values: Array, slopes: Array, spans: Array, counts: Array, batch: Array) -> int:
+def _survey(
+    values: Array, slopes: Array, spans: Array, counts: Array, sizes: Array, batch: Array
+) -> int:
     """Threshold the blocks that look like noise; bin the others, and return their number."""
-    real, fitted = values.dtype.type, np.int64(0)
+    fitted = 0
     for span in spans:
         if not span.sigma > 0:
             continue
-        n = max((span.last - span.first) / span.spacing, 2.0)
-        threshold = np.sqrt(2 * np.log(n))
-        sizes, gap = symmetric_prior.sample(span, values, slopes)
-        span.kappa = kappa(sizes, real(1))
-        dense = span.kappa > SWITCH / np.sqrt(n)
-        kept = not dense and _exceeds(values[span.start : span.stop], threshold * span.sigma)
-        outstanding = (threshold + MARGIN) * span.sigma
-        if dense or (kept and _exceeds(values[span.first : span.last], outstanding)):
-            span.branch = Branch.GEB.value
-            symmetric_prior.count(span, sizes, gap, batch, counts, fitted)
-            fitted += 1
-        else:
-            span.branch = Branch.THRESHOLD.value
-            span.taken = (span.last - span.first) / span.spacing
-            if kept or slopes.size >= values.size:  # else all is removed, and the values say so
-                threshold_block(span, values, slopes, threshold)
-    return int(fitted)
+        independent = (span.last - span.first) / span.spacing
+        stride = histograms.stride_of(span)
+        at, size, gap = histograms.measure(span, values, span.first, span.last, stride, sizes)
+        span.kappa, n = kappa(sizes, at, at + size, 1.0), maximum(independent, 2.0)
+        if not span.kappa > SWITCH / math.sqrt(n):
+            threshold = math.sqrt(2 * math.log(n))
+            largest = _largest(values, span.first, span.last)
+            if not largest > (threshold + MARGIN) * span.sigma:
+                span.branch, span.taken = Branch.THRESHOLD.value, independent
+                largest = maximum(largest, _largest(values, span.start, span.first))
+                largest = maximum(largest, _largest(values, span.last, span.stop))
+                # Else all is removed, and the values say so.
+                if largest > threshold * span.sigma or slopes.size >= values.size:
+                    threshold_block(span, values, slopes, threshold)
+                continue
+        span.branch = Branch.GEB.value
+        own = counts[2 * fitted // STRIP, 2 * fitted % STRIP :]
+        histograms.count(sizes, at, size, gap, independent / size, batch, own, values[span.stop :])
+        fitted += 1
+    return fitted
 
 
 @helper
-def _exceeds(x: Array, limit: float) -> bool:
-    found, bound = np.int32(0), x.dtype.type(limit)
-    for i in range(x.size):
-        found = np.int32(found + np.int32(abs(x[i]) > bound))
-    return bool(found)
+def _largest(x: Array, start: int, stop: int) -> Any:
+    largest = repeated(x.dtype.type(0))
+    for i in range(start, stop, LINE):
+        largest = maximum(largest, abs(load_upto(x, i, stop, 0)))
+    return highest(largest)

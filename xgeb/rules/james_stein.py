@@ -3,7 +3,7 @@
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
 from xgeb.rules.base import Branch
-from xgeb.rules.common import slopes_of, tally
+from xgeb.rules.common import slopes_start, tally
 
 
 @kernel
@@ -17,8 +17,9 @@ def shrink(values: Array, slopes: Array, spans: Array) -> None:
                 energy += (values[i] / span.sigma) ** 2 / span.spacing
             share = 1.0 if energy <= n - 2 else (n - 2) / energy if n > 2 else 0.0
             # The share depends on x too, which adds 2 share / n to the mean slope.
-            slope = slopes_of(span, values, slopes)
+            at = slopes_start(span, values, slopes)
+            slope = slopes[at : at + span.stop - span.start]
             slope.fill(1 - share + 2 * share / n if share < 1 else 0.0)
-            tally(span, slope)
+            tally(span, slopes, at)
             for i in range(span.start, span.stop):
                 values[i] *= share

@@ -15,7 +15,7 @@ import numpy as np
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.rules.base import Branch
-from xgeb.rules.common import slopes_of, tally
+from xgeb.rules.common import slopes_start, tally
 
 ORDER = 8  # nodes that each value is spread over
 FARTHEST = 1e100  # in noise levels; beyond it a position on the grid could overflow
@@ -55,7 +55,8 @@ def _shrink(
         span = spans[b]
         if not (span.sigma > 0 and span.branch == Branch.GEB.value):
             continue
-        x, slope = values[span.start : span.stop], slopes_of(span, values, slopes)
+        at = slopes_start(span, values, slopes)
+        x, slope = values[span.start : span.stop], slopes[at:]
         per_unit = bandwidth[b] / phase  # nodes in one noise level
         position = np.empty(x.size)
         for i in range(x.size):
@@ -76,7 +77,7 @@ def _shrink(
             score = f1 * scale
             x[i] = -span.sigma * score
             slope[i] = 1 + f2 * per_unit * scale - (score * score if f > floor[b] else 0.0)
-        tally(span, slope)
+        tally(span, slopes, at)
 
 
 @inlined

@@ -11,7 +11,7 @@ from xgeb.series.pipeline import denoise_tile
 from xgeb.series.tile import copy_transposed
 from xgeb.series.timeline import Timeline
 
-TILE = 1 << 19  # samples; a tile costs about a millisecond in Python, whatever its size
+TILE = 3 << 18  # samples; a tile costs about a millisecond in Python, whatever its size
 LARGEST_TILE = 1 << 20
 
 

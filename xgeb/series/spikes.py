@@ -5,12 +5,13 @@ is pulled to the guess by a weight that falls steeply with its distance.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import inlined, kernel
-from xgeb.compiled.lines import LINE, load, ordered, repeated, store
+from xgeb.compiled.lines import LINE, load, maximum, minimum, repeated, store
 from xgeb.noise.model import Samples
 from xgeb.series.estimate import Estimate
 
@@ -86,6 +87,11 @@ def running_median(x: Array, lengths: Array) -> Array:
     return out
 
 
+@inlined
+def _ordered(a: Any, b: Any) -> tuple[Any, Any]:
+    return minimum(a, b), maximum(a, b)
+
+
 @kernel
 def _running_median(x: Array, lengths: Array, padded: Array, medians: Array, out: Array) -> None:
     for r in range(lengths.size):
@@ -97,14 +103,14 @@ def _running_median(x: Array, lengths: Array, padded: Array, medians: Array, out
         for i in range(0, n, LINE):
             a = b = c = d = e = f = g = h = repeated(x.dtype.type(1e38))
             for k in range(2 * REACH + 1):  # keep the eight smallest, in order
-                a, rest = ordered(a, load(padded, i + k))
-                b, rest = ordered(b, rest)
-                c, rest = ordered(c, rest)
-                d, rest = ordered(d, rest)
-                e, rest = ordered(e, rest)
-                f, rest = ordered(f, rest)
-                g, rest = ordered(g, rest)
-                h, rest = ordered(h, rest)
+                a, rest = _ordered(a, load(padded, i + k))
+                b, rest = _ordered(b, rest)
+                c, rest = _ordered(c, rest)
+                d, rest = _ordered(d, rest)
+                e, rest = _ordered(e, rest)
+                f, rest = _ordered(f, rest)
+                g, rest = _ordered(g, rest)
+                h, rest = _ordered(h, rest)
             store(medians, i, h)
         for i in range(n):
             out[r, i] = medians[i]

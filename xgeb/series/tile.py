@@ -8,8 +8,23 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import DEFAULT_FILL, Array, filled
-from xgeb.compiled.jit import helper, kernel, strict_helper, strict_kernel
-from xgeb.compiled.lines import LINE, prefetch_square, transpose_square
+from xgeb.compiled.jit import ZERO, kernel, strict_helper, strict_kernel
+from xgeb.compiled.lines import (
+    LINE,
+    highest,
+    load_upto,
+    lowest,
+    maximum,
+    minimum,
+    prefetch,
+    prefetch_square,
+    repeated,
+    store_upto,
+    total,
+    transpose_square,
+    where,
+)
+from xgeb.compiled.sums import RUN
 from xgeb.compiled.workspace import Workspace
 
 
@@ -31,9 +46,9 @@ class Tile:
     @classmethod
     def condense(cls, raw: Array, space: Workspace) -> "Tile":
         """Drop the gaps from each row of `raw`. What is left keeps its noise white."""
-        lengths, repeats = np.empty((2, len(raw)), np.int64)
-        x, (unit, centre) = space.take("x", *raw.shape), np.empty((2, len(raw)))
-        hollow, tiny = np.empty(len(raw), bool), float(np.finfo(raw.dtype).tiny)
+        lengths, repeats = np.zeros((2, len(raw)), np.int64)
+        x, unit, centre = space.take("x", *raw.shape), np.ones(len(raw)), np.zeros(len(raw))
+        hollow, tiny = np.zeros(len(raw), bool), float(np.finfo(raw.dtype).tiny)
         _condense(raw, x, lengths, unit, centre, repeats, hollow, tiny)
         return cls(raw, x, lengths, unit, centre, repeats, hollow)
 
@@ -76,16 +91,16 @@ def copy_transposed(source: Array, target: Array) -> None:
 @kernel
 def _transpose(source: Array, target: Array) -> None:
     rows, columns = source.shape
-    across, along = min(rows, columns), max(rows, columns)
+    across, along = minimum(rows, columns), maximum(rows, columns)
     for a in range(0, along, LINE):
         for b in range(0, across, LINE):
             i, j = (a, b) if rows > columns else (b, a)
-            ahead = min(a + 2 * LINE, along - LINE)
+            ahead = minimum(a + 2 * LINE, along - LINE)
             if rows > columns:
-                prefetch_square(source, ahead, min(b + LINE, across) - 1)
+                prefetch_square(source, ahead, minimum(b + LINE, across) - 1)
             else:
-                prefetch_square(target, ahead, min(b + LINE, across) - 1)
-            transpose_square(source, min(i, rows - LINE), min(j, columns - LINE), target)
+                prefetch_square(target, ahead, minimum(b + LINE, across) - 1)
+            transpose_square(source, minimum(i, rows - LINE), minimum(j, columns - LINE), target)
 
 
 @strict_helper
@@ -93,34 +108,54 @@ def _is_sample(value: Any, real: Any) -> Any:
     return (abs(value) < real(np.inf)) & (value != real(DEFAULT_FILL))
 
 
-@helper
-def _survey(x: Array, centre: Any) -> tuple[float, int]:
-    """Return half the mean distance from the centre, and the number of repeated samples."""
-    distance, repeats, following = 0.0, np.int32(0), x[1:]
-    weight = 0.5 / x.size
-    for i in range(following.size):
-        distance += abs(following[i] * weight - centre * weight)
-        repeats = np.int32(repeats + np.int32(following[i] == x[i]))
-    return distance + abs(x[0] * weight - centre * weight), int(repeats)
+@strict_helper
+def _survey(x: Array, n: Any) -> tuple[Any, Any, bool, Any]:
+    """Return the range of x[:n], whether it is without gaps, and the number of repeated samples."""
+    low = high = repeated(x[0])
+    gaps, one, repeats = repeated(x.dtype.type(0)), repeated(x.dtype.type(1)), 0.0
+    for start in range(0, n, RUN):
+        same = repeated(x.dtype.type(0))
+        for i in range(start, minimum(start + RUN, n), LINE):
+            line = load_upto(x, i, n, x[0])
+            low, high = minimum(low, line), maximum(high, line)
+            gaps = where(line == DEFAULT_FILL, one, where(abs(line) < np.inf, gaps, one))
+            same = where(line == load_upto(x, i + 1, n, np.nan), same + one, same)
+        repeats += total(same)
+    return lowest(low), highest(high), highest(gaps) == 0, np.int64(repeats)
 
 
-@helper
-def _is_hollow(x: Array) -> bool:
+@strict_helper
+def _distance(x: Array, n: int, centre: Any, scale: float) -> float:
+    """Return half the mean distance of x[:n] from the centre. `scale` keeps the sums in range."""
+    summed = 0.0
+    for start in range(0, n, RUN):
+        run = repeated(x.dtype.type(0))
+        for i in range(start, minimum(start + RUN, n), LINE):
+            run += abs(load_upto(x, i, n, centre) * scale - centre * scale)
+        summed += total(run)
+    return summed * (0.5 / n) / scale
+
+
+@strict_helper
+def _unit(size: float, tiny: float) -> float:
+    """Return a power of two near `size`. It scales exactly, and keeps later steps from overflow."""
+    return math.ldexp(1.0, math.frexp(minimum(maximum(size, 4 * tiny), 0.25 / tiny))[1])
+
+
+@strict_helper
+def _is_hollow(x: Array, n: int, low: float, high: float) -> bool:
     """Return whether any of three bands across the range is empty, as beside a far value."""
-    real, low, high = x.dtype.type, x[0], x[0]
-    for i in range(x.size):
-        low, high = min(low, x[i]), max(high, x[i])
-    middle, reach = (low + high) * real(0.5), (high - low) * real(1 / 16)
-    below = within = above = False
-    for start in range(0, x.size, 256):
-        run = x[start : start + 256]
-        for i in range(run.size):
-            below |= abs(run[i] - middle + real(3) * reach) < reach
-            within |= abs(run[i] - middle) < reach
-            above |= abs(run[i] - middle - real(3) * reach) < reach
-        if below and within and above:
+    middle, reach = (low + high) / 2, (high - low) / 16
+    below = within = above = repeated(x.dtype.type(np.inf))
+    for start in range(0, n, 256):
+        for i in range(start, minimum(start + 256, n), LINE):
+            line = load_upto(x, i, n, np.inf) - middle
+            below = minimum(below, abs(line + 3 * reach))
+            within = minimum(within, abs(line))
+            above = minimum(above, abs(line - 3 * reach))
+        if lowest(below) < reach and lowest(within) < reach and lowest(above) < reach:
             return False
-    return bool(high > low)
+    return True
 
 
 @strict_kernel
@@ -134,51 +169,52 @@ def _condense(
     hollow: Array,
     tiny: float,
 ) -> None:
-    real = raw.dtype.type
-    for r in range(len(raw)):
-        row, packed = raw[r], x[r]
-        count = np.int32(0)
-        for i in range(row.size):
-            count = np.int32(count + np.int32(_is_sample(row[i], real)))
-            packed[i] = row[i]
-        if count < row.size:
+    real, width = raw.dtype.type, raw.shape[1]
+    for r in range(len(raw) if width else 0):
+        row, packed, n = raw[r], x[r], width
+        low, high, whole, repeats[r] = _survey(row, n)
+        if not whole:
             k = np.uint64(0)
-            for i in range(row.size):  # no branch: scattered gaps cannot be predicted
+            for i in range(width):  # no branch: scattered gaps cannot be predicted
                 packed[k] = row[i]
                 k += np.uint64(_is_sample(row[i], real))
-        lengths[r], unit[r], centres[r], repeats[r], hollow[r] = count, 1, 0, 0, False
-        for i in range(count, row.size):
-            packed[i] = 0
-        if count:
-            packed = packed[:count]
-            a, b, c = packed[count // 4], packed[count // 2], packed[count - 1 - count // 4]
-            centre = max(min(a, b), min(max(a, b), c))  # a median, so one outlier cannot move it
-            distance, repeats[r] = _survey(packed, centre)
-            # A power of two scales exactly, and keeps every later step from overflow.
-            size = min(max(distance, 4 * tiny), 0.25 / tiny) if distance else 0.5
-            unit[r] = math.ldexp(1.0, math.frexp(size)[1])
-            scale = real(1 / unit[r])
-            shift = centre * scale if distance else real(0)
-            for i in range(packed.size):
-                packed[i] = packed[i] * scale - shift if distance else real(0)
-            centres[r], hollow[r] = centre, _is_hollow(packed)
+            row, n = packed, np.int64(k)
+            low, high, _, repeats[r] = _survey(row, n)
+        lengths[r], centres[r] = n, row[0] if n else 0
+        if not low < high:
+            n = ZERO
+        else:
+            a, b, c = row[n // 4], row[n // 2], row[n - 1 - n // 4]
+            # A median, so that one outlier cannot move it.
+            centre = maximum(minimum(a, b), minimum(maximum(a, b), c))
+            rough = 1 / _unit(maximum(abs(low), abs(high)), tiny)
+            centres[r], unit[r] = centre, _unit(_distance(row, n, centre, rough), tiny)
+            scale = 1 / unit[r]
+            shift = centre * scale
+            for i in range(0, n, LINE):
+                prefetch(row, width + i)  # the next series
+                prefetch(packed, width + i)
+                store_upto(packed, i, n, load_upto(row, i, n, 0) * scale - shift)
+            hollow[r] = _is_hollow(packed, n, low * scale - shift, high * scale - shift)
+        for i in range(n, width, LINE):
+            store_upto(packed, i, width, repeated(real(0)))
 
 
 @strict_kernel
 def _subtract(
     raw: Array, removed: Array, lengths: Array, unit: Array, out: Array, low: Any, high: Any
 ) -> None:
-    real = raw.dtype.type
+    real, n = raw.dtype.type, raw.shape[1]
     for r in range(len(raw)):
         row, part, result, scale = raw[r], removed[r], out[r], real(unit[r])
-        if lengths[r] == row.size:
-            for i in range(row.size):
-                result[i] = min(max(row[i] - scale * part[i], low), high)
-        else:
+        if lengths[r] < n:
             k = np.uint64(0)
-            for i in range(row.size):
+            for i in range(n):
                 result[i] = part[k]
                 k += np.uint64(_is_sample(row[i], real))
-            for i in range(row.size):
-                value = min(max(row[i] - scale * result[i], low), high)
-                result[i] = value if _is_sample(row[i], real) else real(np.nan)
+            part = result
+        for i in range(0, n, LINE):
+            line = load_upto(row, i, n, 0)
+            value = minimum(maximum(line - scale * load_upto(part, i, n, 0), low), high)
+            value = where(line == DEFAULT_FILL, np.nan, where(abs(line) < np.inf, value, np.nan))
+            store_upto(result, i, n, value)

@@ -2,8 +2,20 @@
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import ZERO, kernel
-from xgeb.compiled.lines import LINE, add, correlate, interleave, load, separate, store
-from xgeb.wavelets.levels import Taps, copy, extend, whole_lines
+from xgeb.compiled.lines import (
+    LINE,
+    STRIP,
+    copy,
+    interleave,
+    load,
+    load_strip,
+    separate,
+    store,
+    strip_length,
+    whole_lines,
+    zero_strip,
+)
+from xgeb.wavelets.levels import extend
 
 
 def arrange(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
@@ -35,7 +47,7 @@ def lay_out(
                 span.last = min(span.first + max(int(core + 0.5), 1), span.stop)
                 edge = (edge + low_centre - 1) / 2
             used += whole_lines(size) + whole_lines(taps) + LINE
-    return used, 4 * whole_lines(longest // 2 + 2 * taps + 4 * LINE)
+    return used + STRIP, 4 * whole_lines(longest // 2 + 2 * taps + 2 * STRIP)
 
 
 @kernel
@@ -43,13 +55,13 @@ def forward(
     x: Array,
     levels: Array,
     spans: Array,
-    taps: tuple[Taps, ...],
+    taps: Array,
     periodic: bool,
     out: Array,
     scratch: Array,
 ) -> None:
-    low_even, low_odd, high_even, high_odd = taps
-    half = len(low_even)
+    low_even, low_odd, high_even, high_odd = taps[0], taps[1], taps[2], taps[3]
+    half, strip = len(low_even), strip_length(out)
     smooth, even, odd = whole_lines(2 * half), scratch.size // 2, 3 * scratch.size // 4
     first = smooth + 1 - 2 * half + (half if periodic else 1)  # under the first coefficient
     for r in range(len(x)):
@@ -68,17 +80,14 @@ def forward(
                 a, b = separate(load(scratch, first + 2 * i), load(scratch, first + 2 * i + LINE))
                 store(scratch, even + i, a)
                 store(scratch, odd + i, b)
-            for i in range(0, size, LINE):
-                a = add(
-                    correlate(low_even, scratch, even + i, 1),
-                    correlate(low_odd, scratch, odd + i, 1),
-                )
-                b = add(
-                    correlate(high_even, scratch, even + i, 1),
-                    correlate(high_odd, scratch, odd + i, 1),
-                )
-                store(scratch, smooth + i, a)
-                store(out, start + i, b)
+            for i in range(0, size, strip):  # the last may run into the next level
+                low = high = zero_strip(out)
+                for k in range(half):
+                    u, v = load_strip(scratch, even + i + k), load_strip(scratch, odd + i + k)
+                    low = low + low_even[k] * u + low_odd[k] * v
+                    high = high + high_even[k] * u + high_odd[k] * v
+                store(scratch, smooth + i, low)
+                store(out, start + i, high)
 
 
 @kernel
@@ -86,14 +95,14 @@ def inverse(
     details: Array,
     levels: Array,
     spans: Array,
-    taps: tuple[Taps, ...],
+    taps: Array,
     periodic: bool,
     out: Array,
     scratch: Array,
 ) -> None:
     """Write the series that has these details and nothing coarser."""
-    low_even, low_odd, high_even, high_odd = taps
-    half = len(low_even)
+    low_even, low_odd, high_even, high_odd = taps[0], taps[1], taps[2], taps[3]
+    half, strip = len(low_even), strip_length(out)
     for r in range(len(out)):
         this, other = ZERO, scratch.size // 2
         for j in range(levels.shape[1] - 1, -1, -1):
@@ -102,18 +111,20 @@ def inverse(
                 continue
             size = spans[r, j].stop - start
             if j + 1 == levels.shape[1] or not levels[r, j + 1].size:
-                for i in range(size):
-                    scratch[this + i] = 0
+                for i in range(0, size, strip):
+                    store(scratch, this + i, zero_strip(out))
             for i in range(half if periodic else 0):
                 scratch[this + size + i] = scratch[this + i % size]
                 details[start + size + i] = details[start + i % size]
-            for i in range(0, (level.size + 1) // 2, LINE):
-                a, d = this + i, start + i
-                even = add(correlate(low_even, scratch, a, 1), correlate(high_even, details, d, 1))
-                odd = add(correlate(low_odd, scratch, a, 1), correlate(high_odd, details, d, 1))
+            for i in range(0, (level.size + 1) // 2, strip):
+                even = odd = zero_strip(out)
+                for k in range(half):
+                    a, d = load_strip(scratch, this + i + k), load_strip(details, start + i + k)
+                    even = even + low_even[k] * a + high_even[k] * d
+                    odd = odd + low_odd[k] * a + high_odd[k] * d
                 first, second = interleave(even, odd)
                 store(scratch, other + 2 * i, first)
-                store(scratch, other + 2 * i + LINE, second)
+                store(scratch, other + 2 * i + strip, second)
             if periodic:  # its filters are centred, which turns the result by half their length
                 turn = (half - 1) % (2 * size)
                 copy(scratch, other, scratch, this + turn, 2 * size - turn)

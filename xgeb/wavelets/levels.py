@@ -6,7 +6,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper
-from xgeb.compiled.lines import LINE, load, store
+from xgeb.compiled.lines import LINE, backwards, load, store
 
 LEVEL = np.dtype(
     [
@@ -19,33 +19,20 @@ LEVEL = np.dtype(
     align=True,
 )
 
-Taps = tuple[float, ...]
-
-
-@helper
-def whole_lines(size: Any) -> Any:
-    return (size + LINE - 1) // LINE * LINE
-
 
 @helper
 def extend(buffer: Array, at: int, level: Any, before: int, after: int, periodic: bool) -> None:
-    """Fill the margins of the level's samples, which start at buffer[at]."""
-    size = level.size
+    """Fill the margins of the level's samples, which start at buffer[at], and maybe a line more."""
+    size, left, right = level.size, level.left, level.right
+    if not periodic and left + before < size and size + after <= right + 1:  # one mirror is enough
+        for k in range(0, before, LINE):
+            store(buffer, at - LINE - k, backwards(load(buffer, at + left + 1 + k)))
+        for k in range(size, size + after, LINE):
+            store(buffer, at + k, backwards(load(buffer, at + right + 1 - LINE - k)))
+        return
     for k in range(before + after):
         place = -1 - k if k < before else size + k - before
         i = place % size if periodic else place
         while not 0 <= i < size:
-            i = level.left - i if i < 0 else level.right - i
+            i = left - i if i < 0 else right - i
         buffer[np.uint64(at + place)] = buffer[np.uint64(at + i)]
-
-
-@helper
-def copy(source: Array, start: int, target: Array, at: int, size: int) -> None:
-    """Set target[at : at + size] = source[start : start + size], and touch nothing past them."""
-    for i in range(0, size - LINE, LINE):
-        store(target, at + i, load(source, start + i))
-    if size >= LINE:
-        store(target, at + size - LINE, load(source, start + size - LINE))
-    else:
-        for i in range(size):
-            target[at + i] = source[start + i]

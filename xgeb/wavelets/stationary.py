@@ -7,13 +7,30 @@ exactly a shift of the result.
 """
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import ZERO, kernel
-from xgeb.compiled.lines import LINE, add, correlate, interleave, load, prefetch, separate, store
-from xgeb.wavelets.levels import Taps, copy, extend, whole_lines
+from xgeb.compiled.jit import ZERO, inlined, kernel
+from xgeb.compiled.lines import (
+    LINE,
+    STRIP,
+    copy,
+    correlate,
+    interleave,
+    load,
+    load_strip,
+    maximum,
+    minimum,
+    prefetch,
+    separate,
+    store,
+    strip_length,
+    whole_lines,
+    zero_strip,
+)
+from xgeb.wavelets.levels import extend
 
 # Weights of the neighbours, nearest first, for a value halfway between two samples. They are exact
 # for cubics, and near least squares up to 0.6 of the Nyquist frequency.
 MIDPOINT = (314 / 512, -77 / 512, 23 / 512, -4 / 512)
+AHEAD = 1024  # coefficients; memory is fetched this long before it is written
 
 
 def arrange(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
@@ -40,22 +57,24 @@ def lay_out(
                 level.thinned_from = size
                 size, stride, edge, core = (size + 1) // 2, stride // 2, edge / 2, core / 2
             level.size, level.stride = size, stride
-            level.left = min(max(int(2 * edge + 1.5) - 1, -1), size - 2)
-            level.right = max(min(int(2 * (edge + core) + 0.5), 2 * size - 1), size)
+            level.left = minimum(maximum(int(2 * edge + 1.5) - 1, -1), size - 2)
+            level.right = maximum(minimum(int(2 * (edge + core) + 0.5), 2 * size - 1), size)
             span.start, span.spacing, span.cyclic = used, 2 * stride, periodic
             span.total = lengths[r]
             used += whole_lines(size + reach * stride) + LINE
-            margin, longest = max(margin, reach * stride), max(longest, size)
+            margin, longest = maximum(margin, reach * stride), maximum(longest, size)
             if periodic:
                 span.first, span.last, span.stop = span.start, span.start + size, span.start + size
             else:
                 size += reach * stride
                 span.stop = span.start + size
-                span.first = min(span.start + int(edge + high_centre * stride + 1), span.stop - 1)
-                span.last = min(span.first + max(int(core + 0.5), 1), span.stop)
+                span.first = minimum(
+                    span.start + int(edge + high_centre * stride + 1), span.stop - 1
+                )
+                span.last = minimum(span.first + maximum(int(core + 0.5), 1), span.stop)
                 edge += low_centre * stride
             stride *= 2
-    return used, 4 * whole_lines(longest + margin + 4 * LINE)
+    return used + STRIP, 4 * whole_lines(longest + margin + 2 * STRIP)
 
 
 @kernel
@@ -63,16 +82,17 @@ def forward(
     x: Array,
     levels: Array,
     spans: Array,
-    taps: tuple[Taps, ...],
+    taps: Array,
     periodic: bool,
     out: Array,
     scratch: Array,
 ) -> None:
-    low, high = taps
+    low, high, strip = taps[0], taps[1], strip_length(out)
     for r in range(len(x)):
         # Approximations alternate between the halves of the scratch, with room for a margin.
         this, other = scratch.size // 4, 3 * scratch.size // 4
-        copy(x[r], ZERO, scratch, this, levels[r, 0].size)
+        row = x[r]
+        copy(row, ZERO, scratch, this, levels[r, 0].size)
         for j in range(levels.shape[1]):
             level, span = levels[r, j], spans[r, j]
             if not level.size:
@@ -84,9 +104,15 @@ def forward(
             stride, start = level.stride, span.start
             reach = (len(low) - 1) * stride
             extend(scratch, this, level, reach, 0 if periodic else reach, periodic)
-            for i in range(0, span.stop - start, LINE):
-                smooth = correlate(low, scratch, this - reach + i, stride)
-                store(out, start + i, correlate(high, scratch, this - reach + i, stride))
+            for i in range(0, span.stop - start, strip):  # the last may run into the next level
+                for k in range(i, i + strip, LINE):
+                    prefetch(out, start + k + AHEAD)
+                    prefetch(row, row.size + k)  # the next series
+                smooth = detail = zero_strip(out)
+                for k in range(low.size):
+                    under = load_strip(scratch, this - reach + i + k * stride)
+                    smooth, detail = smooth + low[k] * under, detail + high[k] * under
+                store(out, start + i, detail)
                 store(scratch, other + i, smooth)
             this, other = other, this
 
@@ -96,35 +122,31 @@ def inverse(
     details: Array,
     levels: Array,
     spans: Array,
-    taps: tuple[Taps, ...],
+    taps: Array,
     periodic: bool,
     out: Array,
     scratch: Array,
 ) -> None:
     """Write the series that has these details and nothing coarser."""
-    low, high = taps
-    real = out.dtype.type
-    a, b, c, d = real(MIDPOINT[0]), real(MIDPOINT[1]), real(MIDPOINT[2]), real(MIDPOINT[3])
+    a, b, c, d = MIDPOINT
     for r in range(len(out)):
         this, other = ZERO + LINE, LINE + scratch.size // 2
         # The levels are read from last to first, which processors do not foresee.
-        ahead = min(spans[min(r + 1, len(out) - 1), 0].start - spans[r, 0].start, 1 << 15)
+        ahead = minimum(spans[minimum(r + 1, len(out) - 1), 0].start - spans[r, 0].start, 1 << 17)
         for j in range(levels.shape[1] - 1, -1, -1):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
                 continue
             size, stride = level.size, level.stride
-            reach = (len(low) - 1) * stride
+            reach = (taps.shape[1] - 1) * stride
             if j + 1 == levels.shape[1] or not levels[r, j + 1].size:
-                for i in range(size + reach):
-                    scratch[this + i] = 0
+                for i in range(0, size + reach, strip_length(out)):
+                    store(scratch, this + i, zero_strip(out))
             if periodic:
-                extend(scratch, this, level, ZERO, reach, periodic)
-                extend(details, start, level, ZERO, reach, periodic)
-            for i in range(0, size, LINE):
-                prefetch(details, start + ahead + i)
-                smooth = correlate(low, scratch, this + i, stride)
-                store(scratch, other + i, add(smooth, correlate(high, details, start + i, stride)))
+                for i in range(reach):
+                    scratch[this + size + i] = scratch[this + i]
+                    details[start + size + i] = details[start + i]
+            _merge(scratch, this, details, start, size, stride, taps, other, start + ahead)
             if level.thinned_from:  # interpolate the samples that were dropped
                 for i in range(len(MIDPOINT)):
                     scratch[other - 1 - i] = scratch[other]
@@ -137,3 +159,36 @@ def inverse(
             else:
                 this, other = other, this
         copy(scratch, this, out[r], ZERO, levels[r, 0].size)
+
+
+@inlined
+def _merge(
+    scratch: Array,
+    this: int,
+    details: Array,
+    start: int,
+    size: int,
+    stride: int,
+    taps: Array,
+    other: int,
+    ahead: int,
+) -> None:
+    """Filter the approximation scratch[this:], which is lost, and details to scratch[other:].
+
+    The two halves of a filter share their loads, which are slower than the arithmetic.
+    """
+    low, high, half, strip = taps[0], taps[1], taps.shape[1] // 2, strip_length(scratch)
+    for i in range(0, size + half * stride, strip):
+        for k in range(i, i + strip, LINE):
+            prefetch(details, ahead + k)
+        early = late = zero_strip(scratch)
+        for k in range(half):
+            smooth = load_strip(scratch, this + i + k * stride)
+            detail = load_strip(details, start + i + k * stride)
+            early = early + low[k] * smooth + high[k] * detail
+            late = late + low[half + k] * smooth + high[half + k] * detail
+        store(scratch, other + i, early)
+        store(scratch, this + i, late)
+    for i in range(0, size, strip):
+        late = load_strip(scratch, this + i + half * stride)
+        store(scratch, other + i, load_strip(scratch, other + i) + late)

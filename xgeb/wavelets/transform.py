@@ -25,10 +25,10 @@ def filter_shape(wavelet: str) -> Array:
 
 
 @functools.cache
-def _taps(wavelet: str, kernels: Any, dtype: np.dtype[Any], power: int) -> tuple[Any, ...]:
-    """Return the forward and inverse taps as tuples, whose lengths are known when compiling."""
+def _taps(wavelet: str, kernels: Any, dtype: np.dtype[Any], power: int) -> tuple[Array, ...]:
+    """Return the forward and inverse taps, each as [filter, tap]."""
     low, high = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) ** power
-    return tuple(tuple(tuple(f.astype(dtype)) for f in way) for way in kernels.arrange(low, high))
+    return tuple(np.array(way, dtype) for way in kernels.arrange(low, high))
 
 
 class Transform:

@@ -1,6 +1,7 @@
 """Robust estimates of the noise level in stretches of coefficients."""
 
 import functools
+import math
 from statistics import NormalDist
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
-from xgeb.rules.common import RUN
+from xgeb.compiled.lines import LINE, load_upto, maximum, minimum, repeated, total
+from xgeb.compiled.sums import RUN
 
 QUARTILE = NormalDist().inv_cdf(0.75)  # the median of |N(0, 1)|
 PER_OCTAVE = 0.297  # the share of |N(0, 1)| in an octave, at the median
@@ -62,21 +64,20 @@ def _reweight(
         for _ in range(2):
             if not real(1 / sigma[b]) < np.inf:
                 break
-            scale = real(1 / (REACH * sigma[b]))
-            beside = scale if gap[b] else real(0)
-            weights = squares = 0.0
-            for start in range(first[b] + gap[b], last[b] - gap[b], RUN):
-                x = values[start : min(start + RUN, last[b] - gap[b])]
-                left, right = values[start - gap[b] :], values[start + gap[b] :]
-                weight = square = real(0)
-                for i in range(x.size):
-                    z, u, v = min(abs(x[i]) * scale, real(1)), left[i] * beside, right[i] * beside
-                    w = (real(1) - z * z) * max(real(1) - u * u - v * v, real(0))
+            scale, apart, stop = 1 / (REACH * sigma[b]), gap[b], last[b] - gap[b]
+            beside, weights, squares = scale if apart else 0.0, 0.0, 0.0
+            for start in range(first[b] + apart, stop, RUN):
+                weight = square = repeated(real(0))
+                for i in range(start, minimum(start + RUN, stop), LINE):
+                    z = minimum(abs(load_upto(values, i, stop, np.inf)) * scale, 1)
+                    u = load_upto(values, i - apart, stop - apart, 0) * beside
+                    v = load_upto(values, i + apart, stop + apart, 0) * beside
+                    w = (1 - z * z) * maximum(1 - u * u - v * v, 0)
                     weight += w
                     square += w * z * z
-                weights, squares = weights + weight, squares + square
+                weights, squares = weights + total(weight), squares + total(square)
             if squares > 0:
-                sigma[b] *= REACH * np.sqrt(squares / (weights * consistency))
+                sigma[b] *= REACH * math.sqrt(squares / (weights * consistency))
 
 
 @inlined
@@ -87,8 +88,8 @@ def _split(bits: Array, magnitude: Any, probe: Any) -> tuple[int, Any, Any]:
     for i in range(bits.size):
         value = integer(bits[i] & magnitude)
         count = integer(count + integer(value <= probe))
-        below = max(below, value if value <= probe else integer(0))
-        above = min(above, magnitude if value <= probe else value)
+        below = maximum(below, value if value <= probe else integer(0))
+        above = minimum(above, magnitude if value <= probe else value)
     return count, below, above
 
 
@@ -103,15 +104,16 @@ def _medians(
         rank = (x.size + 1) // 2
         low, high = np.int64(0), np.int64(magnitude)  # the lower median lies between these
         guess = 0.0
-        for i in range(min(x.size, 32)):
-            guess += (x[i] & magnitude) / min(x.size, 32)
+        for i in range(minimum(x.size, 32)):
+            guess += (x[i] & magnitude) / minimum(x.size, 32)
         guess += octave / 3  # from the geometric mean to the median
         passes = 0
         while x.size:
             passes += 1
             # Newton's step suits noise; halving the bracket bounds the work on anything else.
-            probe = low + (high - low) // 2 if passes > 8 else np.int64(min(max(guess, 0), 9.2e18))
-            probe = max(min(probe, high - 1), low)
+            newton = np.int64(minimum(maximum(guess, 0), 9.2e18))
+            probe = low + (high - low) // 2 if passes > 8 else newton
+            probe = maximum(minimum(probe, high - 1), low)
             count, below, above = _split(x, magnitude, integer(probe))
             if count == rank or (count > rank and below == low):
                 middle[b, 0] = below

@@ -13,7 +13,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.compiled.lines import LINE, add, correlate, load, multiply, repeated, store, total
+from xgeb.compiled.lines import LINE, correlate, load, repeated, store, total
 from xgeb.compiled.sums import row_sums
 from xgeb.noise.measure.windows import WINDOW, Windows
 
@@ -134,9 +134,9 @@ def _observe(state: Array, table: Array, place: float, scale: Any) -> Any:
     mix = (np.float32(scale) * (np.float32(1) - share), np.float32(scale) * share)
     summed = repeated(np.float32(0))
     for i in range(0, STATES, LINE):
-        weighed = multiply(load(state, LINE + i), correlate(mix, table, row * STATES + i, STATES))
+        weighed = load(state, LINE + i) * correlate(mix, table, row * STATES + i, STATES)
         store(state, LINE + i, weighed)
-        summed = add(summed, weighed)
+        summed += weighed
     return total(summed)
 
 
@@ -144,10 +144,10 @@ def _observe(state: Array, table: Array, place: float, scale: Any) -> Any:
 def _move(state: Array, taps: tuple[Any, ...], summed: Any) -> None:
     """Let the level take one step. The state lies between two lines of zeros."""
     jump = repeated(np.float32(summed * (JUMP / STATES)))
-    a = add(correlate(taps, state, LINE - REACH, 1), jump)
-    b = add(correlate(taps, state, 2 * LINE - REACH, 1), jump)
-    c = add(correlate(taps, state, 3 * LINE - REACH, 1), jump)
-    d = add(correlate(taps, state, 4 * LINE - REACH, 1), jump)
+    a = correlate(taps, state, LINE - REACH, 1) + jump
+    b = correlate(taps, state, 2 * LINE - REACH, 1) + jump
+    c = correlate(taps, state, 3 * LINE - REACH, 1) + jump
+    d = correlate(taps, state, 4 * LINE - REACH, 1) + jump
     store(state, LINE, a)
     store(state, 2 * LINE, b)
     store(state, 3 * LINE, c)
@@ -193,11 +193,11 @@ def _solve(
             for s in range(stop - 1, first - 1 if smooth else stop, -1):
                 weights = moment = repeated(np.float32(0))
                 for i in range(0, STATES, LINE):
-                    later = multiply(load(state, LINE + i), repeated(one / summed))
-                    both = multiply(load(history, (s - start) * STATES + i), later)
+                    later = load(state, LINE + i) * (one / summed)
+                    both = load(history, (s - start) * STATES + i) * later
                     weights, moment = (
-                        add(weights, both),
-                        add(moment, multiply(both, load(level_of, i))),
+                        weights + both,
+                        moment + both * load(level_of, i),
                     )
                 if s < last:
                     levels[r, s] = total(moment) / total(weights)

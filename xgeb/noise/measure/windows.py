@@ -10,12 +10,22 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
+from xgeb.compiled.lines import (
+    LINE,
+    correlate,
+    load,
+    maximum,
+    minimum,
+    store_upto,
+    where,
+)
 from xgeb.compiled.sums import row_sums
 
 WINDOW = 4  # samples
 NARROW, WIDE = 2, 10  # windows to either side that a feature of the signal may reach
 CAP = 2.5  # times the level around it
 LONE = 100.0  # times the level around it: such energy is never noise
+MEAN = (0.25,) * 4  # of the windows that give the level around one
 LARGEST = 1e8  # in reference levels; its square, and sums of those, fit in float32
 
 
@@ -53,7 +63,7 @@ def measure(
     counts, scale = usable * (lengths // WINDOW), np.where(usable, reference, 1)
     energy, strict = np.zeros((2, lengths.size, max(counts.max(), 1)), np.float32)
     dither = (step / scale) ** 2 / 6
-    scratch = np.empty((2, energy.shape[1] + 2 * (reach + 4)), np.float32)
+    scratch = np.zeros(energy.shape[1] + 2 * (reach + 4) + LINE, np.float32)
     _measure(finest.values, finest.first, counts, scale, dither, reach, scratch, energy, strict)
     return Windows(energy, strict, counts, scale, WINDOW * finest.freedom, dither)
 
@@ -66,39 +76,39 @@ def _measure(
     reference: Array,
     dither: Array,
     reach: int,
-    scratch: Array,
+    padded: Array,
     energy: Array,
     strict: Array,
 ) -> None:
-    real, margin, padded = differences.dtype.type, reach + 4, scratch[0]
+    real, margin = differences.dtype.type, reach + 4
     for r in range(counts.size):
         n, per_level, added = counts[r], real(1 / reference[r]), real(dither[r])
         own, inner = differences[first[r] :], padded[margin:]
         for w in range(n):
             total = real(0)
             for k in range(WINDOW):
-                value = min(abs(own[WINDOW * w + k]) * per_level, real(LARGEST))
+                value = minimum(abs(own[WINDOW * w + k]) * per_level, real(LARGEST))
                 total += value * value
             inner[w] = total * real(1 / WINDOW) + added
         for k in range(margin if n else 0):
-            inside = min(k + margin // 2, n - 1)  # not the very end, which would vouch for itself
+            # Not the very end, which would vouch for itself.
+            inside = minimum(k + margin // 2, n - 1)
             padded[margin - 1 - k], inner[n + k] = inner[inside], inner[n - 1 - inside]
         if n:
-            _cap(padded, scratch[1], n, reach, energy[r], strict[r])
+            _cap(padded, n, reach, energy[r], strict[r])
 
 
 @inlined
-def _cap(padded: Array, level: Array, n: int, reach: int, energy: Array, strict: Array) -> None:
+def _cap(padded: Array, n: int, reach: int, energy: Array, strict: Array) -> None:
     """Hold each window to the level just beyond its reach, on the louder side."""
-    real, margin = np.float32, reach + 4
-    for w in range(n + 2 * margin - 3):
-        level[w] = (padded[w] + padded[w + 1] + padded[w + 2] + padded[w + 3]) * real(0.25)
-    own, before, after = padded[margin:], level[1:], level[margin + reach :]
-    lone = real(LONE if reach == NARROW else 2 * CAP)
-    for w in range(n):
-        around = max(before[w], after[w])
-        strict[w] = min(own[w], real(CAP) * around)
-        energy[w] = strict[w] if own[w] > lone * around else own[w]
+    margin, lone = reach + 4, LONE if reach == NARROW else 2 * CAP
+    for w in range(0, n, LINE):
+        before = correlate(MEAN, padded, w + 1, 1)
+        around = maximum(before, correlate(MEAN, padded, w + margin + reach, 1))
+        own = load(padded, margin + w)
+        capped = minimum(own, CAP * around)
+        store_upto(strict, w, n, capped)
+        store_upto(energy, w, n, where(own > lone * around, capped, own))
 
 
 def widen_band(seen: Windows, x: Array, rows: Array) -> None:

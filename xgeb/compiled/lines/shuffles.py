@@ -1,0 +1,87 @@
+"""What moves values between the places of lines: sums, reorderings and transposes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from xgeb.compiled.lines.access import rows
+from xgeb.compiled.lines.kind import LINE, WORD, shuffle
+
+
+def _reduction(join: Callable[[Any, Any, Any], Any]) -> Any:
+    def reduce(_: Any, line: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            joined = args[0]
+            while (half := joined.type.count // 2) > 0:
+                parts = (shuffle(builder, joined, joined, [*range(k, k + half)]) for k in (0, half))
+                joined = join(builder, *parts)
+            return builder.extract_element(joined, WORD(0))
+
+        return line.dtype(line), emit
+
+    return intrinsic(reduce)
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+lowest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+highest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+def _zipped(builder: Any, a: Any, b: Any) -> list[Any]:
+    n = a.type.count
+    order = [k // 2 + k % 2 * n for k in range(2 * n)]
+    return [shuffle(builder, a, b, order[:n]), shuffle(builder, a, b, order[n:])]
+
+
+def _unzipped(builder: Any, a: Any, b: Any) -> list[Any]:
+    return [shuffle(builder, a, b, [*range(first, 2 * a.type.count, 2)]) for first in (0, 1)]
+
+
+def _reordering(way: Callable[[Any, Any, Any], list[Any]]) -> Any:
+    def reorder(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return context.make_tuple(builder, signature.return_type, way(builder, *args))
+
+        return types.UniTuple(a, 2)(a, b), emit
+
+    return intrinsic(reorder)
+
+
+interleave = _reordering(_zipped)  # (even, odd) to two consecutive lines
+separate = _reordering(_unzipped)  # and back
+
+
+@intrinsic
+def backwards(_: Any, line: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[0], [*reversed(range(LINE))])
+
+    return line(line), emit
+
+
+@intrinsic
+def following(_: Any, line: Any) -> Any:
+    """Return each place's successor, and 0 in the last."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return shuffle(builder, args[0], args[0].type(None), [*range(1, LINE + 1)])
+
+    return line(line), emit
+
+
+@intrinsic
+def transpose_square(_: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
+    """Set target[j : j + 16, i : i + 16] = source[i : i + 16, j : j + 16].T, in registers."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        lines = [builder.load(row, align=1) for row in rows(context, builder, source, *args[:3])]
+        for _ in range(4):  # four perfect shuffles of 16 lines transpose them
+            pairs = zip(lines[: LINE // 2], lines[LINE // 2 :], strict=True)
+            lines = [line for a, b in pairs for line in _zipped(builder, a, b)]
+        targets = rows(context, builder, target, args[3], args[2], args[1])
+        for line, row in zip(lines, targets, strict=True):
+            builder.store(line, row, align=1)
+
+    return types.void(source, types.intp, types.intp, target), emit
