@@ -32,6 +32,14 @@ def test_a_cycle_is_found_and_fitted(n, period):
     assert coverage(report, truth) > 0.9
 
 
+@pytest.mark.parametrize("period", [8.05, 7.2, 4.03, 31.9, 32.1])
+def test_a_fast_cycle_is_not_mistaken_for_its_alias_on_the_coarse_grid(period):
+    truth = 50 * sine(period) + 3 * sine(365)
+    report = rows(truth + normal(6, T.size)).geb.analyze("time")
+    assert_allclose(report.cycle_period[:, :2], [[period, 365]] * 6, rtol=0.01)
+    assert mse(report.denoised, truth) < 0.01
+
+
 def test_the_fit_is_that_of_least_squares():
     values = 30 * sine(12.42) + 9 * sine(12) + 5 * sine(25.8) + T / 500 + normal(T.size)
     report = rows(values).geb.analyze("time").isel(draw=0).dropna("cycle")

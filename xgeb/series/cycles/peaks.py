@@ -7,15 +7,17 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel, strict_helper
+from xgeb.compiled.lines import LINE, load_upto, maximum, minimum, repeated, total
 from xgeb.series.cycles import spectrum
 from xgeb.series.cycles.spectrum import BAND, BEYOND_CHANCE, HARMONIC, SIDEBAND
-from xgeb.series.cycles.stretches import FIXED, FREE, MOST, OVERTONE, ROOM, part
+from xgeb.series.cycles.stretches import FIXED, FREE, MOST, OVERTONE, ROOM
 
 OVERTONES = 8
-CROWDED = 4.0  # times the mean density of the samples
 # A line's own leakage raises the floor around it, so it is tried at this share of the threshold,
-# and judged once it has been taken out.
-PROMISING = 0.45
+# and judged once it has been taken out. It spoils about this many values of a wider floor.
+PROMISING, OWN_LEAKAGE = 0.45, 8.0
+# Shares of the threshold, over a rough floor. Two bins hold 0.8 of a line, or more.
+GATE, LEAKY_GATE = 0.6, 0.35
 # Through gaps, that matters only where the floor is this many times the white one, or to a line
 # with this share of the energy. Elsewhere it would let in dozens of the noise's own peaks.
 RAISED, LARGE = 2.0, 0.04
@@ -23,95 +25,79 @@ FAINTEST = 0.02  # of the strongest peak; a weaker one may be its leakage, as th
 
 
 @kernel
-def put_on_grid(
-    records: Array, chosen: Array, rest: Array, times: Array, weights: Array, grid: Array
-) -> None:
-    """Add up uneven samples at the nearest places of a grid of zeros.
-
-    Samples that crowd together count for less, or their short stretch would blur every line.
-    """
-    for k in range(chosen.size):
-        stretch, row = records[chosen[k]], grid[k]
-        own, t, per_step = part(rest, stretch), part(times, stretch), 1 / stretch.bin
-        n, origin, total = own.size, 0.5 - t[0] * per_step, 0.0
-        per_lapse = CROWDED * n / (8 * stretch.span)
-        for i in range(n):
-            before, after = np.uint64(max(i - 8, 0)), np.uint64(min(i, n - 9))
-            lapse = min(t[before + np.uint64(8)] - t[before], t[after + np.uint64(8)] - t[after])
-            weights[i] = min(lapse * per_lapse, 1.0) + 1e-6
-            total += weights[i]
-        for i in range(n):
-            row[np.uint64(np.int64(t[i] * per_step + origin))] += own[i] * weights[i] * (n / total)
-
-
-@kernel
 def read(
     records: Array,
     chosen: Array,
     spectra: Array,
+    rows: Array,
     size: int,
     lines: Array,
     power: Array,
-    bands: Array,
-    taken: Array,
+    floors: Array,
+    tops: Array,
+    bins: Array,
 ) -> None:
-    """Propose the peaks that stand out of each chosen stretch's transform."""
+    """Propose the peaks that stand out of each chosen stretch's transform.
+
+    Powers are in units of the samples' variance, which keeps them from the samples' own units.
+    """
     for k in range(chosen.size):
-        stretch, own = records[chosen[k]], lines[chosen[k]]
+        stretch, own, transform = records[chosen[k]], lines[chosen[k]], spectra[rows[k]]
         stretch.busy = False
-        if stretch.energy > 1e-25:
-            spectrum.fill_power(spectra[k], 1 / math.sqrt(stretch.energy), power, bands)
-            alive = _judge(stretch, own, size, power, bands[0], taken)
-            _add_peaks(stretch, own, size, spectra[k], power, bands, taken[:alive])
+        if not stretch.energy > 1e-25:
+            continue
+        spectrum.fill_power(transform, 1 / math.sqrt(stretch.energy), power, floors, tops)
+        upper, alive = floors.size // 2, 0
+        stretch.white = _sum(floors, upper) / (floors.size - upper) * _scales(stretch, size)[2]
+        for j in range(stretch.lines):
+            if own[j].power:
+                bins[alive], alive = own[j].frequency * size * stretch.bin, alive + 1
+        taken = bins[:alive]
+        _judge(stretch, own, size, power, taken)
+        _add_peaks(stretch, own, size, transform, power, floors, tops, taken)
+        if stretch.lines == stretch.fitted:
+            _add_overtones(stretch, own, size, transform, power, taken)
 
 
 @strict_helper
 def _scales(stretch: Any, size: int) -> tuple[float, float, float, float]:
-    """Return the bins of a cycle a step and of a resolved frequency, the unit of power, and chance.
-
-    Powers are in units of the samples' variance, which keeps them from the samples' own units.
-    """
+    """Return the bins in a cycle a step and in a resolved frequency, power's unit, and chance."""
     n, per_cycle = stretch.stop - stretch.start, size * stretch.bin
     return per_cycle, per_cycle / stretch.span, stretch.energy / n, math.log(n) + BEYOND_CHANCE
 
 
+@strict_helper
+def _sum(values: Array, start: Any) -> float:
+    summed = repeated(np.float32(0))
+    for i in range(start, values.size, LINE):
+        summed += load_upto(values, i, values.size, 0)
+    return np.float64(total(summed))
+
+
 @inlined
-def _judge(stretch: Any, lines: Array, size: int, power: Array, floors: Array, taken: Array) -> int:
-    """Note what each line needs to stand out, and what they leave; write and count their bins."""
+def _judge(stretch: Any, lines: Array, size: int, power: Array, taken: Array) -> None:
+    """Note what each line needs to stand out, and what they leave."""
     per_cycle, width, unit, chance = _scales(stretch, size)
-    alive, lowest, explained = 0, float(power.size), 1e-30
+    lowest, explained = 2.0 * power.size - 2, 1e-30
     for j in range(stretch.lines):
-        if lines[j].power:
-            taken[alive], alive = lines[j].frequency * per_cycle, alive + 1
-    for j in range(stretch.lines):
-        line, at = lines[j], lines[j].frequency * per_cycle
+        line = lines[j]
         if line.power:
-            floor, values = spectrum.floor_at(power.view(np.int32), at, width, taken[:alive])
-            # With the line's own leakage gone, a closer fit may be worth it.
-            stretch.unsettled |= floor * unit < line.floor / 50
+            at = line.frequency * per_cycle
+            floor, values = spectrum.floor_at(power, at, width, taken)
             line.floor = floor * unit
+            # With the line's own leakage gone, a closer fit may be worth it.
+            stretch.unsettled |= line.floor < line.tolerance / 50
             level = HARMONIC if line.kind == OVERTONE else chance
             for k in range(stretch.lines):
                 apart = abs(lines[k].frequency - line.frequency) * stretch.span
                 if apart < 3 and lines[k].power > 10 * line.power:
-                    level = min(level, SIDEBAND)
+                    level = minimum(level, SIDEBAND)
             line.needed = line.floor * spectrum.threshold(level, values)
             if line.power > line.needed:
-                lowest, explained = min(lowest, at), explained + line.power / unit
-    left, above = np.float32(0), power[int(lowest / 2) + 1 :]
-    for k in range(above.size if alive else 0):
-        left += above[k]
-    stretch.unexplained = (left - _white(floors) * above.size) / (width * explained)
-    return alive
-
-
-@strict_helper
-def _white(floors: Array) -> float:
-    """Return the mean floor of the upper half of the frequencies."""
-    total, first = 0.0, floors.size // 2
-    for k in range(first, floors.size):
-        total += floors[k]
-    return total / (floors.size - first)
+                lowest, explained = minimum(lowest, at), explained + line.power
+    above = np.int64(lowest / 2) + 1
+    left = _sum(power, above) * unit - stretch.white * (power.size - above)
+    stretch.unexplained = left / (width * explained)
 
 
 @inlined
@@ -121,52 +107,50 @@ def _add_peaks(
     size: int,
     transform: Array,
     power: Array,
-    bands: Array,
+    floors: Array,
+    tops: Array,
     taken: Array,
 ) -> None:
     _, width, unit, chance = _scales(stretch, size)
-    scale, bits, last = 1 / math.sqrt(stretch.energy), power.view(np.int32), power.size - 1
-    floors, strongest = bands[0], 0.0
-    white, large = _white(floors), LARGE * (stretch.stop - stretch.start) / 2
+    raised, large = RAISED * stretch.white / unit, LARGE * (stretch.stop - stretch.start) / 2
+    last, strongest, top_before = power.size - 1, 0.0, tops[0]
     for band in range(floors.size):
-        following = floors[min(band + 1, floors.size - 1)]
-        rough = (
-            min(floors[band], following)
-            if band < 2
-            else (floors[band - 1] + floors[band] + following) / 4
-        )
+        own, following = floors[band], floors[minimum(band + 1, floors.size - 1)]
+        rough = minimum(own, following) if band < 2 else (floors[band - 1] + own + following) / 4
+        highest, top_before = maximum(tops[band], top_before), tops[band]
+        if highest < LEAKY_GATE * chance * rough:
+            continue
         # Gaps, and lines that lie close together, leak more.
-        smeared = stretch.gappy and (rough > RAISED * white or bands[1, band] > large)
-        leaky = smeared or _is_near((band + 0.5) * BAND, taken, float(BAND))
-        gate = (0.35 if leaky else 0.6) * chance * rough  # two bins hold 0.8 of a line, or more
-        stop = (
-            min((band + 1) * BAND, power.size)
-            if max(bands[1, band], bands[1, max(band - 1, 0)]) >= gate
-            else 0
-        )
-        for k in range(max(band * BAND, int(1.5 * width + 0.5)), stop):
-            beside = max(power[k - 1], power[min(k + 1, last)] if k < last else np.float32(0))
-            if power[k] < max(beside, gate - beside, FAINTEST * strongest):
+        smeared = stretch.gappy and (rough > raised or tops[band] > large)
+        leaky = smeared or _is_near((band + 0.5) * BAND, taken, 1.0 * BAND)
+        gate = (LEAKY_GATE if leaky else GATE) * chance * rough
+        if highest < gate:
+            continue
+        first = maximum(band * BAND, np.int64(1.5 * width + 0.5))
+        for k in range(first, minimum((band + 1) * BAND, power.size)):
+            at, top = 1.0 * k, 1.0 * power[np.uint64(k)]
+            if top < gate / 2:
                 continue
-            floor, values = spectrum.floor_at(bits, float(k), width, taken)
-            needed = max(0.85 * chance, PROMISING * spectrum.threshold(chance, values))
-            if smeared or _is_near(float(k), taken, 4 * width):
-                needed = PROMISING * chance
-            if power[k] + beside > 0.75 * needed * floor:
-                at, top = float(k), float(power[k])
+            beside = maximum(power[k - 1], power[k + 1] if k < last else 0.0)
+            if top < maximum(maximum(beside, gate - beside), FAINTEST * strongest):
+                continue
+            floor, values = spectrum.floor_at(power, at, width, taken)
+            needed = PROMISING * chance
+            if not (smeared or _is_near(at, taken, 4 * width)):
+                needed = 0.85 * chance
+                if top + beside > 0.75 * needed * floor:
+                    share = maximum(PROMISING, 1 - OWN_LEAKAGE / values)
+                    needed = maximum(needed, share * spectrum.threshold(chance, values))
+            if top + beside > 0.75 * needed * floor:
                 if not stretch.closed:
-                    at, top = spectrum.top_near(transform, k, scale)
+                    at, top = spectrum.top_near(transform, at, 1 / math.sqrt(stretch.energy))
                 if top > needed * floor:
-                    strongest = max(strongest, top)
+                    strongest = maximum(strongest, top)
                     kind = FIXED if stretch.closed else FREE
-                    _propose(stretch, lines, size, taken.size, at, top * unit, floor * unit, kind)
-    while (
-        stretch.lines > stretch.fitted
-        and lines[stretch.lines - 1].power < FAINTEST * strongest * unit
-    ):
+                    _propose(stretch, lines, size, taken.size, at, top, floor, kind)
+    faint = FAINTEST * strongest * unit
+    while stretch.lines > stretch.fitted and lines[stretch.lines - 1].power < faint:
         stretch.lines -= 1
-    if stretch.lines == stretch.fitted:
-        _add_overtones(stretch, lines, size, transform, power, taken)
 
 
 @inlined
@@ -174,9 +158,9 @@ def _add_overtones(
     stretch: Any, lines: Array, size: int, transform: Array, power: Array, taken: Array
 ) -> None:
     """Propose the multiples of the two strongest lines that stand out."""
-    per_cycle, width, unit, _ = _scales(stretch, size)
-    ceiling = 1e300
-    for _ in range(min(taken.size, 2)):
+    per_cycle, width, _, _ = _scales(stretch, size)
+    ceiling, kind = 1e300, np.int64(OVERTONE)
+    for _ in range(minimum(taken.size, 2)):
         base, top, misses = 0.0, 0.0, 0
         for j in range(stretch.fitted):
             if top < lines[j].power < ceiling:
@@ -187,20 +171,11 @@ def _add_overtones(
             if not 0 < at < size / 2 + 0.1 or misses == 2:
                 break
             if not _is_near(at, taken, 0.9 * width):
-                floor, values = spectrum.floor_at(power.view(np.int32), at, width, taken)
+                floor, values = spectrum.floor_at(power, at, width, taken)
                 own = spectrum.power_at(transform, at, 1 / math.sqrt(stretch.energy))
                 misses = 0 if own > floor * spectrum.threshold(HARMONIC, values) else misses + 1
                 if not misses:
-                    _propose(
-                        stretch,
-                        lines,
-                        size,
-                        taken.size,
-                        at,
-                        own * unit,
-                        floor * unit,
-                        np.int64(OVERTONE),
-                    )
+                    _propose(stretch, lines, size, taken.size, at, own, floor, kind)
 
 
 @strict_helper
@@ -223,7 +198,7 @@ def _propose(
     kind: Any,
 ) -> None:
     """Add a line at bin `at` among those proposed, strongest first, unless it has been tried."""
-    per_cycle, width, _, _ = _scales(stretch, size)
+    per_cycle, width, unit, _ = _scales(stretch, size)
     # Between the pace of bursts and their length, every line is an echo of slower signal.
     periods, samples = at / width, stretch.stop - stretch.start
     if 0.5 * stretch.bursts < periods < 0.5 * stretch.bursts * stretch.span / samples:
@@ -231,14 +206,14 @@ def _propose(
     for j in range(stretch.lines):
         if abs(lines[j].frequency * per_cycle - at) < 0.7 * width:
             return
-    most = min(MOST, (stretch.stop - stretch.start) // 12)
-    end = min(stretch.fitted + most - alive, ROOM - 1)
-    j = stretch.lines
+    most = minimum(MOST, samples // 12)
+    end = minimum(stretch.fitted + most - alive, ROOM - 1)
+    j, power = stretch.lines, power * unit
     while j > stretch.fitted and lines[j - 1].power < power:
         lines[j] = lines[j - 1]
         j -= 1
     if size / 2 - at < 0.49 * width:  # too near the highest frequency to be told from it
-        at, kind = size / 2, max(kind, FIXED)
-    line, stretch.lines = lines[j], min(stretch.lines + 1, end)
-    line.frequency, line.kind, line.power, line.floor = at / per_cycle, kind, power, floor
+        at, kind = size / 2, maximum(kind, FIXED)
+    line, stretch.lines = lines[j], minimum(stretch.lines + 1, end)
+    line.frequency, line.kind, line.power, line.floor = at / per_cycle, kind, power, floor * unit
     line.cos, line.sin, line.needed = 0.0, 0.0, 1e300

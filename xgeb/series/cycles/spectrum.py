@@ -1,96 +1,117 @@
 """Reading a periodogram: its floor around a frequency, its value between bins, and its peaks."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, strict_helper
+from xgeb.compiled.jit import helper, inlined, strict_helper
+from xgeb.compiled.lines import (
+    LINE,
+    converted,
+    highest,
+    load,
+    load_upto,
+    maximum,
+    minimum,
+    places,
+    repeated,
+    rough_exp,
+    rough_log,
+    separate,
+    store_upto,
+    total,
+    where,
+)
 
 # Noise passes a threshold of log(n) + 5 floors in one series of a hundred or fewer. A harmonic of
 # a known cycle is one test, and not n / 2; a sideband, as a tide has, is one of a few.
 BEYOND_CHANCE, HARMONIC, SIDEBAND = 5.0, 4.0, 6.0
 NEAREST, FARTHEST = 5.0, 32.0  # resolved frequencies to either side that set a floor
-BAND_BITS = 4
-BAND = 1 << BAND_BITS  # bins that share a rough floor
-PER_OCTAVE = math.log(2) / (1 << 23)  # a float32's bits are nearly its logarithm
-BIAS = 127 * math.log(2) - 0.0397 - np.euler_gamma  # and the mean of those, to that of the mean
+BAND = LINE  # bins that share a rough floor
+EULER = float(np.euler_gamma)  # what the mean of the logarithms lacks of the logarithm of the mean
 
 
 @helper
-def fill_power(spectrum: Array, scale: float, power: Array, bands: Array) -> None:
+def _bins(spectrum: Array, k: int, scale: float, like: Array) -> tuple[Any, Any]:
+    """Return the real and the imaginary parts of a line of bins, which are 0 past the last."""
+    first = load_upto(spectrum, 2 * k, spectrum.size, 0)
+    second = load_upto(spectrum, 2 * k + LINE, spectrum.size, 0)
+    re, im = separate(first, second)
+    return converted(re * scale, like), converted(im * scale, like)
+
+
+@inlined
+def fill_power(spectrum: Array, scale: float, power: Array, floors: Array, tops: Array) -> None:
     """Write the periodogram; and of each band its floor, and the top sum of two bins in a row."""
-    real, bits, factor = np.float32, power.view(np.int32), spectrum.dtype.type(scale)
-    for k in range(power.size):
-        a, b = real(spectrum[2 * k] * factor), real(spectrum[2 * k + 1] * factor)
-        power[k] = a * a + b * b + real(1e-30)
-    floors, tops = bands[0].view(np.int32), bands[1]
+    for k in range(0, power.size, LINE):
+        re, im = _bins(spectrum, k, scale, power)
+        store_upto(power, k, power.size, re * re + im * im + 1e-30)
     for band in range(floors.size):
-        start = min(band * BAND, bits.size - BAND - 1)
-        own, heights, total, top = bits[start:], power[start:], np.int32(0), real(0)
-        for k in range(BAND):
-            total, top = (
-                np.int32(total + (own[k] >> BAND_BITS)),
-                max(top, heights[k] + heights[k + 1]),
-            )
-        floors[band], tops[band] = total + int(np.euler_gamma / PER_OCTAVE), top
+        start = minimum(band * BAND, power.size - BAND - 1)
+        own = load(power, start)
+        floors[np.uint64(band)] = total(rough_log(own)) * (1 / BAND) + EULER
+        tops[np.uint64(band)] = highest(own + load(power, start + 1))
+    for i in range(0, floors.size, LINE):
+        store_upto(floors, i, floors.size, rough_exp(load_upto(floors, i, floors.size, 0)))
 
 
 @strict_helper
-def floor_at(bits: Array, at: float, width: float, taken: Array) -> tuple[float, float]:
+def floor_at(power: Array, at: float, width: float, taken: Array) -> tuple[float, float]:
     """Return the mean power around bin `at`, and how many independent values it rests on.
 
     A resolved frequency is `width` bins wide. Bins near `at`, or near those `taken`, are left out.
     """
-    reach = min(max(at / 2, NEAREST * width), FARTHEST * width)
-    first, last = max(int(at - reach + 1), 1), min(int(at + reach) + 1, bits.size)
-    window, summed = bits[first:last], 0
-    for k in range(window.size):
-        summed += window[k]
-    total, count = summed * PER_OCTAVE, window.size
-    lopsided = at < reach  # then allow for the slope of a random walk
-    if lopsided:
-        total += 2 * (math.lgamma(last) - math.lgamma(first) - count * math.log(at))
-    for j in range(-1, taken.size):
-        centre = at if j < 0 else taken[j]
-        for k in range(max(math.ceil(centre - width), first), min(int(centre + width) + 1, last)):
-            fresh = j < 0 or abs(k - at) > width
-            for before in range(j):
-                fresh &= abs(k - taken[before]) > width
-            if fresh:
-                total -= bits[k] * PER_OCTAVE + (2 * math.log(k / at) if lopsided else 0.0)
-                count -= 1
+    reach = minimum(maximum(at / 2, NEAREST * width), FARTHEST * width)
+    first, last = (
+        maximum(np.int64(at - reach + 1), 1),
+        minimum(np.int64(at + reach) + 1, power.size),
+    )
+    slope = 2.0 if at < reach else 0.0  # a lopsided window allows for that of a random walk
+    logs = counts = repeated(np.float32(0))
+    for start in range(first, last, LINE):
+        offset = places(power) + (start - at)
+        nearest = where(places(power) < last - start, abs(offset), 0)
+        for j in range(taken.size):
+            nearest = minimum(nearest, abs(offset - (taken[j] - at)))
+        own = rough_log(load_upto(power, start, last, 1)) + slope * rough_log(1 + offset * (1 / at))
+        logs = where(nearest > width, logs + own, logs)
+        counts = where(nearest > width, counts + 1, counts)
+    count = np.float64(total(counts))
     if count < 3:
         return 1e30, 1.0
-    return math.exp(total / count - BIAS), count / width
+    return math.exp(total(logs) / count + EULER), count / width
 
 
 @strict_helper
 def threshold(level: float, values: float) -> float:
     """Return the multiple of a floor that noise passes with the chance exp(-level)."""
     values *= 0.75  # a geometric mean is less sure than a mean
-    return values * math.expm1(min(level / values, 30.0))
+    return values * math.expm1(minimum(level / values, 30.0))
 
 
 @strict_helper
 def power_at(spectrum: Array, at: float, scale: float) -> float:
     """Return the periodogram between its bins, by interpolation of the transform."""
-    at += 1e-4 if abs(at - np.rint(at)) < 1e-5 else 0.0
-    re = im = 0.0
-    for k in range(max(int(at) - 5, 0), min(int(at) + 7, spectrum.size // 2)):
-        re, im = re + spectrum[2 * k] / (at - k), im + spectrum[2 * k + 1] / (at - k)
-    return float((re * re + im * im) * (scale * math.sin(np.pi * at) / np.pi) ** 2)
+    whole = np.int64(at)
+    fraction, first = minimum(maximum(at - whole, 1e-4), 1 - 1e-4), maximum(whole - 5, 0)
+    re, im = _bins(spectrum, first, scale, spectrum)
+    distance = (whole - first) - places(spectrum)
+    weights = where(distance > -7, math.sin(np.pi * fraction) / np.pi / (distance + fraction), 0)
+    a, b = np.float64(total(re * weights)), np.float64(total(im * weights))
+    return float(a * a + b * b + 1e-30)
 
 
-@strict_helper
-def top_near(spectrum: Array, k: int, scale: float) -> tuple[float, float]:
-    """Return the place and the power of the peak around bin k."""
-    at, top = float(k), power_at(spectrum, float(k), scale) + 1e-30
-    if k == spectrum.size // 2 - 1:  # the periodogram mirrors here
-        return at, top
-    for step in (0.4, 0.15):  # the top of a parabola, in the logarithm
-        left = math.log(power_at(spectrum, at - step, scale) / top + 1e-30)
-        right = math.log(power_at(spectrum, at + step, scale) / top + 1e-30)
-        at += min(max(0.5 * step * (left - right) / min(left + right, -1e-9), -0.55), 0.55)
-        top = power_at(spectrum, at, scale) + 1e-30
+@inlined
+def top_near(spectrum: Array, at: float, scale: float) -> tuple[float, float]:
+    """Return the place and the power of the peak around the bin `at`."""
+    top = power_at(spectrum, at, scale)
+    if at < spectrum.size // 2 - 1:  # the periodogram mirrors at the last
+        for step in (0.4, 0.15):  # the top of a parabola, in the logarithm
+            left = math.log(power_at(spectrum, at - step, scale) / top)
+            right = math.log(power_at(spectrum, at + step, scale) / top)
+            move = 0.5 * step * (left - right) / minimum(left + right, -1e-9)
+            at += minimum(maximum(move, -0.55), 0.55)
+            top = power_at(spectrum, at, scale)
     return at, top

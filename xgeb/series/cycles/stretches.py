@@ -11,6 +11,7 @@ import numpy as np
 
 from xgeb.arrays import Array, filled
 from xgeb.compiled.jit import helper, kernel
+from xgeb.compiled.lines import minimum
 from xgeb.noise.model import Samples
 from xgeb.series.gaps import LONG
 
@@ -34,13 +35,14 @@ STRETCH = np.dtype(
         ("unsettled", np.int64),  # whether the old lines need a closer fit
         ("busy", np.int64),  # whether the last fit changed the spectrum
         ("energy", np.float64),  # of its samples, about their trend
+        ("white", np.float64),  # the floor of the upper half of its spectrum
         ("level", np.float64),  # of the trend,
         ("rise", np.float64),  # and its rise across the span
         ("unexplained", np.float64),  # the signal left at the lines' scales and finer, over theirs
     ],
     align=True,
 )
-LINE = np.dtype(
+SINUSOID = np.dtype(
     [
         ("frequency", np.float64),  # in cycles a step
         ("kind", np.int64),
@@ -48,6 +50,7 @@ LINE = np.dtype(
         ("sin", np.float64),
         ("power", np.float64),  # its height in the periodogram, half its energy; 0 once it is dead
         ("floor", np.float64),  # the power of the periodogram around it
+        ("tolerance", np.float64),  # the power to which it was fitted
         ("needed", np.float64),  # the power at which it stands out
     ],
     align=True,
@@ -80,7 +83,7 @@ class Stretches:
                 - breaks[records["row"], records["start"]]
             )
             records["bursts"] = bursts * (bursts >= 4) * (records["bin"] > 1)
-        return cls(records, np.zeros((records.size, ROOM), LINE), times, places)
+        return cls(records, np.zeros((records.size, ROOM), SINUSOID), times, places)
 
     def grid_sizes(self) -> Array:
         """Return sizes that hold the stretches, and that transform fast."""
@@ -110,7 +113,7 @@ def _cut(samples: Samples, wanted: Array) -> Array:
 @helper
 def part(array: Array, stretch: Any) -> Array:
     """Return a stretch's part of an array that has a row for each series, or one for all."""
-    return array[min(stretch.row, len(array) - 1), stretch.start : stretch.stop]
+    return array[minimum(stretch.row, len(array) - 1), stretch.start : stretch.stop]
 
 
 @kernel

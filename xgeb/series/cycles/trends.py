@@ -6,9 +6,19 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
+from xgeb.compiled.lines import (
+    LINE,
+    load_upto,
+    maximum,
+    minimum,
+    prefetch,
+    repeated,
+    store_upto,
+    total,
+)
+from xgeb.compiled.sums import RUN
 from xgeb.series.cycles.stretches import part
 
-RUN = 2048  # sums this short stay accurate in float32
 SLOW = 12  # samples to either side in a running line
 PARTS = 8  # of a stretch, in which its lines' help is weighed
 
@@ -16,23 +26,24 @@ PARTS = 8  # of a stretch, in which its lines' help is weighed
 @helper
 def detrend(rest: Array, place: Array, stretch: Any) -> float:
     """Move the straight line that fits `rest` into the stretch's trend; return the energy left."""
-    real = rest.dtype.type
-    total = moment = centre = spread = 0.0
-    for start in range(0, rest.size, RUN):
-        run, where = rest[start : start + RUN], place[start:]
-        p = q = u = v = real(0)
-        for i in range(run.size):
-            p, q = p + run[i], q + run[i] * where[i]
-            u, v = u + where[i], v + where[i] * where[i]
-        total, moment, centre, spread = total + p, moment + q, centre + u, spread + v
-    rise = (moment - total * centre / rest.size) / (spread - centre**2 / rest.size + 1e-30)
+    n, zero = rest.size, repeated(rest.dtype.type(0))
+    summed = moment = centre = spread = 0.0
+    for start in range(0, n, RUN):
+        p = q = u = v = zero
+        for i in range(start, minimum(start + RUN, n), LINE):
+            y, t = load_upto(rest, i, n, 0), load_upto(place, i, n, 0)
+            p, q, u, v = p + y, q + y * t, u + t, v + t * t
+        summed, moment = summed + total(p), moment + total(q)
+        centre, spread = centre + total(u), spread + total(v)
+    rise = (moment - summed * centre / n) / (spread - centre * centre / n + 1e-30)
     rise = 0.0 if stretch.closed else rise
-    level, energy = (total - rise * centre) / rest.size, real(0)
+    level, energy = (summed - rise * centre) / n, zero
     stretch.level, stretch.rise = stretch.level + level, stretch.rise + rise
-    for i in range(rest.size):
-        rest[i] -= real(level) + real(rise) * place[i]
-        energy += rest[i] * rest[i]
-    return float(energy)
+    for i in range(0, n, LINE):
+        y = load_upto(rest, i, n, level) - (level + rise * load_upto(place, i, n, 0))
+        store_upto(rest, i, n, y)
+        energy += y * y
+    return np.float64(total(energy))
 
 
 @kernel
@@ -67,25 +78,33 @@ def take_slow_part(records: Array, rest: Array, times: Array, sums: Array, slow:
 
 
 @kernel
-def put_back(records: Array, x: Array, rest: Array, places: Array, curve: Array) -> None:
-    """Write the sum of each stretch's lines, and leave all else in `rest`.
+def put_back(
+    records: Array, x: Array, rest: Array, places: Array, others: Array, curve: Array
+) -> None:
+    """Write the sum of each stretch's lines, and all else in `others`.
 
     Lines are dropped if they explain next to nothing outside a quarter of it: that is a burst.
     """
-    real = x.dtype.type
+    zero = repeated(x.dtype.type(0))
     for stretch in records:
         own, left, drawn = part(x, stretch), part(rest, stretch), part(curve, stretch)
-        place, level, rise = part(places, stretch), real(stretch.level), real(stretch.rise)
-        total = best = second = 0.0
+        place, level, rise, n = part(places, stretch), stretch.level, stretch.rise, own.size
+        other, summed, best, second = part(others, stretch), 0.0, 0.0, 0.0
         for k in range(PARTS if stretch.lines else 0):
-            gained, start, stop = real(0), k * own.size // PARTS, (k + 1) * own.size // PARTS
-            y, r, c, u = own[start:stop], left[start:], drawn[start:], place[start:]
-            for i in range(y.size):
-                c[i] = y[i] - (r[i] + level + rise * u[i])
-                gained += c[i] * (c[i] + real(2) * r[i])
-            total, best, second = total + gained, max(best, gained), max(second, min(best, gained))
-        stretch.lines *= stretch.closed or best + second < 0.85 * total
-        kept = real(stretch.lines > 0)
-        for i in range(own.size):
-            drawn[i] = drawn[i] if kept else real(0)
-            left[i] = own[i] - drawn[i]
+            gains, stop = zero, (k + 1) * n // PARTS
+            for i in range(k * n // PARTS, stop, LINE):
+                r, trend = load_upto(left, i, stop, 0), level + rise * load_upto(place, i, stop, 0)
+                c = load_upto(own, i, stop, level) - (r + trend)
+                gains += c * (c + 2 * r)
+                prefetch(drawn, i)
+                prefetch(other, i)
+            gained = total(gains)
+            second = maximum(second, minimum(best, gained))
+            summed, best = summed + gained, maximum(best, gained)
+        stretch.lines *= stretch.closed or best + second < 0.85 * summed
+        kept = stretch.lines > 0
+        for i in range(0, n, LINE):
+            y, trend = load_upto(own, i, n, 0), level + rise * load_upto(place, i, n, 0)
+            c = y - (load_upto(left, i, n, 0) + trend) if kept else zero
+            store_upto(drawn, i, n, c)
+            store_upto(other, i, n, y - c)

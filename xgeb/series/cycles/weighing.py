@@ -8,7 +8,7 @@ from xgeb.arrays import Array, in_two_ways, take_rows
 from xgeb.noise.model import Samples
 from xgeb.series.cycles.finding import Cycles
 from xgeb.series.cycles.sinusoids import project_out
-from xgeb.series.cycles.stretches import LINE
+from xgeb.series.cycles.stretches import SINUSOID
 from xgeb.series.estimate import Estimate
 from xgeb.series.removal import Remover
 
@@ -54,8 +54,8 @@ def _refitted(removed: Array, rest: Samples, cycles: Cycles) -> Array:
     """Fit the cycles again, now that steps and other signal no longer pull on them."""
     removed, width = removed.copy(), removed.shape[1]
     times = np.arange(width, dtype=float)[None] if rest.times is None else rest.times
-    scratch = np.empty((2, width), removed.dtype), np.zeros(1, LINE)
-    project_out(removed, rest.lengths, times, cycles.firm, *scratch)
+    scratch = *np.empty((2, width), removed.dtype), np.zeros(1, SINUSOID)
+    project_out(removed, rest.lengths, times, rest.times is None, cycles.firm, *scratch)
     return removed
 
 
