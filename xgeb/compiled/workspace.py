@@ -19,7 +19,7 @@ _kept = threading.local()
 def aligned(size: int, dtype: np.dtype[Any], make: Callable[..., Array] = np.empty) -> Array:
     """Return values that start on a cache line."""
     fresh = make(size + 16, dtype)
-    return fresh[-fresh.ctypes.data % 64 // fresh.itemsize :][:size]
+    return fresh[-fresh.__array_interface__["data"][0] % 64 // fresh.itemsize :][:size]
 
 
 class Workspace:

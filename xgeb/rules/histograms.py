@@ -36,8 +36,8 @@ def buffers(spans: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
     """Return empty histograms, side by side in strips, and scratch for `measure` and `count`."""
     longest = int((spans["stop"] - spans["start"]).max(initial=0))
     counts = np.zeros((-(-2 * spans.size // STRIP), BINS * STRIP), dtype)
-    scratch = aligned(BATCH + 2 * longest + 4 * LINE, dtype, np.zeros)
-    return counts, scratch[BATCH:], scratch[:BATCH]
+    scratch = aligned(2 * (BATCH + longest + 2 * LINE), dtype, np.zeros)
+    return counts, scratch[2 * BATCH :], scratch[: 2 * BATCH]
 
 
 @inlined
@@ -105,19 +105,22 @@ def count(
     for start in range(at, at + n, BATCH):
         size = minimum(at + n - start, BATCH)
         for i in range(0, size, LINE):
-            store(batch, i, loudness(sizes, start + i, gap))
+            grades = loudness(sizes, start + i, gap)
+            store(batch, i, 1 - grades)
+            store(batch, BATCH + i, grades)
         if size % 2:  # values go in pairs, and this one passes no edge
             sizes[start + size] = -STEP
-        every = loud = every_too = loud_too = repeated(sizes.dtype.type(0))
+        quiet = loud = quiet_too = loud_too = repeated(sizes.dtype.type(0))
         for i in range(0, size, 2):
             prefetch(coming, i * LINE // 2)
             first = maximum(sizes[np.uint64(start + i)] - edges, 0)
+            quiet += first * batch[np.uint64(i)]
+            loud += first * batch[np.uint64(BATCH + i)]
             second = maximum(sizes[np.uint64(start + i + 1)] - edges, 0)
-            every, loud = every + first, loud + first * batch[np.uint64(i)]
-            every_too, loud_too = every_too + second, loud_too + second * batch[np.uint64(i + 1)]
-        loud = _bins(loud + loud_too)
-        store(batch, 0, maximum(_bins(every + every_too) - loud, 0) * weight)
-        store(batch, LINE, loud * weight)
+            quiet_too += second * batch[np.uint64(i + 1)]
+            loud_too += second * batch[np.uint64(BATCH + i + 1)]
+        store(batch, 0, _bins(quiet + quiet_too) * weight)
+        store(batch, LINE, _bins(loud + loud_too) * weight)
         for k in range(BINS):
             counts[k * STRIP] += batch[k]
             counts[k * STRIP + 1] += batch[LINE + k]

@@ -9,6 +9,7 @@ from xgeb.compiled.lines import (
     interleave,
     load,
     load_strip,
+    prefetch,
     separate,
     store,
     strip_length,
@@ -65,7 +66,8 @@ def forward(
     smooth, even, odd = whole_lines(2 * half), scratch.size // 2, 3 * scratch.size // 4
     first = smooth + 1 - 2 * half + (half if periodic else 1)  # under the first coefficient
     for r in range(len(x)):
-        copy(x[r], ZERO, scratch, smooth, levels[r, 0].size)
+        row = x[r]
+        copy(row, ZERO, scratch, smooth, levels[r, 0].size)
         for j in range(levels.shape[1]):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -81,6 +83,10 @@ def forward(
                 store(scratch, even + i, a)
                 store(scratch, odd + i, b)
             for i in range(0, size, strip):  # the last may run into the next level
+                for k in range(i, i + strip, LINE):  # the next series, and where it will go
+                    prefetch(row, row.size + 2 * k)
+                    prefetch(row, row.size + 2 * k + LINE)
+                    prefetch(out, start + row.size + k)
                 low = high = zero_strip(out)
                 for k in range(half):
                     u, v = load_strip(scratch, even + i + k), load_strip(scratch, odd + i + k)
@@ -104,7 +110,7 @@ def inverse(
     low_even, low_odd, high_even, high_odd = taps[0], taps[1], taps[2], taps[3]
     half, strip = len(low_even), strip_length(out)
     for r in range(len(out)):
-        this, other = ZERO, scratch.size // 2
+        row, this, other = out[r], ZERO, scratch.size // 2
         for j in range(levels.shape[1] - 1, -1, -1):
             level, start = levels[r, j], spans[r, j].start
             if not level.size:
@@ -117,6 +123,10 @@ def inverse(
                 scratch[this + size + i] = scratch[this + i % size]
                 details[start + size + i] = details[start + i % size]
             for i in range(0, (level.size + 1) // 2, strip):
+                for k in range(i, i + strip, LINE):
+                    prefetch(details, start + row.size + k)
+                    prefetch(row, 2 * k)
+                    prefetch(row, 2 * k + LINE)
                 even = odd = zero_strip(out)
                 for k in range(half):
                     a, d = load_strip(scratch, this + i + k), load_strip(details, start + i + k)
@@ -131,4 +141,4 @@ def inverse(
                 copy(scratch, other + 2 * size - turn, scratch, this, turn)
             else:
                 this, other = other, this
-        copy(scratch, this, out[r], ZERO, levels[r, 0].size)
+        copy(scratch, this, row, ZERO, levels[r, 0].size)

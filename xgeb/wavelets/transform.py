@@ -110,7 +110,7 @@ class Transform:
         if variances is not None:
             _weigh_taken(self.blocks.slopes, variances, self.blocks.spans)
         by_level = self.spans["taken"] * self.spans["sigma"] ** 2
-        return np.asarray(by_level.cumsum(axis=1)[:, -1])  # in order, whatever the tile's depth
+        return np.asarray(sum(by_level.T))  # in order, whatever the tile's depth
 
 
 @kernel

@@ -112,7 +112,8 @@ def _add_peaks(
     taken: Array,
 ) -> None:
     _, width, unit, chance = _scales(stretch, size)
-    raised, large = RAISED * stretch.white / unit, LARGE * (stretch.stop - stretch.start) / 2
+    raised = RAISED * stretch.white / unit
+    large = maximum(LARGE * (stretch.stop - stretch.start) / 2, chance)  # not by chance
     last, strongest, top_before = power.size - 1, 0.0, tops[0]
     for band in range(floors.size):
         own, following = floors[band], floors[minimum(band + 1, floors.size - 1)]
