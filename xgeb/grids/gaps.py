@@ -3,7 +3,7 @@
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.grids import components, patches
+from xgeb.grids import components, patches, solving
 
 # Cells in a mean, and its weight: a wider one counts only where the narrower finds nothing.
 REACHES = ((12, 1.0), (100, 0.01))
@@ -59,7 +59,4 @@ def _posterior_mean(patch: Array, seen: Array) -> Array:
     # The floor keeps the equations solvable where the components leave nothing unexplained.
     noise = np.maximum(noise[0], 1e-12 * values[0, 0])
     loadings = vectors[0, :, :rank] * np.sqrt(values[0, :rank] / (length * noise))
-    products = (loadings[:, :, None] * loadings[:, None]).reshape(len(patch), -1)
-    precision = (seen.T @ products).reshape(length, rank, rank) + np.eye(rank)
-    scores = np.linalg.solve(precision, ((patch * seen).T @ loadings)[..., None])
-    return loadings @ scores[..., 0].T
+    return np.asarray(loadings @ solving.ridge(loadings, patch, seen))

@@ -75,7 +75,7 @@ class Stretches:
         given = np.arange(width, dtype=float)[None] if samples.times is None else samples.times
         _centre_times(records, given, times, places)
         records["bin"] = np.ceil(records["span"] / (records["stop"] - records["start"]) / SPARSEST)
-        if gappy:
+        if (records["bin"] > 1).any():
             breaks = np.cumsum(np.diff(given, prepend=given[:, :1]) >= LONG, axis=1)
             bursts = (
                 1
@@ -97,7 +97,7 @@ class Stretches:
 def _cut(samples: Samples, wanted: Array) -> Array:
     lengths, rows = samples.lengths * wanted, np.flatnonzero(wanted)
     starts, stops = np.zeros(rows.size, int), lengths[rows]
-    if samples.times is not None:
+    if samples.times is not None and _may_have_holes(samples.times, lengths):
         holes = np.diff(samples.times) > SPARSEST * lengths[:, None]
         cut_rows, cuts = np.nonzero(holes & filled(lengths - 1, holes.shape[1]))
         rows, starts = np.r_[rows, cut_rows], np.r_[starts, cuts + 1]
@@ -108,6 +108,11 @@ def _cut(samples: Samples, wanted: Array) -> Array:
     records = np.zeros(rows.size, STRETCH)
     records["row"], records["start"], records["stop"] = rows, starts, stops
     return records[stops - starts >= SHORTEST]
+
+
+def _may_have_holes(times: Array, lengths: Array) -> bool:
+    rows = np.flatnonzero(lengths)
+    return bool((times[rows, lengths[rows] - 1] - times[rows, 0] > SPARSEST * lengths[rows]).any())
 
 
 @helper
