@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ KEPT_BYTES = 96 << 20  # a thread keeps a workspace up to this size for its next
 _kept = threading.local()
 
 
-def aligned(size: int, dtype: np.dtype[Any], make: Callable[..., Array] = np.empty) -> Array:
-    """Return values that start on a cache line."""
-    fresh = make(size + 16, dtype)
+def aligned(size: int, dtype: np.dtype[Any]) -> Array:
+    """Return uninitialised values that start on a cache line."""
+    fresh = np.empty(size + 16, dtype)
     return fresh[-fresh.__array_interface__["data"][0] % 64 // fresh.itemsize :][:size]
 
 

@@ -50,6 +50,7 @@ class Blocks:
     slopes: Array
     spans: Array
     signal: bool = True
+    scratch: Array | None = None  # if there is one to lend: twice any block, and 64 more
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Geb(Method):
     def shrink(self, blocks: Blocks) -> None:
         if not blocks.signal:
             return free_prior.shrink(blocks)
-        counts, sizes, batch = histograms.buffers(blocks.spans, blocks.values.dtype)
+        counts, sizes, batch = histograms.buffers(blocks)
         fitted = _survey(blocks.values, blocks.slopes, blocks.spans, counts, sizes, batch)
         return symmetric_prior.shrink(blocks, counts, fitted, sizes)
 

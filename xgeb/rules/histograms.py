@@ -23,6 +23,7 @@ from xgeb.compiled.lines import (
     whole_lines,
 )
 from xgeb.compiled.workspace import aligned
+from xgeb.rules.base import Blocks
 
 # All in noise levels. Finer grids lower the error by less than 0.5%.
 BINS, STEP = LINE, 0.5  # |x| is binned at 0, 0.5, ... 7.5; each bin is a place in a line
@@ -32,12 +33,13 @@ BATCH = 512  # values binned at a time
 ENOUGH = 256  # with this many values to learn from, the dependent ones between add nothing
 
 
-def buffers(spans: Array, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
+def buffers(blocks: Blocks) -> tuple[Array, Array, Array]:
     """Return empty histograms, side by side in strips, and scratch for `measure` and `count`."""
-    longest = int((spans["stop"] - spans["start"]).max(initial=0))
+    spans, dtype, sizes = blocks.spans, blocks.values.dtype, blocks.scratch
+    if sizes is None:
+        sizes = aligned(2 * (spans["stop"] - spans["start"]).max(initial=0) + 4 * LINE, dtype)
     counts = np.zeros((-(-2 * spans.size // STRIP), BINS * STRIP), dtype)
-    scratch = aligned(2 * (BATCH + longest + 2 * LINE), dtype, np.zeros)
-    return counts, scratch[2 * BATCH :], scratch[: 2 * BATCH]
+    return counts, sizes, aligned(2 * BATCH, dtype)
 
 
 @inlined
@@ -108,8 +110,8 @@ def count(
             grades = loudness(sizes, start + i, gap)
             store(batch, i, 1 - grades)
             store(batch, BATCH + i, grades)
-        if size % 2:  # values go in pairs, and this one passes no edge
-            sizes[start + size] = -STEP
+        if size % 2:  # values go in pairs, and this one counts for nothing
+            sizes[start + size] = batch[size] = batch[BATCH + size] = 0
         quiet = loud = quiet_too = loud_too = repeated(sizes.dtype.type(0))
         for i in range(0, size, 2):
             prefetch(coming, i * LINE // 2)

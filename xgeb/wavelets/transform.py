@@ -63,9 +63,8 @@ class Transform:
         )
         self._scratch = space.take("scratch", scratch)
         values = space.take(f"{name}values", size)
-        self.blocks = Blocks(
-            values, space.take("slopes", min(scratch // 4, size)), self.spans.ravel()
-        )
+        slopes = space.take("slopes", min(scratch // 4, size))
+        self.blocks = Blocks(values, slopes, self.spans.ravel(), scratch=self._scratch)
         self._run(self._kernels.forward, x, self._plain[0], values)
 
     def _run(self, function: Any, source: Array, taps: Any, target: Array) -> None:
