@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, kernel
+from xgeb.compiled.jit import helper, inlined, kernel
 from xgeb.compiled.lines import (
     LINE,
     load_upto,
@@ -21,10 +21,10 @@ from xgeb.rules.base import Branch
 ROOT_TWO = math.sqrt(2)
 
 
-@helper
-def slopes_start(span: Any, values: Array, slopes: Array) -> int:
+@inlined
+def slopes_start(span: Any, values: Array, slopes: Array) -> Any:
     """Return where a block's slopes go: its own place, or a scratch that stays in cache."""
-    return int(span.start) if slopes.size >= values.size else 0
+    return span.start if slopes.size >= values.size else 0
 
 
 @helper
@@ -40,14 +40,15 @@ def tally(span: Any, slopes: Array, at: int) -> None:
 
 
 @helper
-def kappa(x: Array, first: int, last: int, per_sigma: float) -> float:
-    """Return (6.23) for x[first:last]: 0 for pure noise, and near 1 where most means are large."""
-    summed = float((last - first) % -LINE)  # the zeros that fill the last line count as 1 each
-    for start in range(first, last, RUN):
+def kappa(x: Array, per_sigma: float) -> float:
+    """Return (6.23): 0 for pure noise, and near 1 where most means are large."""
+    n = x.size
+    summed = 1.0 * (n % -LINE)  # the zeros that fill the last line count as 1 each
+    for start in range(0, n, RUN):
         subtotal = repeated(x.dtype.type(0))
-        for i in range(start, minimum(start + RUN, last), LINE):
+        for i in range(start, minimum(start + RUN, n), LINE):
             # exp(-z^2 / 2) within 1e-7, as the 16th power of a series: np.exp does not vectorise.
-            z = load_upto(x, i, last, 0) * per_sigma
+            z = load_upto(x, i, n, 0) * per_sigma
             u = minimum(z * z, 40) * (-1 / 32)
             y = 1 / 24 + u * (1 / 120 + u * (1 / 720))
             y = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * y)))
@@ -56,14 +57,14 @@ def kappa(x: Array, first: int, last: int, per_sigma: float) -> float:
             y *= y
             subtotal += y * y
         summed += total(subtotal)
-    return 1 - ROOT_TWO * summed / (last - first)
+    return 1 - ROOT_TWO * summed / n
 
 
 @kernel
 def estimate_kappa(values: Array, spans: Array) -> None:
     for span in spans:
         if span.sigma > 0:
-            span.kappa = kappa(values, span.first, span.last, 1 / span.sigma)
+            span.kappa = kappa(values[span.first : span.last], 1 / span.sigma)
 
 
 @helper

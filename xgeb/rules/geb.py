@@ -56,7 +56,7 @@ def _survey(
         independent = (span.last - span.first) / span.spacing
         stride = histograms.stride_of(span)
         at, size, gap = histograms.measure(span, values, span.first, span.last, stride, sizes)
-        span.kappa, n = kappa(sizes, at, at + size, 1.0), maximum(independent, 2.0)
+        span.kappa, n = kappa(sizes[at : at + size], 1.0), maximum(independent, 2.0)
         if not span.kappa > SWITCH / math.sqrt(n):
             threshold = math.sqrt(2 * math.log(n))
             largest = _largest(values, span.first, span.last)
