@@ -24,10 +24,11 @@ import xgeb
 from xgeb.compiled import jit
 
 SHAPES = [(14610, 1024), (1461, 8192), (365, 16384)]
+CYCLES = "_centre_times level_out add_up rfft read improve give_back put_back"
 STAGES = {
     "transpose": ["_transpose"],
     "gaps and centring": ["_condense", "_subtract"],
-    "cycles": ["rfft", "_centre_times", "level_out", "read", "improve", "give_back", "put_back"],
+    "cycles": CYCLES.split(),
     "noise level": ["_medians", "_reweight", "_count_above", "_measure", "_test"],
     "transform": ["lay_out", "forward"],
     "switch and bins": ["estimate_kappa", "_survey"],
@@ -215,12 +216,7 @@ def assembly(walk):
                 signature
             )
             widest = next((r for r in ("zmm", "ymm", "xmm") if r in listing), "other")
-            taps = "".join(
-                f", {len(t) * len(t[0]) // 2} taps"
-                for t in signature[3:4]
-                if isinstance(t, numba.types.UniTuple)
-            )
-            name = f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}{taps}"
+            name = f"{kernel.__module__.rpartition('.')[2]}.{kernel.__name__}"
             print(f"| {name} | {len(packed.findall(listing))} | {widest} |")
 
 
