@@ -23,7 +23,7 @@ from xgeb.series.fields import AxisJob
 LARGEST_BLOCK = 128 << 20  # larger ones are no faster
 COPIES = 6  # of a block at once: stored, unpacked, masks, reordered, denoised, encoded
 CHUNK_COPIES = 3  # of a disk chunk at once: compressed, inflated, unshuffled
-FAN_OUT = 512  # the most scratch chunks that one block is cut into; more would be tiny
+FAN_OUT, ROOMY = 512, 16 << 20  # scratch chunks, at most, for each such share of a block's bytes
 ROUNDS = 8  # blocks for each thread, at least: a kill loses those that are under way
 
 Shape = tuple[int, ...]
@@ -164,11 +164,12 @@ def _stages(
     shape, size = source.shape, source.dtype.itemsize
     grid, disk = along(shape, axis, 1), along(source.chunks, axis, 1)
     reading = CHUNK_COPIES * source.chunk_bytes
-    chain = [last]
-    while math.prod(disk) > FAN_OUT * math.prod(chain[-1]):
-        chain.append(grow(chain[-1], grid, FAN_OUT // 2 * math.prod(chain[-1])))
     block = min(max(share - reading, 0) // COPIES, LARGEST_BLOCK) // size
     block = min(block, max(math.prod(shape) // (4 * ROUNDS * workers), SMALLEST_SHARE))
+    # Smaller pieces would cost more than one more pass.
+    chain, fan_out = [last], FAN_OUT * max(block * size // ROOMY, 1)
+    while math.prod(disk) > fan_out * math.prod(chain[-1]):
+        chain.append(grow(chain[-1], grid, fan_out // 2 * math.prod(chain[-1])))
     chain.append(_cover(disk, chain[-1], grid, block // source.chunks[axis]))
     stages, edges = [], source.edges(axis)
     for across in reversed(chain[1:]):
