@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter, sawtooth, square
 
 from tests.helpers import coverage, mse, normal, rows, timed
+from xgeb.series.cycles.spectrum import BAND
+from xgeb.series.cycles.stretches import STRETCH, Stretches
 
 T = np.arange(3000)
 
@@ -133,3 +135,11 @@ def test_a_periodic_series_has_whole_periods_and_can_be_shifted(n):
     assert_allclose(report.cycle_period[:, 0], n / 30)
     shifted = array.roll(time=37).geb.denoise("time", boundary="periodic")
     assert_allclose(shifted, report.denoised.roll(time=37), atol=1e-7)
+
+
+def test_the_spectrum_of_a_short_span_holds_a_whole_band():
+    records = np.zeros(30, STRETCH)
+    records["span"], records["bin"] = np.arange(10, 40), 1
+    sizes = Stretches(records, None, None, None).grid_sizes()
+    assert (sizes > records["span"]).all()
+    assert (sizes // 2 + 1 > BAND).all()

@@ -88,7 +88,8 @@ class Stretches:
     def grid_sizes(self) -> Array:
         """Return sizes that hold the stretches, and that transform fast."""
         records, multiples = self.records, np.array([8, 9, 10, 12, 15, 16])
-        least = records["span"] / records["bin"] + 1
+        # Crowded times may span few steps, and a spectrum is read in whole bands.
+        least = np.maximum(records["span"] / records["bin"] + 1, SHORTEST)
         unit = 2 ** np.maximum(np.frexp(least)[1] - 4, 1)
         fast = multiples[np.searchsorted(multiples, least / unit)] * unit
         return np.where(records["closed"], records["stop"], fast)
