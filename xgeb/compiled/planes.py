@@ -18,9 +18,10 @@ def split(values: Array, planes: Array) -> None:
 
 @kernel
 def join(planes: Array, values: Array) -> None:
-    """Undo `split`, into values that are 0."""
+    """Undo `split`."""
     word = values.dtype.type
-    for k in range(len(planes)):
-        plane, shift = planes[k], word(8 * k)
-        for i in range(values.size):
-            values[i] |= word(word(plane[i]) << shift)
+    for i in range(values.size):
+        value = word(0)
+        for k in range(np.iinfo(values.dtype).bits // 8):  # a constant, so this loop unrolls
+            value = word(value | word(planes[k, i]) << word(8 * k))
+        values[i] = value

@@ -14,7 +14,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 import xgeb
 from tests.helpers import normal, read_masked, write_raw
-from xgeb.archive.formats import filters, hdf5, netcdf
+from xgeb.archive.formats import deflate, hdf5, netcdf
 from xgeb.archive.running import writing
 
 KEY, REGION = ("/", "x"), (slice(3, 90), slice(10, 150))
@@ -30,12 +30,12 @@ def write(dtype="f4", rows=90, **storage):
     return Path("in.nc")
 
 
-@pytest.mark.parametrize("library", [filters.fast_zlib, zlib])
+@pytest.mark.parametrize("library", [deflate.fast_zlib, zlib])
 @pytest.mark.parametrize(
     ("dtype", "storage"), [("f4", {}), ("i2", {"shuffle": False}), (">f8", {"endian": "big"})]
 )
 def test_chunks_are_read_directly(dtype, storage, library, monkeypatch):
-    monkeypatch.setattr(filters, "fast_zlib", library)
+    monkeypatch.setattr(deflate, "fast_zlib", library)
     assert_array_equal(hdf5.read(write(dtype, **storage), KEY, REGION), VALUES[REGION])
 
 

@@ -4,25 +4,17 @@ import bz2
 import dataclasses
 import math
 import sys
-import zlib
 from typing import Any
 
 import numcodecs
 import numpy as np
 
+from xgeb.archive.formats import deflate
 from xgeb.arrays import Array
 from xgeb.compiled import planes
 
-try:
-    from isal import isal_zlib
-
-    fast_zlib: Any = isal_zlib
-except ImportError:  # it is built for the common processors only
-    fast_zlib = zlib
-
 DEFLATE, SHUFFLE, FLETCHER32, BZIP2, ZSTD = 1, 2, 3, 307, 32015  # HDF5's numbers for them
 DECODED = {DEFLATE, SHUFFLE}
-FAST_LEVELS = range(1, 4)  # who asks for a higher level wants the size that zlib itself gives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +37,10 @@ class Pipeline:
             padded[tuple(map(slice, values.shape))] = values
             values = padded
         data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
+        shuffled = 1
         for number, parameters in self.filters:
-            data = _apply(number, parameters, data)
+            data = _apply(number, parameters, data, shuffled)
+            shuffled = parameters[0] if number == SHUFFLE else shuffled
         return data
 
     def decode(self, skipped: int, data: Any) -> Array:
@@ -55,20 +49,20 @@ class Pipeline:
             if skipped >> k & 1:
                 continue
             if number == DEFLATE:
-                data = fast_zlib.decompress(data, bufsize=self.chunk_bytes + 1)
+                data = deflate.fast_zlib.decompress(data, bufsize=self.chunk_bytes + 1)
             else:
                 data = _unshuffle(np.frombuffer(data, np.uint8), parameters[0])
         return np.frombuffer(data, self.dtype).reshape(self.chunks)
 
 
-def _apply(number: int, parameters: tuple[int, ...], data: Any) -> Any:
+def _apply(number: int, parameters: tuple[int, ...], data: Any, shuffled: int) -> Any:
     if number == SHUFFLE:
         return _shuffle(np.frombuffer(data, np.uint8), parameters[0])
     if number == FLETCHER32:
         return numcodecs.Fletcher32().encode(data)
     level = parameters[0]
     if number == DEFLATE:
-        return (fast_zlib if level in FAST_LEVELS else zlib).compress(data, level)
+        return deflate.compress(np.frombuffer(data, np.uint8), level, shuffled)
     if number == BZIP2:
         return bz2.compress(data, level)
     if number == ZSTD:
@@ -90,7 +84,7 @@ def _shuffle(data: Array, size: int) -> Array:
 def _unshuffle(data: Array, size: int) -> Array:
     if not _suits_kernels(size):
         return data.reshape(size, -1).T.ravel()
-    out = np.zeros_like(data)
+    out = np.empty_like(data)
     planes.join(data.reshape(size, -1), out.view(f"u{size}"))
     return out
 

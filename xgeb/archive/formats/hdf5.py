@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xgeb.archive.formats import filters, netcdf_errors
+from xgeb.archive.formats import deflate, filters, netcdf_errors
 from xgeb.archive.formats.filters import Pipeline
 from xgeb.archive.formats.model import Key, Region, chunk_counts, chunks_over, extent, overlap
 from xgeb.arrays import Array
@@ -51,7 +51,7 @@ def read(path: Path, key: Key, region: Region) -> Array | None:
     any fault, whose cause that library's error tells.
     """
     faults = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
-    with contextlib.suppress(*faults, filters.fast_zlib.error):
+    with contextlib.suppress(*faults, deflate.fast_zlib.error):
         with LOCK:
             file = h5py.File(path, "r")
         try:

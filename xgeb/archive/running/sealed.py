@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from xgeb.archive.formats.filters import fast_zlib
+from xgeb.archive.formats.deflate import fast_zlib
 from xgeb.arrays import Array
 
 HEADER = struct.Struct("<QI")  # a record's length, and its checksum

@@ -1,0 +1,67 @@
+"""zlib streams, written fast."""
+
+import itertools
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from xgeb.arrays import Array
+
+try:
+    from isal import isal_zlib
+
+    fast_zlib: Any = isal_zlib
+except ImportError:  # it is built for the common processors only
+    fast_zlib = zlib
+
+FAST_LEVELS = range(1, 4)  # who asks for a higher level wants the size that zlib itself gives
+STRETCH, SMALLEST_PLANE = 1 << 18, 1 << 15  # bytes
+TRIED, WORTH = 1 / 16, 0.97  # the share of a stretch that is tried, and to what it must shrink
+
+HEADER, LAST_BLOCK = b"\x78\x01", b"\x01\x00\x00\xff\xff"  # RFC 1950 and 1951
+LONGEST_STORED, WINDOW = 0xFFFF, 1 << 15
+
+
+def compress(data: Array, level: int, planes: int) -> Any:
+    """Return the stream of bytes that were shuffled into this many planes.
+
+    The low bytes of measured floats do not shrink, and trying would take most of the time. At the
+    fast levels they are stored as they are, in blocks that every zlib reads.
+    """
+    if level not in FAST_LEVELS:
+        return zlib.compress(data.data, level)
+    if planes == 1 or data.size < planes * SMALLEST_PLANE:
+        return fast_zlib.compress(data, level)
+    parts = [HEADER]
+    for plane in np.array_split(data, planes):
+        stretches = np.array_split(plane, -(-plane.size // STRETCH))
+        for shrinks, run in itertools.groupby(stretches, _shrinks):
+            parts += _deflated(run, level) if shrinks else _stored(run)
+    return b"".join([*parts, LAST_BLOCK, struct.pack(">I", fast_zlib.adler32(data))])
+
+
+def _shrinks(stretch: Array) -> bool:
+    """Try its two ends and its middle: a run of gaps or of land may be anywhere."""
+    if stretch[-16:].tobytes() in stretch[-WINDOW:-1].tobytes():  # as a map that never changes
+        return True
+    size = int(TRIED * stretch.size / 3)
+    middle = (stretch.size - size) // 2
+    trial = np.concatenate([stretch[:size], stretch[middle : middle + size], stretch[-size:]])
+    return bool(len(fast_zlib.compress(trial, 1)) < WORTH * trial.size)
+
+
+def _deflated(stretches: Iterable[Array], level: int) -> Iterator[Any]:
+    stream = fast_zlib.compressobj(level, wbits=-15)
+    yield from map(stream.compress, stretches)
+    yield stream.flush(zlib.Z_SYNC_FLUSH)  # ends on a whole byte, and leaves the stream open
+
+
+def _stored(stretches: Iterable[Array]) -> Iterator[Any]:
+    for stretch in stretches:
+        for start in range(0, stretch.size, LONGEST_STORED):
+            block = stretch[start : start + LONGEST_STORED]
+            yield struct.pack("<BHH", 0, block.size, block.size ^ LONGEST_STORED)
+            yield block
