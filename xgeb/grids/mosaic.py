@@ -26,6 +26,7 @@ LONGEST_SIDE = 512  # the bases along one axis are dense matrices
 SAMPLES = 4_000_000  # in a window; a longer record has fewer cells, and learns as much from them
 LEFT_OVER = 40 << 20  # bytes that a thread keeps from series to series
 SMALLEST_TASK = 1 << 20  # samples; small windows of independent grids share a task
+MOST_STRETCHES = 100_000  # along one axis; each block looks through them for its neighbours
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Mosaic:
         sizes = [self.shape[k] for k in self.across]
         cells = min(max(SAMPLES // max(self.job.length, 1), FEWEST_CELLS), MOST_CELLS)
         sides = [min(side, LONGEST_SIDE) for side in patches.sides(sizes, cells)]
+        _check_cut(sizes, sides)
         return {
             k: patches.tight_cover(n, side, max(side // 5, 1))
             for k, n, side in zip(self.across, sizes, sides, strict=True)
@@ -57,9 +59,10 @@ class Mosaic:
         shared = (self.axis, *self.across)
         others = [1 if k in shared else n for k, n in enumerate(self.shape)]
         steps = fit_shape(others, SMALLEST_TASK // max(self.cells * self.job.length, 1))
+        _check_cut(others, steps)
         cut = [
             [slice(start, min(start + step, n)) for start in range(0, n, step)]
-            for n, step in zip(self.shape, steps, strict=True)
+            for n, step in zip(others, steps, strict=True)
         ]
         whole = {self.axis: [slice(0, self.job.length)]}
         special = whole | {k: cover.slices for k, cover in self.covers.items()}
@@ -142,6 +145,15 @@ class Mosaic:
                     step[abs(step) > self.job.settings.period / 2] = 0  # either side of north
                 np.clip(old + share * step, np.fmin(old, new), np.fmax(old, new), out=step)
             np.copyto(old, np.where(np.isnan(step), np.fmax(old, new), step))
+
+
+def _check_cut(sizes: list[int], steps: list[int]) -> None:
+    for size, step in zip(sizes, steps, strict=True):
+        if size > MOST_STRETCHES * step:
+            raise ValueError(
+                f"A dimension of {size:,} places is too long for across=, which takes "
+                f"{MOST_STRETCHES * step:,} on this grid. Select a part of it, or leave that out."
+            )
 
 
 def reaching(stretches: list[list[slice]], region: Region) -> Iterator[Index]:

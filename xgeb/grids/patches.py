@@ -18,7 +18,15 @@ class Cover:
 
     size: int
     starts: tuple[int, ...]
-    tapers: Array
+
+    @functools.cached_property
+    def tapers(self) -> Array:
+        if len(self.starts) == 1:
+            return np.broadcast_to(1.0, (1, self.size))
+        index = np.array(self.starts)[:, None] + np.arange(self.size)
+        bell = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size)
+        total = np.bincount(index.ravel(), np.tile(bell, len(index)))
+        return np.asarray(bell / total[index])
 
     @property
     def slices(self) -> list[slice]:
@@ -29,13 +37,10 @@ class Cover:
 def cover(length: int, size: int, overlap: int) -> Cover:
     """Spread stretches evenly over an axis, so that neighbours share `overlap` samples or more."""
     if size >= length:
-        return Cover(length, (0,), np.broadcast_to(1.0, (1, length)))
+        return Cover(length, (0,))
     count = math.ceil((length - overlap) / (size - overlap))
     starts = np.linspace(0, length - size, count).round().astype(int)
-    index = starts[:, None] + np.arange(size)
-    bell = np.sin(np.pi * (np.arange(size) + 0.5) / size)
-    total = np.bincount(index.ravel(), np.tile(bell, count))
-    return Cover(size, tuple(starts.tolist()), bell / total[index])
+    return Cover(size, tuple(starts.tolist()))
 
 
 def tight_cover(length: int, most: int, overlap: int) -> Cover:

@@ -25,8 +25,8 @@ def declare(shape, chunks, types=("f4",), times=False):
             file.createVariable("time", "f8", "time")[:] = range(shape[0])
 
 
-def inspect(memory):
-    return CliRunner().invoke(app, ["inspect", "in.nc", "--memory", memory])
+def inspect(memory, *flags):
+    return CliRunner().invoke(app, ["inspect", "in.nc", "--memory", memory, *flags])
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,14 @@ def test_inspect_reads_a_bounded_part(shape, chunks, monkeypatch):
     touched = sum(math.prod(chunk_counts(region, chunks)) for region in regions)
     assert 0 < touched < 100_000
     assert touched * 4 * math.prod(chunks) < 5 << 30
+
+
+@pytest.mark.parametrize("across", GRID[1:])
+def test_across_refuses_a_dimension_of_too_many_windows(across):
+    declare((100, 10**10, 8), (100, 8, 8))
+    result = inspect("1GiB", "--across", across)
+    assert result.exit_code == 1
+    assert "10,000,000,000 places is too long for --across" in result.output
 
 
 @pytest.mark.parametrize("times", [False, True])
