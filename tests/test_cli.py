@@ -139,3 +139,8 @@ def test_the_program_runs_and_knows_its_version():
         [sys.executable, "-m", "xgeb", "--version"], capture_output=True, text=True
     )
     assert done.stdout == f"xgeb {xgeb.__version__}\n"
+
+
+def test_zarr_is_imported_only_when_it_is_needed():
+    code = "import sys, xgeb.archive.commands; sys.exit('zarr' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,6 +1,7 @@
 """The terminal: `xgeb denoise` and `xgeb inspect`."""
 
 import contextlib
+import functools
 import gc
 import logging
 import re
@@ -10,7 +11,6 @@ from typing import Annotated, Any
 
 import typer
 
-import xgeb
 from xgeb.version import VERSION
 
 app = typer.Typer(
@@ -147,7 +147,7 @@ def denoise(
 ) -> None:
     """Write a copy of the input with its measured variables denoised."""
     with _one_line_errors():
-        xgeb.denoise_files(**_keywords(context.params))
+        _commands().denoise_files(**_keywords(context.params))
 
 
 @app.command()
@@ -177,10 +177,20 @@ def inspect(
     chunks: Chunks = None,
 ) -> None:
     """Show what denoise would choose, the gaps and noise levels, and its plan. Writes nothing."""
-    from xgeb.archive.commands import inspect_files
-
     with _one_line_errors():
-        inspect_files(**_keywords(context.params))
+        _commands().inspect_files(**_keywords(context.params))
+
+
+@functools.cache
+def _commands() -> Any:
+    """Import the library. Its objects last, so the garbage collector need never look at them."""
+    gc.disable()
+    try:
+        from xgeb.archive import commands
+    finally:
+        gc.freeze()
+        gc.enable()
+    return commands
 
 
 def _keywords(flags: dict[str, Any]) -> dict[str, Any]:

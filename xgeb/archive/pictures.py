@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xgeb.archive import sample
-from xgeb.archive.formats import netcdf, zarr_store
+from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.formats.model import Region
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.cf.attributes import text
@@ -69,7 +69,7 @@ def _draw_map(
     sides = [dim for dim, k in places.items() if isinstance(k, slice)]
     shape = [places[dim].stop - places[dim].start for dim in sides]
     values = planned.source.read(region).reshape(shape)
-    denoised = (zarr_store if output.is_dir() else netcdf).read(output, key, region).reshape(shape)
+    denoised = open_file(str(output)).read(output, key, region).reshape(shape)
     group = plan.groups[key[0]]
     coords = {dim: sample.decode_time(group[dim].variable[k].copy()) for dim, k in places.items()}
     attrs = {name: text(checked.variable, name) for name in ("long_name", "units")}

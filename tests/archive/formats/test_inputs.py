@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 import xgeb
 from tests.helpers import noisy, write_raw
-from xgeb.archive.formats import zarr_store
 from xgeb.archive.formats.inputs import expand, open_file
+from xgeb.archive.formats.model import zarr_version
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_zipped_zarr_is_read_with_or_without_its_folder(version, folders):
     xr.DataTree.from_dict({"/a": noisy(50).to_dataset()}).to_zarr("in.zarr", zarr_format=version)
     xgeb.denoise_files(shutil.make_archive("store", "zip", *folders), "out.zarr")
     assert_array_equal(xr.open_zarr("out.zarr", group="a").x, noisy(50).geb.denoise())
-    assert zarr_store.format_of(Path("out.zarr")) == version
+    assert zarr_version(Path("out.zarr")) == version
 
 
 @pytest.mark.parametrize(

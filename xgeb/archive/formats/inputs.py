@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
-from xgeb.archive.formats import netcdf, netcdf3_header, zarr_store
-from xgeb.archive.formats.model import File
+from xgeb.archive.formats import netcdf, netcdf3_header
+from xgeb.archive.formats.model import File, zarr_version
 
 PathLike = str | os.PathLike[str]
 
@@ -43,10 +43,7 @@ def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
 def open_file(name: str) -> File:
     path = Path(name).resolve()
     if path.is_dir():
-        version = zarr_store.format_of(path)
-        if version is None:
-            raise ValueError(f"{name} is a directory, but no Zarr store. Try '{name}/*.nc'.")
-        return File(name, path, zarr_store.describe(path), zarr_store.read, version)
+        return _open_store(name, path)
     if not path.is_file():
         raise ValueError(f"{name} is not a regular file. Save the data to a file first.")
     with path.open("rb") as file:
@@ -57,7 +54,18 @@ def open_file(name: str) -> File:
     return File(name, path, netcdf.describe(path), netcdf.read)
 
 
+def _open_store(name: str, path: Path) -> File:
+    from xgeb.archive.formats import zarr_store  # Zarr is slow to import
+
+    version = zarr_version(path)
+    if version is None:
+        raise ValueError(f"{name} is a directory, but no Zarr store. Try '{name}/*.nc'.")
+    return File(name, path, zarr_store.describe(path), zarr_store.read, version)
+
+
 def _open_zipped(name: str, path: Path) -> File:
+    from xgeb.archive.formats import zarr_store
+
     found = zarr_store.find_zipped(path)
     if found is None:
         raise ValueError(f"{name} is a zip file, but not of one Zarr store. Unpack it first.")

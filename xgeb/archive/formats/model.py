@@ -73,6 +73,13 @@ class Writable(Protocol):
         """Return the files that hold this region, and no other."""
 
 
+def zarr_version(path: Path) -> int | None:
+    """Return the Zarr version of a directory, or None if it is no store."""
+    if (path / "zarr.json").is_file():
+        return 3
+    return 2 if (path / ".zgroup").is_file() or (path / ".zarray").is_file() else None
+
+
 def disk_bytes(path: Path) -> int:
     paths = path.rglob("*") if path.is_dir() else [path]
     return sum(part.stat().st_size for part in paths if part.is_file())

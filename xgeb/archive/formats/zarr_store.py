@@ -22,13 +22,6 @@ from xgeb.cf.packing import PACKING
 _GROUP_FILES = {"zarr.json": 3, ".zgroup": 2}
 
 
-def format_of(path: Path) -> int | None:
-    """Return the Zarr version of a directory, or None if it is no store."""
-    if (path / "zarr.json").is_file():
-        return 3
-    return 2 if (path / ".zgroup").is_file() or (path / ".zarray").is_file() else None
-
-
 def find_zipped(path: Path) -> tuple[str, int] | None:
     """Return the folder of the one store in a zip file, and its version."""
     with _reading(path), zipfile.ZipFile(path) as archive:

@@ -6,7 +6,6 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from xgeb.archive.formats import zarr_layout
 from xgeb.archive.formats.model import Variable, along
 from xgeb.archive.planning.blocks import Shape, Tiling
 from xgeb.arrays import fit_shape
@@ -46,6 +45,8 @@ class Storage:
             return variable
         codecs = variable.codecs
         if codecs is not None:
+            from xgeb.archive.formats import zarr_layout  # Zarr is slow to import
+
             codecs = codecs | {"compressors": zarr_layout.compressor(self.filters, zarr_format)}
         return dataclasses.replace(variable, filters=self.filters, codecs=codecs)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from xgeb.archive.formats import zarr_store
+from xgeb.archive.formats.model import zarr_version
 from xgeb.memory import format_bytes
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -60,7 +60,7 @@ def check_target(path: Path, overwrite: bool) -> None:
             f"{path} exists. Replace it with overwrite=True, or choose another name."
         )
     store = path.suffix.lower() == ".zarr" and path.is_dir()
-    if not (path.is_file() or (store and (zarr_store.format_of(path) or not any(path.iterdir())))):
+    if not (path.is_file() or (store and (zarr_version(path) or not any(path.iterdir())))):
         raise FileExistsError(
             f"{path} is no earlier output, and will not be replaced. Choose another name."
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats import hdf5, netcdf, zarr_store
+from xgeb.archive.formats import hdf5, netcdf
 from xgeb.archive.formats.model import Key, Region, Variable, Writable
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.archive.running import passes, runner, safety
@@ -40,8 +40,10 @@ class Job:
         self._define_zarr().close()  # again, since no receipt covers the definitions
         return counts
 
-    def _define_zarr(self) -> zarr_store.Writer:
+    def _define_zarr(self) -> Any:
         """Define the store beside its place and copy that in, which keeps the chunks there."""
+        from xgeb.archive.formats import zarr_store  # Zarr is slow to import
+
         version, path = self.plan.record.first.zarr_format or 2, self.place.output
         with safety.temporary_folder(path.parent) as folder:
             writer = zarr_store.Writer.create(folder / "empty", self.plan.tree, version)
