@@ -44,6 +44,14 @@ def fit_shape(shape: Sequence[int], most: int) -> list[int]:
     return sizes
 
 
+def contiguous(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Return numbers in C order. Short rows are copied as single items, which is twice as fast."""
+    in_rows = values.ndim > 1 and values.size and values.strides[-1] == values.itemsize
+    if in_rows and values.dtype == dtype and (row := values.shape[-1] * values.itemsize) <= 4096:
+        return np.ascontiguousarray(values.view(f"V{row}")).view(dtype)
+    return np.ascontiguousarray(values, dtype)
+
+
 def filled(lengths: Array, width: int) -> Array:
     """Return where rows of this width hold samples, if each row's come first."""
     return np.arange(width) < lengths[:, None]

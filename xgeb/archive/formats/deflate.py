@@ -39,7 +39,7 @@ def compress(data: Array, level: int, planes: int) -> Any:
     for plane in np.array_split(data, planes):
         stretches = np.array_split(plane, -(-plane.size // STRETCH))
         for shrinks, run in itertools.groupby(stretches, _shrinks):
-            parts += _deflated(run, level) if shrinks else _stored(run)
+            parts += _deflated(run, level) if shrinks else _stored(run)  # noqa: B031
     return b"".join([*parts, LAST_BLOCK, struct.pack(">I", fast_zlib.adler32(data))])
 
 

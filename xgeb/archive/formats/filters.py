@@ -10,7 +10,7 @@ import numcodecs
 import numpy as np
 
 from xgeb.archive.formats import deflate
-from xgeb.arrays import Array
+from xgeb.arrays import Array, contiguous
 from xgeb.compiled import planes
 
 DEFLATE, SHUFFLE, FLETCHER32, BZIP2, ZSTD = 1, 2, 3, 307, 32015  # HDF5's numbers for them
@@ -36,7 +36,7 @@ class Pipeline:
             padded = np.full(self.chunks, self.fill, self.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
+        data = contiguous(values, self.dtype).reshape(-1).view(np.uint8)
         shuffled = 1
         for number, parameters in self.filters:
             data = _apply(number, parameters, data, shuffled)

@@ -17,7 +17,15 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xgeb.archive.formats import deflate, filters, netcdf_errors
 from xgeb.archive.formats.filters import Pipeline
-from xgeb.archive.formats.model import Key, Region, chunk_counts, chunks_over, extent, overlap
+from xgeb.archive.formats.model import (
+    Key,
+    Region,
+    chunk_counts,
+    chunk_parts,
+    chunks_over,
+    extent,
+    overlap,
+)
 from xgeb.arrays import Array
 
 # The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
@@ -77,12 +85,14 @@ def _read(file: Any, key: Key, region: Region) -> Array | None:
     if written is None and not (numbers and pipeline.chunk_bytes >= SMALLEST_CHUNK):
         return None
     out = np.empty(extent(region), pipeline.dtype.newbyteorder("="))
-    if written is not None:
+    if written is None:
+        parts = chunk_parts(region, pipeline.chunks)
+    else:
         out[...] = pipeline.fill
-    for chunk in chunks_over(region, pipeline.chunks) if written is None else written:
+        parts = ((_corner(chunk), *overlap(region, chunk)) for chunk in written)
+    for corner, inside, source in parts:
         with LOCK:
-            skipped, data = stored.read_direct_chunk(_corner(chunk))
-        inside, source = overlap(region, chunk)
+            skipped, data = stored.read_direct_chunk(corner)
         out[inside] = pipeline.decode(skipped, data)[source]
     return out
 

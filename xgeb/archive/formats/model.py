@@ -95,12 +95,12 @@ def extent(region: Region) -> tuple[int, ...]:
 
 def overlap(a: Region, b: Region) -> tuple[Region, Region]:
     """Return what two regions share, as an index into each."""
-    ends = [(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b, strict=True)]
-
-    def within(own: Region) -> Region:
-        return tuple(slice(i - p.start, j - p.start) for (i, j), p in zip(ends, own, strict=True))
-
-    return within(a), within(b)
+    in_a, in_b = [], []
+    for p, q in zip(a, b, strict=True):
+        start, stop = max(p.start, q.start), min(p.stop, q.stop)
+        in_a.append(slice(start - p.start, stop - p.start))
+        in_b.append(slice(start - q.start, stop - q.start))
+    return tuple(in_a), tuple(in_b)
 
 
 def chunks_over(region: Region, chunks: tuple[int, ...]) -> Iterator[Region]:
@@ -111,6 +111,15 @@ def chunks_over(region: Region, chunks: tuple[int, ...]) -> Iterator[Region]:
             for part, size in zip(region, chunks, strict=True)
         )
     )
+
+
+def chunk_parts(region: Region, chunks: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Return each of those chunks' corner, and its `overlap` with the region."""
+    axes = []
+    for part, size in zip(region, chunks, strict=True):
+        pairs = ((own, overlap((part,), own)) for own in chunks_over((part,), (size,)))
+        axes.append([(own[0].start, inside[0], source[0]) for own, (inside, source) in pairs])
+    return (tuple(zip(*each, strict=True)) for each in itertools.product(*axes))
 
 
 def chunk_counts(region: Region, chunks: tuple[int, ...]) -> list[int]:

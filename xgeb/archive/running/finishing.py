@@ -69,7 +69,7 @@ class Finisher:
         """Write the fields that were found for a block; return the files, and its counts."""
         outside, settings = np.count_nonzero(np.isinf(block)), self.job.settings
         fields = self.job.split(packed, self.axis)
-        negative = [(values < 0).any() for values in (block, fields["denoised"])]
+        negative = [_has_negative(values) for values in (block, fields["denoised"])]
         alike = np.zeros(likeness.SIZE)
         if not settings.across:
             alike = likeness.tally(block, fields["denoised"], self.axis, settings.period)
@@ -80,3 +80,7 @@ class Finisher:
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
         wild = [np.sum(fields.get(name, 0), dtype=float) for name in ("spikes", "markers")]
         return files, np.r_[statuses, outside, wild, negative, np.zeros(len(Advice)), alike]
+
+
+def _has_negative(values: Array) -> bool:
+    return bool(np.fmin.reduce(values, axis=None, initial=0) < 0)

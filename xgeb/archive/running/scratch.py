@@ -15,7 +15,7 @@ from xgeb.archive.formats.filters import Pipeline
 from xgeb.archive.formats.model import Key, Region, extent, overlap
 from xgeb.archive.planning.blocks import Tiling
 from xgeb.archive.running import sealed
-from xgeb.arrays import Array
+from xgeb.arrays import Array, contiguous
 
 Cuts = list[Sequence[int]]
 
@@ -52,7 +52,7 @@ class Scratch:
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         parts = (values[overlap(region, piece)[0]] for piece in _cells(self.pieces, region))
-        records = (np.ascontiguousarray(part, self.dtype) for part in parts)
+        records = (contiguous(part, self.dtype) for part in parts)
         return sealed.write(self.path / file_name(region), records)
 
     def read(self, region: Region) -> Array:
