@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter1d
 
 from tests.helpers import coverage, mse, rows
+from xgeb.compiled.lines import LINE
+from xgeb.noise import counts
 
 T = np.arange(2000)
 SHAPE = np.exp(-T / 400) + 0.8 * np.exp(-(((T - 1200) / 15) ** 2)) + 0.1 * (abs(T - 1600) < 100)
@@ -45,3 +48,20 @@ def test_what_is_no_count_is_refused(value, why):
 def test_options_that_contradict_counts_are_refused(option):
     with pytest.raises(ValueError, match=option):
         rows(np.ones(100)).geb.denoise("time", noise="counts", **{option: 3})
+
+
+def test_infinite_values_are_gaps_among_counts_too():
+    values = np.random.default_rng(0).poisson(5, 200).astype(float)
+    values[7:10] = np.inf, -np.inf, np.nan
+    result = rows(values).geb.denoise("time", noise="counts").values.ravel()
+    assert_array_equal(np.isfinite(result), np.isfinite(values))
+
+
+def test_the_first_variances_are_gaussian_means_of_the_counts():
+    values, lengths = np.random.default_rng(0).poisson(3.0, (3, 50)), np.array([50, 3, 33])
+    unit, centre, out = np.full(3, 2.0), np.full(3, 3.0), np.zeros(values.shape)
+    padded = np.zeros(50 + 2 * counts.REACH + LINE)
+    counts._smooth((values - 3.0) / 2, lengths, unit, centre, padded, out)
+    for row, n, variances in zip(values, lengths, out, strict=True):
+        means = gaussian_filter1d(row[:n] * 1.0, counts.SMOOTHING, mode="constant", truncate=3)
+        assert_allclose(variances, np.pad(means + counts.LEAST, (0, 50 - n)))

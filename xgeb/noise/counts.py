@@ -5,40 +5,56 @@ so does the variance, and the dip is kept.
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
-from xgeb.arrays import Array, filled
+from xgeb.arrays import Array
+from xgeb.compiled.jit import kernel
+from xgeb.compiled.lines import LINE, correlate, load_upto, maximum, store, store_upto
 from xgeb.compiled.sums import row_sums
 from xgeb.noise.model import Evidence, Model, Noise
 
-SMOOTHING = 1.5  # samples
+SMOOTHING, REACH = 1.5, 5  # samples
+_BELL = np.exp(-0.5 * (np.arange(-REACH, REACH + 1) / SMOOTHING) ** 2)
+TAPS = tuple((_BELL / _BELL.sum()).tolist())
 LEAST = 0.004  # the variance where nothing was counted
 SLACK = 0.05  # packing may move a whole number this far
+WAYS_OUT = {
+    "negative": "Denoise before subtracting a background, or mask them",
+    "not whole": "Multiply rates or scaled counts back to the numbers counted",
+}
 
 
 def fit(evidence: Evidence) -> Noise:
     samples = evidence.samples
-    inside = filled(samples.lengths, samples.x.shape[1])
     x = samples.x if samples.taken is None else samples.x + samples.taken
-    unit, centre = (v[:, None].astype(x.dtype) for v in (samples.unit, samples.centre))
-    counts = np.maximum(x * unit + centre, 0) * inside
-    variances = gaussian_filter1d(counts, SMOOTHING, mode="constant", truncate=3)
-    variances += LEAST
-    variances *= inside
+    variances, padded = np.zeros_like(x), np.zeros(x.shape[1] + 2 * REACH + LINE, x.dtype)
+    _smooth(x, samples.lengths, samples.unit, samples.centre, padded, variances)
     counted = x.any(axis=1)  # the same count throughout is no Poisson noise
     return Noise.from_variances(variances, samples.lengths, counted / samples.unit)
 
 
+@kernel
+def _smooth(
+    x: Array, lengths: Array, unit: Array, centre: Array, padded: Array, out: Array
+) -> None:
+    """Write the Gaussian means of the counts. Beyond a series' ends, nothing was counted."""
+    for r in range(len(x)):
+        row, variances, n = x[r], out[r], lengths[r]
+        for i in range(0, n, LINE):
+            counts = load_upto(row, i, n, 0) * unit[r] + centre[r]
+            store(padded, REACH + i, maximum(counts, 0))
+        for i in range(REACH):
+            padded[REACH + n + i] = 0
+        for i in range(0, n, LINE):
+            store_upto(variances, i, n, correlate(TAPS, padded, i, 1) + LEAST)
+
+
 def check(values: Array) -> None:
-    """Refuse values that are no counts. NaN is a gap."""
-    for wrong, why, way_out in (
-        (values < -SLACK, "negative", "Denoise before subtracting a background, or mask them"),
-        (
-            abs(values - np.rint(values)) > SLACK,
-            "not whole",
-            "Multiply rates or scaled counts back to the numbers counted",
-        ),
-    ):
+    """Refuse values that are no counts. Gaps pass."""
+    with np.errstate(invalid="ignore"):  # an infinite value is a gap too
+        if values.min(initial=0) >= 0 and (values == np.rint(values)).all():
+            return
+        faults = (values < -SLACK) & (values > -np.inf), abs(values - np.rint(values)) > SLACK
+    for wrong, (why, way_out) in zip(faults, WAYS_OUT.items(), strict=True):
         if wrong.any():
             raise ValueError(
                 f"noise='counts' is for counts, and {values[wrong][0]:g} is {why}. "

@@ -16,7 +16,7 @@ def samples_of(tile: Tile, times: Array | None, known: Array | None, settings: S
     closely = settings.noise != "white" or settings.despike
     repeats = rounding.survey(tile.x, tile.lengths, tile.repeats, closely)
     if settings.noise == "counts":
-        counts.check(np.where(tile.present, tile.raw, np.nan))
+        counts.check(tile.raw)
         repeats.step = 1 / tile.unit
     if settings.period is not None and tile.x.size:
         circle.unwrap(tile, settings.period)

@@ -79,7 +79,7 @@ def _denoised(
     if settings.period is not None:
         circle.wrap(out, tile, active, settings.period, settings.bounds)
     else:
-        total = row_sums(np.where(tile.present, tile.raw, 0), np.full(len(out), out.shape[1]))
+        total = tile.totals()
         if outcome.spikes is not None:
             total -= row_sums(outcome.spikes.part, tile.lengths) * tile.unit * active
         counts.keep_total(out, total)

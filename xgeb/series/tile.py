@@ -24,7 +24,7 @@ from xgeb.compiled.lines import (
     transpose_square,
     where,
 )
-from xgeb.compiled.sums import RUN
+from xgeb.compiled.sums import RUN, row_sums
 from xgeb.compiled.workspace import Workspace
 
 
@@ -61,6 +61,14 @@ class Tile:
     def filled(self) -> Array:
         """Where `x` has samples."""
         return filled(self.lengths, self.x.shape[1])
+
+    def totals(self) -> Array:
+        """Return the sum of each series' samples, as they were given."""
+        rows, width = self.raw.shape
+        whole = (self.lengths == width).all()
+        return row_sums(
+            self.raw if whole else np.where(self.present, self.raw, 0), np.full(rows, width)
+        )
 
     def pack(self, like_raw: Array) -> Array:
         """Drop the same gaps from another array."""
