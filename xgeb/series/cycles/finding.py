@@ -74,7 +74,7 @@ def _describe(found: Stretches, rows: int) -> Cycles:
     order = np.argsort(records["stop"] - records["start"], stable=True)
     order = order[records["lines"][order] > 0]
     whole = np.bincount(records["row"], minlength=rows) == 1
-    records, lines = records[order], found.lines[:, : records["lines"].max()][order]
+    records, lines = records.take(order), found.lines[:, : records["lines"].max()].take(order, 0)
     row, used = records["row"], np.arange(lines.shape[1]) < records["lines"][:, None]
     doubt = doubt_of(lines, used)
     # A line that barely stands out was picked for its noise, which costs more than its numbers.

@@ -31,6 +31,7 @@ def read(
     spectra: Array,
     rows: Array,
     size: int,
+    least: float,
     lines: Array,
     power: Array,
     floors: Array,
@@ -39,6 +40,7 @@ def read(
 ) -> None:
     """Propose the peaks that stand out of each chosen stretch's transform.
 
+    Peaks with far less than the `least` share of the energy are passed over.
     Powers are in units of the samples' variance, which keeps them from the samples' own units.
     """
     for k in range(chosen.size):
@@ -54,7 +56,8 @@ def read(
                 bins[alive], alive = own[j].frequency * size * stretch.bin, alive + 1
         taken = bins[:alive]
         _judge(stretch, own, size, power, taken)
-        _add_peaks(stretch, own, size, transform, power, floors, tops, taken)
+        lowest = least * (stretch.stop - stretch.start) / 4
+        _add_peaks(stretch, own, size, lowest, transform, power, floors, tops, taken)
         if stretch.lines == stretch.fitted:
             _add_overtones(stretch, own, size, transform, power, taken)
 
@@ -105,6 +108,7 @@ def _add_peaks(
     stretch: Any,
     lines: Array,
     size: int,
+    lowest: float,
     transform: Array,
     power: Array,
     floors: Array,
@@ -124,7 +128,7 @@ def _add_peaks(
         # Gaps, and lines that lie close together, leak more.
         smeared = stretch.gappy and (rough > raised or tops[band] > large)
         leaky = smeared or _is_near((band + 0.5) * BAND, taken, 1.0 * BAND)
-        gate = (LEAKY_GATE if leaky else GATE) * chance * rough
+        gate = maximum((LEAKY_GATE if leaky else GATE) * chance * rough, lowest)
         if highest < gate:
             continue
         first = maximum(band * BAND, np.int64(1.5 * width + 0.5))

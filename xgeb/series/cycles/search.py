@@ -1,13 +1,12 @@
 """The search itself: transform what is left of each stretch, take out its lines, and repeat."""
 
 import numpy as np
-from scipy import fft
 
 from xgeb.arrays import Array
 from xgeb.compiled.lines import LINE
 from xgeb.compiled.workspace import Workspace
 from xgeb.noise.model import Samples
-from xgeb.series.cycles import gridding, peaks, sinusoids, trends
+from xgeb.series.cycles import fourier, gridding, peaks, sinusoids, trends
 from xgeb.series.cycles.gridding import COARSE
 from xgeb.series.cycles.spectrum import BAND
 from xgeb.series.cycles.stretches import OVERTONE, ROOM, Stretches
@@ -49,9 +48,9 @@ class Search:
         coarse = self.space.take("grid", chosen.size, size // COARSE)
         gridding.add_up(records, chosen, self.rest, coarse)
         records["bin"][chosen] = COARSE
-        self._read(chosen, coarse, np.arange(chosen.size))
+        self._read(chosen, coarse, np.arange(chosen.size), DOMINANT)
         records["bin"][chosen] = 1
-        first = lines[chosen, 0]
+        first = lines[:, 0].take(chosen)
         slow = (records["lines"][chosen] > 0) & (first["frequency"] < 1 / (4 * COARSE))
         dominant = slow & (2 * first["power"] > DOMINANT * records["energy"][chosen])
         records["lines"][chosen] = dominant
@@ -87,12 +86,12 @@ class Search:
             return rest[:, :size], rows
         return rest[rows, :size], np.arange(rows.size)
 
-    def _read(self, chosen: Array, grid: Array, rows: Array) -> None:
+    def _read(self, chosen: Array, grid: Array, rows: Array, least: float = 0.0) -> None:
         found, size = self.found, grid.shape[1]
         power = np.empty(size // 2 + 1, np.float32)
         scratch = power, *np.empty((2, -(-power.size // BAND)), np.float32), np.empty(ROOM)
-        spectra = fft.rfft(grid).view(grid.dtype)
-        peaks.read(found.records, chosen, spectra, rows, size, found.lines, *scratch)
+        spectra = fourier.spectra(grid).view(grid.dtype)
+        peaks.read(found.records, chosen, spectra, rows, size, least, found.lines, *scratch)
 
     def _improve(self, chosen: Array) -> None:
         found = self.found
@@ -113,10 +112,10 @@ class Search:
         shares = np.where(kept, doubt**4 * (doubt > 0.3), alive) * searched[:, None]
         if shares.any():
             sinusoids.give_back(records, found.lines, shares, self.rest, found.times, *self.waves)
-        counts = kept.sum(axis=1)
-        some = np.flatnonzero((counts > 0) & (counts < records["lines"]))
-        lines[some] = np.take_along_axis(lines[some], np.argsort(~kept[some], stable=True), axis=1)
-        records["lines"] = records["fitted"] = counts
+        if (some := np.flatnonzero((kept[:, 1:] > kept[:, :-1]).any(axis=1))).size:
+            kept_first = np.argsort(~kept[some], stable=True)
+            lines[some] = np.take_along_axis(lines[some], kept_first, axis=1)
+        records["lines"] = records["fitted"] = kept.sum(axis=1)
 
 
 def doubt_of(lines: Array, used: Array) -> Array:

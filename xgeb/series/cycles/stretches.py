@@ -108,7 +108,7 @@ def _cut(samples: Samples, wanted: Array) -> Array:
         stops = np.where(following > 0, following, lengths[rows])
     records = np.zeros(rows.size, STRETCH)
     records["row"], records["start"], records["stop"] = rows, starts, stops
-    return records[stops - starts >= SHORTEST]
+    return records.compress(stops - starts >= SHORTEST)  # indexing would copy field by field
 
 
 def _may_have_holes(times: Array, lengths: Array) -> bool:
