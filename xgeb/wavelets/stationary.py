@@ -21,6 +21,7 @@ from xgeb.compiled.lines import (
     prefetch,
     separate,
     store,
+    store_upto,
     strip_length,
     whole_lines,
     zero_strip,
@@ -158,7 +159,10 @@ def inverse(
                     store(scratch, this + 2 * i + LINE, second)
             else:
                 this, other = other, this
-        copy(scratch, this, out[r], ZERO, levels[r, 0].size)
+        row, size = out[r], levels[r, 0].size
+        for i in range(0, size, LINE):
+            prefetch(row, row.size + i)
+            store_upto(row, i, size, load(scratch, this + i))
 
 
 @inlined
