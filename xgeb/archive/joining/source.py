@@ -12,7 +12,7 @@ from xgeb.archive.formats.model import File, Key, Region, Variable, along, chunk
 from xgeb.arrays import Array, fit_shape
 
 RUN = 1 << 16  # values; unchunked storage is read in runs about this long
-SLAB = 1 << 20  # values that are decoded at once, so that the temporary arrays stay small
+SLAB = 1 << 17  # values that are decoded at once, so that the temporary arrays stay in the cache
 LOOKUP = 1 << 16  # bytes that could be inflated in the time that it takes to find a chunk
 
 Recode = Callable[[Array], Array]

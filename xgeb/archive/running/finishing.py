@@ -48,7 +48,7 @@ class Finisher:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
-        files, counts = self.write(region, block, packed)
+        files, counts = self.write(region, block, packed, poll)
         if poll and sigma is None:
             counts[VOTES] = self._poll(block, self.job.split(packed, self.axis)["status"])
         return files, counts
@@ -65,15 +65,18 @@ class Finisher:
         found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
         return findings.votes(found["advice"], found["sigma"])
 
-    def write(self, region: Region, block: Array, packed: Array) -> tuple[list[Path], Array]:
+    def write(
+        self, region: Region, block: Array, packed: Array, poll: bool = False
+    ) -> tuple[list[Path], Array]:
         """Write the fields that were found for a block; return the files, and its counts."""
-        outside, settings = np.count_nonzero(np.isinf(block)), self.job.settings
+        outside = np.count_nonzero(np.isinf(block))
         fields = self.job.split(packed, self.axis)
         negative = [_has_negative(values) for values in (block, fields["denoised"])]
         alike = np.zeros(likeness.SIZE)
-        if not settings.across:
-            alike = likeness.tally(block, fields["denoised"], self.axis, settings.period)
-        fields["denoised"][~np.isfinite(fields["denoised"])] = self.fill
+        if poll:
+            alike = likeness.tally(block, fields["denoised"], self.axis, self.job.settings.period)
+        if not (finite := np.isfinite(fields["denoised"])).all():
+            fields["denoised"][~finite] = self.fill
         files = []
         for (key, target), field in zip(self.targets.items(), ("denoised", "stderr"), strict=False):
             files += target.write(key, region, fields[field])

@@ -23,7 +23,7 @@ from xgeb.grids.mosaic import Index, Mosaic
 
 # The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.
 MOVING, COMPRESSING, DENOISING, SHARING = 4, 12, 40, 400
-POLL_EVERY, FEWEST_POLLED = 1 << 23, 16  # values for each block that gives advice, and blocks
+POLL_EVERY, FEWEST_POLLED = 1 << 24, 16  # values for each block that gives advice, and blocks
 
 
 @dataclasses.dataclass(eq=False)
