@@ -31,6 +31,11 @@ def calculate(a, b, out):
 
 
 @kernel
+def blur(taps, values):
+    store(values, 0, lines.blurred(taps, lines.load_wide(values, 0)))
+
+
+@kernel
 def logarithms(x, logs, back):
     for i in range(0, x.size, LINE):
         store(logs, i, lines.rough_log(load(x, i)))
@@ -61,6 +66,13 @@ def test_arithmetic_is_numpys(dtype):
         np.r_[x.sum(), x.min(), x.max(), np.zeros(LINE - 3)],
     ]
     assert_allclose(out, expected, atol=200 * np.finfo(dtype).eps)
+
+
+def test_a_blur_is_a_convolution_in_the_dealt_order():
+    values, taps = np.split(np.random.default_rng(0).random(lines.WIDE + 7), [lines.WIDE])
+    dealt = values[lines.DEALT]
+    blur(tuple(taps), dealt)
+    assert_allclose(dealt, np.convolve(values, np.r_[taps[:0:-1], taps], "same")[lines.DEALT])
 
 
 def test_the_rough_logarithm_is_close_and_unbiased():

@@ -9,6 +9,7 @@ from xgeb.compiled.lines.access import (
     load,
     load_strip,
     load_upto,
+    load_wide,
     prefetch,
     prefetch_square,
     store,
@@ -28,9 +29,11 @@ from xgeb.compiled.lines.arithmetic import (
     where,
 )
 from xgeb.compiled.lines.copying import copy, whole_lines
-from xgeb.compiled.lines.kind import LINE, STRIP
+from xgeb.compiled.lines.kind import LINE, STRIP, WIDE
 from xgeb.compiled.lines.shuffles import (
+    DEALT,
     backwards,
+    blurred,
     following,
     highest,
     interleave,
@@ -41,9 +44,12 @@ from xgeb.compiled.lines.shuffles import (
 )
 
 __all__ = [
+    "DEALT",
     "LINE",
     "STRIP",
+    "WIDE",
     "backwards",
+    "blurred",
     "converted",
     "copy",
     "correlate",
@@ -53,6 +59,7 @@ __all__ = [
     "load",
     "load_strip",
     "load_upto",
+    "load_wide",
     "lowest",
     "maximum",
     "minimum",

@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from xgeb.compiled.lines.kind import LINE, REGISTER_BITS, WORD, Line, call, cast, suffix
+from xgeb.compiled.lines.kind import LINE, REGISTER_BITS, WIDE, WORD, Line, call, cast, suffix
 
 
 def address(context: Any, builder: Any, line: Line, kind: Any, array: Any, *index: Any) -> Any:
@@ -42,8 +42,14 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def load_wide(_: Any, array: Any, start: Any) -> Any:
+    """Return array[start : start + 64], which a recurrence can keep in registers."""
+    return _loading(Line(array.dtype, WIDE), array)
+
+
+@intrinsic
 def store(_: Any, array: Any, start: Any, line: Any) -> Any:
-    """Write a line or a strip from array[start] on."""
+    """Write a line of any length from array[start] on."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         builder.store(args[2], address(context, builder, line, array, *args[:2]), align=1)

@@ -10,6 +10,7 @@ from numba.extending import models, register_model
 
 LINE = 16
 STRIP = 64  # the most floats in a strip: a line that fills four registers, whatever their size
+WIDE = 64  # floats in a wide line, on every processor
 WORD = ir.IntType(32)
 
 _FEATURES = llvmlite.binding.get_host_cpu_features()

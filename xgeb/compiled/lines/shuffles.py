@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xgeb.compiled.lines.access import rows
-from xgeb.compiled.lines.kind import LINE, WORD, shuffle
+from xgeb.compiled.lines.kind import LINE, WIDE, WORD, cast, shuffle
+
+# Values dealt like cards to the four lines of a wide one: most neighbours then need no shuffle.
+DEALT = [k for first in range(WIDE // LINE) for k in range(first, WIDE, WIDE // LINE)]
 
 
 def _reduction(join: Callable[[Any, Any, Any], Any]) -> Any:
@@ -69,6 +73,29 @@ def following(_: Any, line: Any) -> Any:
         return shuffle(builder, args[0], args[0].type(None), [*range(1, LINE + 1)])
 
     return line(line), emit
+
+
+@intrinsic
+def blurred(_: Any, taps: Any, line: Any) -> Any:
+    """Mix each value of a wide line, in the order DEALT, with those up to len(taps) - 1 away.
+
+    taps[k] weighs the values k before and k after it. Beyond the ends lie zeros.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        def shifted(by: int) -> Any:
+            order = [DEALT.index(k + by) if k + by in DEALT else WIDE for k in DEALT]
+            return shuffle(builder, args[1], args[1].type(None), order)
+
+        given, fused = cgutils.unpack_tuple(builder, args[0]), ("contract",)
+        own, *others = (cast(context, builder, tap, taps.dtype, line) for tap in given)
+        mixed = builder.fmul(args[1], own, flags=fused)
+        for k, tap in enumerate(others, 1):
+            term = builder.fmul(builder.fadd(shifted(k), shifted(-k)), tap, flags=fused)
+            mixed = builder.fadd(mixed, term, flags=fused)
+        return mixed
+
+    return (line(taps, line), emit) if line.length == WIDE else None
 
 
 @intrinsic

@@ -13,11 +13,11 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.compiled.lines import LINE, correlate, load, repeated, store, total
+from xgeb.compiled.lines import DEALT, WIDE, blurred, load_wide, store, total
 from xgeb.compiled.sums import row_sums
 from xgeb.noise.measure.windows import WINDOW, Windows
 
-STATES, SPACING = 64, 1 / 3  # in log variance, so the levels span 36,000 to 1
+STATES, SPACING = WIDE, 1 / 3  # in log variance, so the levels span 36,000 to 1
 PHASES = 4  # rows of the table of likelihoods to a state
 REACH = 6  # states that one step can cross
 JUMP = 1e-3  # the chance of going anywhere
@@ -65,19 +65,7 @@ class _Chain:
     def _run(self, steps: Array, smooth: bool) -> tuple[Array, Array]:
         fits, levels = np.zeros(steps.size), np.empty_like(self.place)
         history = np.empty((min(steps.max(), STRETCH + 2 * LEAD) + 1) * STATES, np.float32)
-        state = np.zeros(STATES + 2 * LINE, np.float32)
-        _solve(
-            self.place,
-            steps,
-            self.table,
-            self.taps,
-            smooth,
-            _levels(),
-            history,
-            state,
-            fits,
-            levels,
-        )
+        _solve(self.place, steps, self.table, self.taps, smooth, _levels(), history, fits, levels)
         return fits, levels
 
     def likelihood(self) -> Array:
@@ -99,7 +87,7 @@ class _Chain:
 def _likelihoods(freedom: float) -> Array:
     """Return the likelihood of each state, for an energy at each of PHASES places to a state."""
     places = np.arange((STATES - 1) * PHASES + 1) / PHASES
-    ratio = SPACING * (places[:, None] - np.arange(STATES))
+    ratio = SPACING * (places[:, None] - DEALT)
     table = np.exp(freedom / 2 * (ratio - np.expm1(ratio))) + UNLIKELIEST
     return table.astype(np.float32).ravel()
 
@@ -107,12 +95,12 @@ def _likelihoods(freedom: float) -> Array:
 @functools.cache
 def _steps(size: float) -> tuple[np.float32, ...]:
     chances = np.exp(-SPACING * abs(np.arange(-REACH, REACH + 1)) / size)
-    return tuple((chances * (1 - JUMP) / chances.sum()).astype(np.float32))
+    return tuple((chances * (1 - JUMP) / chances.sum()).astype(np.float32)[REACH:])
 
 
 @functools.cache
 def _levels() -> Array:
-    return np.exp(SPACING * np.arange(STATES) / 2).astype(np.float32)
+    return np.exp(SPACING * np.array(DEALT) / 2).astype(np.float32)
 
 
 @kernel
@@ -127,38 +115,18 @@ def _merge(energy: Array, rows: Array, windows: Array, steps: Array, merged: Arr
 
 
 @helper
-def _observe(state: Array, table: Array, place: float, scale: Any) -> Any:
-    """Weigh the state by one observation and by `scale`; return its new sum."""
+def _observe(state: Any, table: Array, place: float, scale: Any) -> Any:
+    """Return the state, weighed by one observation and by `scale`."""
     row = int(place * PHASES)
     share = np.float32(place * PHASES - row)
-    mix = (np.float32(scale) * (np.float32(1) - share), np.float32(scale) * share)
-    summed = repeated(np.float32(0))
-    for i in range(0, STATES, LINE):
-        weighed = load(state, LINE + i) * correlate(mix, table, row * STATES + i, STATES)
-        store(state, LINE + i, weighed)
-        summed += weighed
-    return total(summed)
+    below, above = load_wide(table, row * STATES), load_wide(table, (row + 1) * STATES)
+    return state * (below * (scale - scale * share) + above * (scale * share))
 
 
 @helper
-def _move(state: Array, taps: tuple[Any, ...], summed: Any) -> None:
-    """Let the level take one step. The state lies between two lines of zeros."""
-    jump = repeated(np.float32(summed * (JUMP / STATES)))
-    a = correlate(taps, state, LINE - REACH, 1) + jump
-    b = correlate(taps, state, 2 * LINE - REACH, 1) + jump
-    c = correlate(taps, state, 3 * LINE - REACH, 1) + jump
-    d = correlate(taps, state, 4 * LINE - REACH, 1) + jump
-    store(state, LINE, a)
-    store(state, 2 * LINE, b)
-    store(state, 3 * LINE, c)
-    store(state, 4 * LINE, d)
-
-
-@helper
-def _start(state: Array) -> Any:
-    for i in range(STATES):
-        state[LINE + i] = 1 / STATES
-    return np.float32(1)
+def _move(state: Any, taps: tuple[Any, ...], summed: Any) -> Any:
+    """Let the level take one step."""
+    return blurred(taps, state) + summed * np.float32(JUMP / STATES)
 
 
 @kernel
@@ -170,39 +138,34 @@ def _solve(
     smooth: bool,
     level_of: Array,
     history: Array,
-    state: Array,
     fits: Array,
     levels: Array,
 ) -> None:
     """Run forwards for the likelihood and, if `smooth`, backwards for the levels."""
-    one = np.float32(1)
+    one, level = np.float32(1), load_wide(level_of, 0)
+    anywhere = 0 * level + 1 / STATES
     for r in range(steps.size):
         for first in range(0, steps[r], STRETCH):
             last = min(first + STRETCH, steps[r])
             start, stop = max(first - LEAD, 0), min(last + LEAD * smooth, steps[r])
-            summed, product = _start(state), 1.0
+            state, summed, product = anywhere, one, 1.0
             for s in range(start, stop):
-                summed = _observe(state, table, place[r, s], one / summed)
-                for i in range(0, STATES if smooth else 0, LINE):
-                    store(history, (s - start) * STATES + i, load(state, LINE + i))
-                _move(state, taps, summed)
+                state = _observe(state, table, place[r, s], one / summed)
+                summed = total(state)
+                if smooth:
+                    store(history, (s - start) * STATES, state)
+                state = _move(state, taps, summed)
                 product *= np.float64(summed) if s >= first else 1.0
                 if product < 1e-200 or s == stop - 1:
                     fits[r], product = fits[r] + math.log(product), 1.0
-            summed = _start(state)
+            state, summed = anywhere, one
             for s in range(stop - 1, first - 1 if smooth else stop, -1):
-                weights = moment = repeated(np.float32(0))
-                for i in range(0, STATES, LINE):
-                    later = load(state, LINE + i) * (one / summed)
-                    both = load(history, (s - start) * STATES + i) * later
-                    weights, moment = (
-                        weights + both,
-                        moment + both * load(level_of, i),
-                    )
+                both = load_wide(history, (s - start) * STATES) * (state * (one / summed))
                 if s < last:
-                    levels[r, s] = total(moment) / total(weights)
-                summed = _observe(state, table, place[r, s], one / summed)
-                _move(state, taps, summed)
+                    levels[r, s] = total(both * level) / total(both)
+                state = _observe(state, table, place[r, s], one / summed)
+                summed = total(state)
+                state = _move(state, taps, summed)
 
 
 @kernel
