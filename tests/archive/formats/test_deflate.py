@@ -9,12 +9,14 @@ from tests.helpers import normal
 from xgeb.archive.formats import deflate
 
 FIELD = (280 + normal(40, 90, 101)).astype("f4")
+STEP = np.arange(40)[:, None, None]
 LAND = np.add.outer(np.sin(np.arange(90) / 9), np.cos(np.arange(101) / 14)) > 0.5
 CASES = {
     "measured": FIELD,
     "doubles": 280 + normal(40, 90, 101),
     "land": np.where(LAND, np.float32(np.nan), FIELD),
-    "an outage": np.where(np.arange(40)[:, None, None] > 30, np.float32(np.nan), FIELD),
+    "an outage": np.where(STEP > 30, np.float32(np.nan), FIELD),
+    "a short outage": np.where(abs(STEP - 5) < 3, np.float32(np.nan), FIELD),
     "rounded": FIELD.round(1),
     "constant": np.zeros_like(FIELD),
     "a map that repeats": np.broadcast_to(FIELD[0, :40], (90, 40, 101)),

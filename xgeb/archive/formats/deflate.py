@@ -20,6 +20,7 @@ except ImportError:  # it is built for the common processors only
 FAST_LEVELS = range(1, 4)  # who asks for a higher level wants the size that zlib itself gives
 STRETCH, SMALLEST_PLANE = 1 << 18, 1 << 15  # bytes
 TRIED, WORTH = 1 / 16, 0.97  # the share of a stretch that is tried, and to what it must shrink
+PIECES = 31  # a prime, so that they seldom fall into step with the rows of a chunk
 
 HEADER, LAST_BLOCK = b"\x78\x01", b"\x01\x00\x00\xff\xff"  # RFC 1950 and 1951
 LONGEST_STORED, WINDOW = 0xFFFF, 1 << 15
@@ -44,12 +45,11 @@ def compress(data: Array, level: int, planes: int) -> Any:
 
 
 def _shrinks(stretch: Array) -> bool:
-    """Try its two ends and its middle: a run of gaps or of land may be anywhere."""
+    """Try pieces from end to end: a run of gaps or of land may be anywhere."""
     if stretch[-16:].tobytes() in stretch[-WINDOW:-1].tobytes():  # as a map that never changes
         return True
-    size = int(TRIED * stretch.size / 3)
-    middle = (stretch.size - size) // 2
-    trial = np.concatenate([stretch[:size], stretch[middle : middle + size], stretch[-size:]])
+    pieces = stretch[: stretch.size // PIECES * PIECES].reshape(PIECES, -1)
+    trial = pieces[:, : int(TRIED * pieces.shape[1])].ravel()
     return bool(len(fast_zlib.compress(trial, 1)) < WORTH * trial.size)
 
 
