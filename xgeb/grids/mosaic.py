@@ -152,7 +152,7 @@ def _check_cut(sizes: list[int], steps: list[int]) -> None:
         if size > MOST_STRETCHES * step:
             raise ValueError(
                 f"A dimension of {size:,} places is too long for across=, which takes "
-                f"{MOST_STRETCHES * step:,} on this grid. Select a part of it, or leave that out."
+                f"{MOST_STRETCHES * step:,} beside these others. Select a part of it at a time."
             )
 
 
