@@ -44,10 +44,19 @@ def fit_shape(shape: Sequence[int], most: int) -> list[int]:
     return sizes
 
 
+def scattered(count: int, size: int) -> Array:
+    """Return about `count` of `size` places, all over. A fixed step could stay in one column."""
+    if count >= size:
+        return np.arange(size)
+    golden = (math.sqrt(5) - 1) / 2
+    return np.unique((np.arange(1, count + 1) * golden % 1 * size).astype(int))
+
+
 def contiguous(values: Array, dtype: np.dtype[Any]) -> Array:
     """Return numbers in C order. Short rows are copied as single items, which is twice as fast."""
     in_rows = values.ndim > 1 and values.size and values.strides[-1] == values.itemsize
-    if in_rows and values.dtype == dtype and (row := values.shape[-1] * values.itemsize) <= 4096:
+    as_bytes = values.dtype == dtype and not dtype.hasobject
+    if in_rows and as_bytes and (row := values.shape[-1] * values.itemsize) <= 4096:
         return np.ascontiguousarray(values.view(f"V{row}")).view(dtype)
     return np.ascontiguousarray(values, dtype)
 

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 from tests.grids.fields import GRID, weather, with_noise
 from tests.helpers import write_raw
+from xgeb.archive.planning import blocks
 from xgeb.cli import app
 
 SHAPE = (200, 8, 9)
@@ -30,6 +31,19 @@ def test_weather_is_called_real():
         assert "probably real: neighbours along y, x" in output
         assert "--across y --across x would keep" in output
         assert size(output) == pytest.approx(2, rel=0.2)
+
+
+@pytest.mark.parametrize("water", [np.s_[:, :, 32:], np.s_[:, 21:23, 41:43]], ids=["sea", "lake"])
+@pytest.mark.parametrize("phrase", ["probably real", "use --despike"])
+def test_land_does_not_hide_a_finding_among_many_blocks(water, phrase, monkeypatch):
+    monkeypatch.setattr(blocks, "LARGEST_BLOCK", 1 << 16)
+    shape = (200, 64, 64)
+    spikes = 30 * (np.random.default_rng(0).random(shape) < 0.02)
+    found = weather(shape) if phrase == "probably real" else with_noise(np.zeros(shape)) + spikes
+    values = np.full(shape, np.nan)
+    values[water] = np.asarray(found)[water]
+    write_raw("in.nc", {"tas": (GRID, values, {"units": "K"})}, chunksizes=(200, 4, 4))
+    assert phrase in CliRunner().invoke(app, ["denoise", "in.nc", "-o", "out.nc"]).output
 
 
 def test_noise_on_a_shared_signal_points_to_across():

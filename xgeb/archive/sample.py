@@ -13,6 +13,7 @@ from xgeb.cf.attributes import text
 from xgeb.grids import likeness, window
 from xgeb.labelled import findings, layout
 from xgeb.series.block import process
+from xgeb.series.fields import Status
 
 MOST_VALUES = 1 << 22
 MOST_INFLATED = 1 << 29  # bytes
@@ -37,8 +38,9 @@ def take(planned: VariablePlan) -> Sample:
     values = source.read(region)
     known = None if planned.sigma is None else planned.sigma.read(region)
     packed = process(values, known, job=job, axis=axis)
-    denoised = job.split(packed, axis)["denoised"]
-    alike = likeness.tally(values, denoised, axis, job.settings.period)
+    alone = job.split(packed, axis)
+    done = (alone["status"] == Status.DENOISED).any(axis=axis)
+    alike = likeness.tally(values, alone["denoised"], axis, job.settings.period, done)
     if planned.mosaic is not None:
         packed = window.process(values, known, job=job, axis=axis, across=planned.mosaic.across)
     return Sample(region, extent(region) == source.shape, values, job.split(packed, axis), alike)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, scattered
 
 MOST_AXES = 6
 SERIES = 96  # that are looked at in a block,
@@ -35,17 +35,19 @@ class Likeness(NamedTuple):
         )
 
 
-def tally(data: Array, denoised: Array, axis: int, period: float | None) -> Array:
-    """Return sums over some of a block's series, which add up from block to block."""
+def tally(
+    data: Array, denoised: Array, axis: int, period: float | None, done: Array, most: int = SERIES
+) -> Array:
+    """Return sums over some of the series that were `done`, which add up from block to block."""
     sums = np.zeros(SIZE)
-    if data.ndim < 2 or data.size == 0 or period is not None:
+    if data.ndim < 2 or not done.any() or period is not None:
         return sums
     others = [k for k in range(data.ndim) if k != axis]
     steps = slice(None, None, math.ceil(data.shape[axis] / STEPS))
     data, denoised = (np.moveaxis(x, axis, -1)[..., steps] for x in (data, denoised))
     shape = data.shape[:-1]
-    flat = np.unique(np.linspace(0, math.prod(shape) - 1, SERIES).astype(int))
-    here = np.unravel_index(flat, shape)
+    flat = np.flatnonzero(done)
+    here = np.unravel_index(flat[scattered(most, flat.size)], shape)
     with np.errstate(all="ignore"):  # gaps, and series that were left as they were, give NaN
         removed = data[here].astype(float) - denoised[here]
         changed = np.isfinite(removed) & (np.abs(removed) > 0).any(axis=1, keepdims=True)

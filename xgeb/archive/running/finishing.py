@@ -22,6 +22,8 @@ from xgeb.series.fields import Advice, AxisJob, Status
 OUTSIDE, SPIKES, MARKERS, NEGATIVE_BEFORE, NEGATIVE_AFTER = range(len(Status), len(Status) + 5)
 VOTES = slice(NEGATIVE_AFTER + 1, NEGATIVE_AFTER + 1 + len(Advice))
 POLLED = 1 << 16  # samples of a block, or one series, are examined for advice
+SPARSE = 0.25  # a block with no more of its series denoised is always polled: it may be a lone lake
+COMPARED, FEWEST_COMPARED = 1536, 8  # series that meet their neighbours: in all, and in each block
 
 
 def no_counts() -> Array:
@@ -37,44 +39,48 @@ class Finisher:
     axis: int
     fill: Any
     targets: Mapping[Key, Writable]  # of the result, and of its standard error
+    blocks: int
 
     @classmethod
     def of(cls, planned: VariablePlan, targets: Mapping[Key, Writable]) -> "Finisher":
-        checked = planned.checked
-        return cls(planned.source.key, checked.job, checked.axis, planned.fill, targets)
+        checked, blocks = planned.checked, len(planned.schedule.columns)
+        return cls(planned.source.key, checked.job, checked.axis, planned.fill, targets, blocks)
 
     def __call__(self, region: Region, block: Array, sigma: Array | None, poll: bool) -> Outcome:
         try:
             packed = process(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
-        files, counts = self.write(region, block, packed, poll)
-        if poll and sigma is None:
-            counts[VOTES] = self._poll(block, self.job.split(packed, self.axis)["status"])
+        fields = self.job.split(packed, self.axis)
+        done = (fields["status"] == Status.DENOISED).any(axis=self.axis)
+        alike = self._compare(block, fields["denoised"], done)
+        files, counts = self.write(region, block, packed)
+        counts[VOTES.stop :] = alike
+        if sigma is None and done.any() and (poll or done.mean() <= SPARSE):
+            counts[VOTES] = self._poll(block, done)
         return files, counts
 
-    def _poll(self, block: Array, status: Array) -> Array:
+    def _compare(self, block: Array, denoised: Array, done: Array) -> Array:
+        most = min(max(COMPARED // self.blocks, FEWEST_COMPARED), likeness.SERIES)
+        return likeness.tally(block, denoised, self.axis, self.job.settings.period, done, most)
+
+    def _poll(self, block: Array, done: Array) -> Array:
         """Return the advice of a few of the block's series: that of all would double the time."""
         job = dataclasses.replace(self.job, fields=("advice", "sigma"))
         if len(job.segments) == 1 and job.length > POLLED:
             job = job.head(POLLED)
         series = np.moveaxis(block, self.axis, -1)[None, ..., : job.length]
-        denoised = np.argwhere((status == Status.DENOISED).any(axis=self.axis)[None])
+        denoised = np.argwhere(done[None])
         few = min(max(POLLED // max(job.length, 1), 1), 16, len(denoised))
         chosen = denoised[np.linspace(0, len(denoised) - 1, few).astype(int)]
         found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
         return findings.votes(found["advice"], found["sigma"])
 
-    def write(
-        self, region: Region, block: Array, packed: Array, poll: bool = False
-    ) -> tuple[list[Path], Array]:
+    def write(self, region: Region, block: Array, packed: Array) -> tuple[list[Path], Array]:
         """Write the fields that were found for a block; return the files, and its counts."""
         outside = np.count_nonzero(np.isinf(block))
         fields = self.job.split(packed, self.axis)
         negative = [_has_negative(values) for values in (block, fields["denoised"])]
-        alike = np.zeros(likeness.SIZE)
-        if poll:
-            alike = likeness.tally(block, fields["denoised"], self.axis, self.job.settings.period)
         if not (finite := np.isfinite(fields["denoised"])).all():
             fields["denoised"][~finite] = self.fill
         files = []
@@ -82,7 +88,7 @@ class Finisher:
             files += target.write(key, region, fields[field])
         statuses = np.bincount(fields["status"].astype(int).ravel(), minlength=len(Status))
         wild = [np.sum(fields.get(name, 0), dtype=float) for name in ("spikes", "markers")]
-        return files, np.r_[statuses, outside, wild, negative, np.zeros(len(Advice)), alike]
+        return files, np.r_[statuses, outside, wild, negative, no_counts()[VOTES.start :]]
 
 
 def _has_negative(values: Array) -> bool:

@@ -18,7 +18,7 @@ from xgeb.archive.running import sealed
 from xgeb.archive.running.finishing import Finisher
 from xgeb.archive.running.ledger import Outcome
 from xgeb.archive.running.scratch import Scratch, file_name
-from xgeb.arrays import Array
+from xgeb.arrays import Array, scattered
 from xgeb.grids.mosaic import Index, Mosaic
 
 # The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.
@@ -132,8 +132,8 @@ class Denoising:
 def _polling(task: Any, regions: list[Region]) -> Any:
     """Have only some of many small blocks give advice: that takes a while, whatever their size."""
     size = max((math.prod(extent(region)) for region in regions), default=0)
-    step = max(min(POLL_EVERY // max(size, 1), len(regions) // FEWEST_POLLED), 1)
-    polled = {file_name(region) for region in regions[::step]}
+    count = max(size * len(regions) // POLL_EVERY, FEWEST_POLLED)
+    polled = {file_name(regions[k]) for k in scattered(count, len(regions))}
     return lambda region: functools.partial(task(region), poll=file_name(region) in polled)
 
 
