@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Region = tuple[slice, ...]
 Bundle = TypeVar("Bundle")
 Bounds = tuple[float | None, float | None]
 
@@ -42,6 +43,29 @@ def fit_shape(shape: Sequence[int], most: int) -> list[int]:
         room = max(most // math.prod(sizes[:k] + sizes[k + 1 :]), 1)
         sizes[k] = math.ceil(size / math.ceil(size / room))
     return sizes
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def overlap(a: Region, b: Region) -> tuple[Region, Region]:
+    """Return what two regions share, as an index into each."""
+    in_a, in_b = [], []
+    for p, q in zip(a, b, strict=True):
+        start, stop = max(p.start, q.start), min(p.stop, q.stop)
+        in_a.append(slice(start - p.start, stop - p.start))
+        in_b.append(slice(start - q.start, stop - q.start))
+    return tuple(in_a), tuple(in_b)
+
+
+def along(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+    """Return the tuple with another item on one axis."""
+    return (*items[:axis], item, *items[axis + 1 :])
+
+
+def cut(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
 
 
 def scattered(count: int, size: int) -> Array:

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xgeb.archive import sample
 from xgeb.archive.formats.inputs import open_file
-from xgeb.archive.formats.model import Region
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
+from xgeb.arrays import Region
 from xgeb.cf.attributes import text
 from xgeb.grids import patches
 from xgeb.plotting import maps, series

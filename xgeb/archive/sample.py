@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key, Region, along, extent
+from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.arrays import Array, fit_shape
+from xgeb.arrays import Array, Region, along, extent, fit_shape
 from xgeb.cf.attributes import text
 from xgeb.grids import likeness, window
 from xgeb.labelled import findings, layout

@@ -65,16 +65,3 @@ def update(fields: dict[str, Array], seen: Array, terms: Terms, w: Array, shared
         root = np.sqrt(w).astype(error.dtype)
         error = np.hypot(root[..., :1] * np.nan_to_num(fields["stderr"]), root[..., 1:] * error)
         np.copyto(fields["stderr"], error, where=seen)
-
-
-def autocorrelation(residual: Array) -> Array:
-    """Return the correlation between a residual's neighbouring samples, across its gaps."""
-    there = np.isfinite(residual)
-    order = np.argsort(~there, axis=-1, kind="stable")
-    x, there = (
-        np.take_along_axis(a, order, axis=-1) for a in (np.where(there, residual, 0), there)
-    )
-    with np.errstate(invalid="ignore"):  # NaN where nothing was removed
-        x /= abs(x).max(axis=-1, keepdims=True, initial=0)
-        x -= there * (x.sum(axis=-1) / there.sum(axis=-1, dtype=x.dtype))[..., None]
-        return (np.vecdot(x[..., 1:], x[..., :-1]) / np.vecdot(x, x))[..., None]

@@ -10,8 +10,8 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xgeb.arrays import Array, float_type
-from xgeb.grids.mosaic import Index, Mosaic, Region, common, reaching
+from xgeb.arrays import Array, Region, extent, float_type
+from xgeb.grids.mosaic import Index, Mosaic, common, reaching
 
 
 def natural_chunks(mosaic: Mosaic) -> tuple[tuple[int, ...], ...]:
@@ -66,7 +66,7 @@ def _gathering(array: dsa.Array, cuts: list[list[slice]], region: Region, axis: 
 
 
 def _gather(region: Region, places: list[Region], axis: int, *chunks: Array) -> Array:
-    out = np.empty([part.stop - part.start for part in region], chunks[0].dtype)
+    out = np.empty(extent(region), chunks[0].dtype)
     for place, chunk in zip(places, chunks, strict=True):
         inside, source = common(region, place, axis)
         out[inside] = chunk[source]

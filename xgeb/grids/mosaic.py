@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.arrays import Array, fit_shape, float_type
+from xgeb.arrays import Array, Region, along, cut, fit_shape, float_type, overlap
 from xgeb.grids import patches, together, window
 from xgeb.series import footprint
 from xgeb.series.fields import AxisJob
 
-Region = tuple[slice, ...]
 Index = tuple[int, ...]
 
 MOST_CELLS = 1600
@@ -60,13 +59,10 @@ class Mosaic:
         others = [1 if k in shared else n for k, n in enumerate(self.shape)]
         steps = fit_shape(others, SMALLEST_TASK // max(self.cells * self.job.length, 1))
         _check_cut(others, steps)
-        cut = [
-            [slice(start, min(start + step, n)) for start in range(0, n, step)]
-            for n, step in zip(others, steps, strict=True)
-        ]
+        even = [cut(0, n, step) for n, step in zip(others, steps, strict=True)]
         whole = {self.axis: [slice(0, self.job.length)]}
         special = whole | {k: cover.slices for k, cover in self.covers.items()}
-        return [special.get(k, plain) for k, plain in enumerate(cut)]
+        return [special.get(k, plain) for k, plain in enumerate(even)]
 
     @property
     def largest(self) -> tuple[int, ...]:
@@ -167,14 +163,6 @@ def reaching(stretches: list[list[slice]], region: Region) -> Iterator[Index]:
 
 
 def common(a: Region, b: Region, axis: int) -> tuple[Region, Region]:
-    """Return what two regions of whole series share, as an index into each."""
-
-    def within(own: Region) -> Region:
-        return tuple(
-            slice(None)
-            if k == axis
-            else slice(max(p.start, q.start) - o.start, min(p.stop, q.stop) - o.start)
-            for k, (p, q, o) in enumerate(zip(a, b, own, strict=True))
-        )
-
-    return within(a), within(b)
+    """Return the `overlap` of two regions, with all the fields of each series."""
+    in_a, in_b = overlap(a, b)
+    return along(in_a, axis, slice(None)), along(in_b, axis, slice(None))

@@ -9,13 +9,14 @@ import numpy as np
 
 from xgeb.arrays import Array, float_type, rounded_inwards
 from xgeb.compiled.workspace import borrow
-from xgeb.grids import alone, copies, errors, levels, spikes, together
+from xgeb.grids import alone, copies, levels, spikes, together
 from xgeb.grids.combining import Combiner
 from xgeb.grids.threads import serial_blas
 from xgeb.noise import counts
 from xgeb.options import Settings
 from xgeb.series import circle
 from xgeb.series.fields import PER_SAMPLE, Advice, AxisJob, Status
+from xgeb.series.results import autocorrelation
 from xgeb.series.tile import Tile
 
 
@@ -60,7 +61,7 @@ def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     np.clip(fields["denoised"], *rounded_inwards(settings.bounds, data.dtype), fields["denoised"])
     if "residual" in job.fields or "residual_autocorrelation" in job.fields:
         fields["residual"] = alone.removed(data, fields["denoised"], settings.period)
-        fields["residual_autocorrelation"] = errors.autocorrelation(fields["residual"])
+        fields["residual_autocorrelation"] = autocorrelation(fields["residual"])
     if "advice" in fields:  # what looks red in one series is weather, and `across` refuses it
         fields["advice"][fields["advice"] == Advice.RED] = Advice.NONE
     return fields

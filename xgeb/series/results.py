@@ -135,7 +135,7 @@ def _of_samples(outcome: Outcome, tile: Tile, denoised: Array, job: AxisJob) -> 
         if job.settings.period is not None:
             residual = circle.difference(residual, job.settings.period)
         fields["residual"] = residual
-        fields["residual_autocorrelation"] = _lag1_autocorrelation(tile, residual)
+        fields["residual_autocorrelation"] = autocorrelation(residual.astype(float))
     return fields
 
 
@@ -151,11 +151,14 @@ def _count_wild(fields: dict[str, Array], wild: Wild, filled_in: Wild | None) ->
             fields["spike"][filled_in.rows, filled_in.columns] = True
 
 
-def _lag1_autocorrelation(tile: Tile, residual: Array) -> Array:
-    """Return the correlation between neighbouring samples of a residual that has gaps."""
-    packed = tile.pack(residual) / tile.unit[:, None]
-    packed -= tile.filled * (packed.sum(axis=1) / np.maximum(tile.lengths, 1))[:, None]
-    energy = (packed**2).sum(axis=1)
-    return np.asarray(
-        (packed[:, 1:] * packed[:, :-1]).sum(axis=1) / np.where(energy, energy, np.nan)
+def autocorrelation(residual: Array) -> Array:
+    """Return the correlation between a residual's neighbouring samples, across its gaps."""
+    there = np.isfinite(residual)
+    order = np.argsort(~there, axis=-1, kind="stable")
+    x, there = (
+        np.take_along_axis(a, order, axis=-1) for a in (np.where(there, residual, 0), there)
     )
+    with np.errstate(invalid="ignore"):  # NaN where nothing was removed
+        x /= abs(x).max(axis=-1, keepdims=True, initial=0)
+        x -= there * (x.sum(axis=-1) / there.sum(axis=-1, dtype=x.dtype))[..., None]
+        return (np.vecdot(x[..., 1:], x[..., :-1]) / np.vecdot(x, x))[..., None]

@@ -17,16 +17,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xgeb.archive.formats import deflate, filters, netcdf_errors
 from xgeb.archive.formats.filters import Pipeline
-from xgeb.archive.formats.model import (
-    Key,
-    Region,
-    chunk_counts,
-    chunk_parts,
-    chunks_over,
-    extent,
-    overlap,
-)
-from xgeb.arrays import Array
+from xgeb.archive.formats.model import Key, chunk_counts, chunk_parts, chunks_over
+from xgeb.arrays import Array, Region, extent, overlap
 
 # The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
 LOCK: Any = NETCDF4_PYTHON_LOCK
@@ -125,13 +117,13 @@ def encoded(pipeline: Pipeline, region: Region, values: Array) -> Iterator[Any]:
 
 
 class Writer:
-    """Fills variables of these shapes, in a file that netCDF4 has defined and closed."""
+    """Fills these variables, in a file that netCDF4 has defined and closed."""
 
-    def __init__(self, path: Path, shapes: dict[Key, tuple[int, ...]]) -> None:
+    def __init__(self, path: Path, keys: list[Key]) -> None:
         self._path = path
         with self._writing():
             self._file = h5py.File(path, "r+")
-            self._datasets = {key: _dataset(self._file, key) for key in shapes}
+            self._datasets = {key: _dataset(self._file, key) for key in keys}
             self.pipelines = {key: _pipeline(found) for key, found in self._datasets.items()}
 
     @contextlib.contextmanager

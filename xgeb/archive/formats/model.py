@@ -9,11 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region, overlap
 from xgeb.cf.decoding import Decoder
 
 Key = tuple[str, str]  # a group's path, and a name in it
-Region = tuple[slice, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,20 +88,6 @@ def whole(shape: tuple[int, ...]) -> Region:
     return tuple(slice(0, size) for size in shape)
 
 
-def extent(region: Region) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in region)
-
-
-def overlap(a: Region, b: Region) -> tuple[Region, Region]:
-    """Return what two regions share, as an index into each."""
-    in_a, in_b = [], []
-    for p, q in zip(a, b, strict=True):
-        start, stop = max(p.start, q.start), min(p.stop, q.stop)
-        in_a.append(slice(start - p.start, stop - p.start))
-        in_b.append(slice(start - q.start, stop - q.start))
-    return tuple(in_a), tuple(in_b)
-
-
 def chunks_over(region: Region, chunks: tuple[int, ...]) -> Iterator[Region]:
     """Return the chunks that reach into a region."""
     return itertools.product(
@@ -125,11 +110,6 @@ def chunk_parts(region: Region, chunks: tuple[int, ...]) -> Iterator[tuple[Any, 
 def chunk_counts(region: Region, chunks: tuple[int, ...]) -> list[int]:
     """Return how many chunks a region reaches into, along each axis."""
     return [-(-p.stop // size) - p.start // size for p, size in zip(region, chunks, strict=True)]
-
-
-def along(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
-    """Return the tuple with another item on one axis."""
-    return (*items[:axis], item, *items[axis + 1 :])
 
 
 def keys(tree: Tree) -> list[Key]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
 from xgeb.archive.formats.hdf5 import LOCK, MOST_CHUNKS
-from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, along, extent
-from xgeb.arrays import Array
+from xgeb.archive.formats.model import Group, Key, Tree, Variable
+from xgeb.arrays import Array, Region, along, cut, extent
 
 _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 
@@ -101,8 +101,7 @@ def read(path: Path, key: Key, region: Region) -> Array:
             return _native(variable[region], variable)
         axis = int(np.argmax(counts))
         step = chunks[axis] * max(MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
-        start, stop = region[axis].start, region[axis].stop
-        parts = [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
+        parts = cut(region[axis].start, region[axis].stop, step)
         return np.concatenate(
             [_native(variable[along(region, axis, p)], variable) for p in parts], axis
         )

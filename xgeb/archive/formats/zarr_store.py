@@ -15,8 +15,8 @@ import numpy as np
 import zarr
 
 from xgeb.archive.formats import zarr_layout
-from xgeb.archive.formats.model import Group, Key, Region, Tree, Variable, chunks_over, owner
-from xgeb.arrays import Array
+from xgeb.archive.formats.model import Group, Key, Tree, Variable, chunks_over, owner
+from xgeb.arrays import Array, Region
 from xgeb.cf.packing import PACKING
 
 _GROUP_FILES = {"zarr.json": 3, ".zgroup": 2}

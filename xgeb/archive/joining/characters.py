@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Region, Tree, extent, keys, owner
-from xgeb.arrays import Array
+from xgeb.archive.formats.model import File, Key, Tree, keys, owner
+from xgeb.arrays import Array, Region, extent
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,10 +5,10 @@ import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from xgeb.archive.formats.model import File, Key, Region, Tree, keys, owner
+from xgeb.archive.formats.model import File, Key, Tree, keys, owner
 from xgeb.archive.joining import skeleton
 from xgeb.archive.joining.source import Run
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 
 Ranges = Mapping[str, slice]
 

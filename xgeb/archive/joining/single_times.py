@@ -8,9 +8,9 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key, Region, keys
+from xgeb.archive.formats.model import File, Key, keys
 from xgeb.archive.joining import statics, times
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 from xgeb.cf import clocks, epochs, links, units
 from xgeb.cf.attributes import text, words
 from xgeb.labelled import dimension

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Region, Variable, along, chunk_counts, extent
-from xgeb.arrays import Array, fit_shape
+from xgeb.archive.formats.model import File, Key, Variable, chunk_counts
+from xgeb.arrays import Array, Region, along, extent, fit_shape
 
 RUN = 1 << 16  # values; unchunked storage is read in runs about this long
 SLAB = 1 << 17  # values that are decoded at once, so that the temporary arrays stay in the cache

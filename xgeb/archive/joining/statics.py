@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key, Region
+from xgeb.archive.formats.model import File, Key
 from xgeb.archive.joining import times
-from xgeb.arrays import fit_shape
+from xgeb.arrays import Region, cut, fit_shape
 from xgeb.cf import clocks, links, roles
 
 COMPARED = 1 << 21  # values that are compared at a time
@@ -16,10 +16,7 @@ COMPARED = 1 << 21  # values that are compared at a time
 
 def first_to_differ(first: File, files: list[File], key: Key) -> File | None:
     shape = first.variable(key).shape
-    cuts = (
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, fit_shape(shape, COMPARED), strict=True)
-    )
+    cuts = (cut(0, n, step) for n, step in zip(shape, fit_shape(shape, COMPARED), strict=True))
     for region in itertools.product(*cuts):
         expected = _values(first, first, key, region)
         for file in files:

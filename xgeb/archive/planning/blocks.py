@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Region, along
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.budget import Budget, too_large
-from xgeb.arrays import Array, fit_shape
+from xgeb.arrays import Array, Region, along, fit_shape
 from xgeb.chunked import SMALLEST_SHARE
 from xgeb.grids.mosaic import Mosaic
 from xgeb.labelled.checking import CheckedVariable

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Region
 from xgeb.archive.joining.record import Record
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 from xgeb.labelled import selection
 from xgeb.labelled.known_noise import conversion, plain_sigma
 

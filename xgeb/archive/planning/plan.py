@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key, Tree, along, disk_bytes, keys
+from xgeb.archive.formats.model import Key, Tree, disk_bytes, keys
 from xgeb.archive.joining.record import Record
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.blocks import Schedule, Tiling
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.known_noise import Level
+from xgeb.arrays import along
 from xgeb.grids.mosaic import Mosaic
 from xgeb.labelled.checking import CheckedVariable
 

@@ -6,9 +6,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from xgeb.archive.formats.model import Variable, along
+from xgeb.archive.formats.model import Variable
 from xgeb.archive.planning.blocks import Shape, Tiling
-from xgeb.arrays import fit_shape
+from xgeb.arrays import along, fit_shape
 
 CHUNK_BYTES = 1 << 20
 _LEVELS = {"zlib": (1, 9), "zstd": (3, 19)}  # the default, and the highest

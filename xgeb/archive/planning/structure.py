@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key, Region, Tree, whole
+from xgeb.archive.formats.model import Key, Tree, whole
 from xgeb.archive.joining import skeleton
 from xgeb.archive.joining.record import Record
 from xgeb.archive.planning.blocks import CHUNK_COPIES
 from xgeb.archive.planning.budget import Budget, too_large
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 from xgeb.labelled import dimension, sampling
 from xgeb.memory import format_bytes
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Region, Writable
+from xgeb.archive.formats.model import Key, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.archive.running.ledger import Outcome
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 from xgeb.grids import likeness
 from xgeb.labelled import findings
 from xgeb.series.block import process

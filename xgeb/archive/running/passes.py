@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Readable, Region, Writable, along, extent
+from xgeb.archive.formats.model import Key, Readable, Writable
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.plan import CopyPlan, VariablePlan
@@ -18,7 +18,7 @@ from xgeb.archive.running import sealed
 from xgeb.archive.running.finishing import Finisher
 from xgeb.archive.running.ledger import Outcome
 from xgeb.archive.running.scratch import Scratch, file_name
-from xgeb.arrays import Array, scattered
+from xgeb.arrays import Array, Region, along, extent, scattered
 from xgeb.grids.mosaic import Index, Mosaic
 
 # The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.

@@ -9,11 +9,11 @@ from typing import Any
 import dask.threaded
 
 from xgeb import workers
-from xgeb.archive.formats.model import Region
 from xgeb.archive.running import cluster
 from xgeb.archive.running.ledger import Ledger, Receipt, perform
 from xgeb.archive.running.passes import Pass
 from xgeb.archive.running.progress import Progress
+from xgeb.arrays import Region
 
 Work = dict[Pass, list[Region]]  # in the order in which it is to be done
 

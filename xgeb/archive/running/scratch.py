@@ -12,10 +12,10 @@ import numpy as np
 
 from xgeb.archive.formats import hdf5
 from xgeb.archive.formats.filters import Pipeline
-from xgeb.archive.formats.model import Key, Region, extent, overlap
+from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.blocks import Tiling
 from xgeb.archive.running import sealed
-from xgeb.arrays import Array, contiguous
+from xgeb.arrays import Array, Region, contiguous, extent, overlap
 
 Cuts = list[Sequence[int]]
 

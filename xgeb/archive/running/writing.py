@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf
-from xgeb.archive.formats.model import Key, Region, Variable, Writable
+from xgeb.archive.formats.model import Key, Variable, Writable
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.archive.running import passes, runner, safety
 from xgeb.archive.running.finishing import no_counts
@@ -20,7 +20,7 @@ from xgeb.archive.running.progress import Progress
 from xgeb.archive.running.runner import Runner
 from xgeb.archive.running.scratch import Parcels
 from xgeb.archive.running.workplace import Workplace
-from xgeb.arrays import Array
+from xgeb.arrays import Array, Region
 
 SMALLEST_COPY = 1 << 20  # bytes; the NetCDF library itself writes smaller variables
 
@@ -51,11 +51,11 @@ class Job:
         return dataclasses.replace(writer, path=path)
 
     def write_netcdf(self) -> Counts:
-        shapes = {key: self._variable(key).shape for key in self._define_netcdf()}
-        writer = hdf5.Writer(self.place.output, shapes)
+        keys = self._define_netcdf()
+        writer = hdf5.Writer(self.place.output, keys)
         try:
             if self.client is None and self.place.ledger is None:
-                counts, _ = self._fill(dict.fromkeys(shapes, writer), 0)
+                counts, _ = self._fill(dict.fromkeys(keys, writer), 0)
             else:
                 counts = self._fill_by_parcels(writer)
         except BaseException:

@@ -83,7 +83,7 @@ def _regress(
         c, s, r = c + total(x), s + total(y), r + total(z)
     cc, ss, cs = cc - c * c / n, n - cc - s * s / n, cs - c * s / n
     rc, rs = rc - r * c / n, rs - r * s / n
-    # The ridge matters at a period of two steps, where one of the cos, sin is 0 at every sample.
+    # The ridge matters at a period of two steps, where the cosine or the sine is 0 at every sample.
     ridge = 1e-4 * n if cc * ss - cs * cs < 1e-3 * n * n else 0.0
     cc, ss = cc + ridge, ss + ridge
     a, b = (ss * rc - cs * rs) / (cc * ss - cs * cs), (cc * rs - cs * rc) / (cc * ss - cs * cs)
