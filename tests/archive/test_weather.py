@@ -46,6 +46,13 @@ def test_land_does_not_hide_a_finding_among_many_blocks(water, phrase, monkeypat
     assert phrase in CliRunner().invoke(app, ["denoise", "in.nc", "-o", "out.nc"]).output
 
 
+def test_regular_gaps_do_not_hide_a_finding():
+    values = np.array(weather((2048, 8, 9)))
+    values[::2] = np.nan
+    for output in printed(values):
+        assert "probably real" in output
+
+
 def test_noise_on_a_shared_signal_points_to_across():
     season = 5 * np.sin(np.arange(200) / 20)[:, None, None] + np.zeros(SHAPE)
     for output in printed(with_noise(season, 0.5)):

@@ -43,11 +43,10 @@ def tally(
     if data.ndim < 2 or not done.any() or period is not None:
         return sums
     others = [k for k in range(data.ndim) if k != axis]
-    steps = slice(None, None, math.ceil(data.shape[axis] / STEPS))
-    data, denoised = (np.moveaxis(x, axis, -1)[..., steps] for x in (data, denoised))
-    shape = data.shape[:-1]
-    flat = np.flatnonzero(done)
-    here = np.unravel_index(flat[scattered(most, flat.size)], shape)
+    data, denoised = (np.moveaxis(x, axis, -1) for x in (data, denoised))
+    shape, flat = data.shape[:-1], np.flatnonzero(done)
+    places = np.unravel_index(flat[scattered(most, flat.size), None], shape)
+    here = (*places, scattered(STEPS, data.shape[-1]))
     with np.errstate(all="ignore"):  # gaps, and series that were left as they were, give NaN
         removed = data[here].astype(float) - denoised[here]
         changed = np.isfinite(removed) & (np.abs(removed) > 0).any(axis=1, keepdims=True)

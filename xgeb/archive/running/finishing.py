@@ -10,7 +10,7 @@ import numpy as np
 from xgeb.archive.formats.model import Key, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.archive.running.ledger import Outcome
-from xgeb.arrays import Array, Region
+from xgeb.arrays import Array, Region, scattered
 from xgeb.grids import likeness
 from xgeb.labelled import findings
 from xgeb.series.block import process
@@ -71,8 +71,8 @@ class Finisher:
             job = job.head(POLLED)
         series = np.moveaxis(block, self.axis, -1)[None, ..., : job.length]
         denoised = np.argwhere(done[None])
-        few = min(max(POLLED // max(job.length, 1), 1), 16, len(denoised))
-        chosen = denoised[np.linspace(0, len(denoised) - 1, few).astype(int)]
+        few = min(max(POLLED // max(job.length, 1), 1), 16)
+        chosen = denoised[scattered(few, len(denoised))]
         found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
         return findings.votes(found["advice"], found["sigma"])
 
