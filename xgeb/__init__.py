@@ -7,27 +7,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from xgeb import accessor as _accessor  # noqa: F401
+from xgeb.api import analyze, denoise, plot
 from xgeb.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
     from xgeb import theory
     from xgeb.archive.commands import denoise_files
-    from xgeb.labelled.analysis import analyze
-    from xgeb.labelled.denoising import denoise
-    from xgeb.means import shrink
-    from xgeb.plotting import plot
+    from xgeb.normal_means import shrink
     from xgeb.rules.zhang2005 import Zhang2005
 
 __all__ = ["Zhang2005", "analyze", "denoise", "denoise_files", "plot", "shrink", "theory"]
 
-# Numba and Dask take a second to import, so each name is loaded when it is first used.
+# Numba and Dask take a second to import, so these names are loaded when they are first used.
 _HOMES = {
     "Zhang2005": "xgeb.rules.zhang2005",
-    "analyze": "xgeb.labelled.analysis",
-    "denoise": "xgeb.labelled.denoising",
     "denoise_files": "xgeb.archive.commands",
-    "plot": "xgeb.plotting",
-    "shrink": "xgeb.means",
+    "shrink": "xgeb.normal_means",
 }
 
 if not TYPE_CHECKING:  # a checker that saw this would accept any misspelt name

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +14,6 @@ Region = tuple[slice, ...]
 Bundle = TypeVar("Bundle")
 Bounds = tuple[float | None, float | None]
 
-FEW_ROWS = 1 / 6
 DEFAULT_FILL = 9.969209968386869e36  # what NetCDF returns for a float that was never written
 
 
@@ -51,15 +50,17 @@ def extent(region: Region) -> tuple[int, ...]:
 
 def overlap(a: Region, b: Region) -> tuple[Region, Region]:
     """Return what two regions share, as an index into each."""
-    in_a, in_b = [], []
+    in_a = []
+    in_b = []
     for p, q in zip(a, b, strict=True):
-        start, stop = max(p.start, q.start), min(p.stop, q.stop)
+        start = max(p.start, q.start)
+        stop = min(p.stop, q.stop)
         in_a.append(slice(start - p.start, stop - p.start))
         in_b.append(slice(start - q.start, stop - q.start))
     return tuple(in_a), tuple(in_b)
 
 
-def along(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+def replace_at(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
     """Return the tuple with another item on one axis."""
     return (*items[:axis], item, *items[axis + 1 :])
 
@@ -68,7 +69,7 @@ def cut(start: int, stop: int, step: int) -> list[slice]:
     return [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
 
 
-def scattered(count: int, size: int) -> Array:
+def golden_sample(count: int, size: int) -> Array:
     """Return about `count` of `size` places, all over. A fixed step could stay in one column."""
     if count >= size:
         return np.arange(size)
@@ -85,15 +86,13 @@ def contiguous(values: Array, dtype: np.dtype[Any]) -> Array:
     return np.ascontiguousarray(values, dtype)
 
 
-def filled(lengths: Array, width: int) -> Array:
+def valid_mask(lengths: Array, width: int) -> Array:
     """Return where rows of this width hold samples, if each row's come first."""
     return np.arange(width) < lengths[:, None]
 
 
-def take_rows(bundle: Bundle, rows: Array | None) -> Bundle:
-    """Return some rows of a dataclass whose arrays, at any depth, have a row for each series."""
-    if rows is None:
-        return bundle
+def take_rows(bundle: Bundle, rows: Array) -> Bundle:
+    """Copy some rows of a dataclass whose arrays, at any depth, have a row for each series."""
     parts: dict[str, Any] = {}
     for name, value in vars(bundle).items():
         if isinstance(value, np.ndarray):
@@ -112,27 +111,8 @@ def put_rows(bundle: Any, rows: Array, part: Any) -> None:
             put_rows(value, rows, getattr(part, name))
 
 
-def in_two_ways(
-    special: Array,
-    usual_way: Callable[[Array | None], Bundle],
-    special_way: Callable[[Array | None], Bundle],
-) -> Bundle:
-    """Send the special rows one way and the rest another, and join the results.
-
-    Each way is given its rows, or None for all. A few special rows go the usual way too, since
-    that is quicker than copying all the others.
-    """
-    rows = np.flatnonzero(special)
-    if rows.size in (0, special.size):
-        return special_way(None) if rows.size else usual_way(None)
-    part = special_way(rows)
-    if rows.size <= FEW_ROWS * special.size:
-        part, whole = take_rows(part, np.arange(rows.size)), usual_way(None)  # the first is a copy
-        put_rows(whole, rows, part)
-    else:
-        whole, others = (
-            take_rows(part, np.maximum(np.cumsum(special) - 1, 0)),
-            np.flatnonzero(~special),
-        )
-        put_rows(whole, others, usual_way(others))
+def join_rows(marked: Array, part: Bundle, others: Bundle) -> Bundle:
+    """Return the dataclass that has the rows of `part` where `marked`, and else of `others`."""
+    whole = take_rows(others, np.maximum(np.cumsum(~marked) - 1, 0))
+    put_rows(whole, marked, part)
     return whole

@@ -15,10 +15,10 @@ from dask.utils import parse_bytes
 from xgeb import memory, workers
 from xgeb.arrays import Array, fit_shape, float_type
 from xgeb.grids import lazy
-from xgeb.grids.mosaic import Mosaic
+from xgeb.grids.tiling import WindowGrid
 from xgeb.series import footprint
-from xgeb.series.block import process
-from xgeb.series.fields import AxisJob
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob
 
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
 MERGED = 32 << 20  # bytes, up to which thin chunks are joined before they are cut
@@ -31,7 +31,8 @@ def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Arra
     dtype = float_type(data.dtype)
     if data.numblocks[axis] > 1:
         _warn_if_rechunk_cannot_fit(data, axis)
-    what, varies = f"A series of {job.longest:,} samples", sigma is not None
+    what = f"A series of {job.longest:,} samples"
+    varies = sigma is not None
     working = footprint.working_bytes(job, dtype, varies, max(data.size // max(job.length, 1), 1))
     least = footprint.working_bytes(job, dtype, varies, plain=True) + 2 * job.width * dtype.itemsize
     limit = _block_bytes(what, least, working)
@@ -79,7 +80,7 @@ def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) ->
     return out
 
 
-def map_grid(data: dsa.Array, sigma: Any, mosaic: Mosaic) -> dsa.Array:
+def map_grid(data: dsa.Array, sigma: Any, mosaic: WindowGrid) -> dsa.Array:
     """Return the fields of series that help each other, lazily."""
     chunks = lazy.natural_chunks(mosaic)
     if data.numblocks[mosaic.axis] > 1:
@@ -92,7 +93,7 @@ def map_grid(data: dsa.Array, sigma: Any, mosaic: Mosaic) -> dsa.Array:
     return lazy.map_windows(_rechunk(data, chunks, mosaic.axis, limit), sigma, mosaic)
 
 
-def compute_grid(data: Array, sigma: Array | None, mosaic: Mosaic) -> Array:
+def compute_grid(data: Array, sigma: Array | None, mosaic: WindowGrid) -> Array:
     """Return the same for an array in memory, on as many cores as there is room for."""
     if len(mosaic) == 1:
         return mosaic.denoise(data, sigma)
@@ -111,7 +112,7 @@ def compute_grid(data: Array, sigma: Array | None, mosaic: Mosaic) -> Array:
 def _denoise(block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int) -> Array:
     varies = sigma is not None and sigma.shape[axis] > 1
     footprint.check_fits(job, float_type(block.dtype), varies)
-    return process(block, sigma, job=job, axis=axis)
+    return denoise_block(block, sigma, job=job, axis=axis)
 
 
 def _block_bytes(what: str, least: int, working: int) -> int:
@@ -170,7 +171,10 @@ def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
 
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in this package the call is."""
-    package, frame, level = Path(__file__).parent, sys._getframe(), 1
+    package = Path(__file__).parent
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,3 +1,3 @@
 """The release. An editable install's metadata would keep the old number after `git pull`."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

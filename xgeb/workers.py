@@ -93,7 +93,8 @@ def _ordered(cluster: Any) -> Worker | None:
     memory = options.get("memory_limit") or options.get("memory")
     threads = options.get("nthreads") or options.get("cores")
     try:
-        size, processes = parse_bytes(memory), options.get("processes") or 1
+        size = parse_bytes(memory)
+        processes = options.get("processes") or 1
         return Worker(size // processes, max(threads // processes, 1)) if size > 1 else None
     except (ValueError, TypeError, AttributeError):  # not stated, or "auto"
         return None

@@ -18,7 +18,7 @@ from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.planning.budget import budget_for
 from xgeb.archive.planning.preparing import Request, prepare
 from xgeb.archive.planning.storage import Storage
-from xgeb.options import resolve
+from xgeb.settings import resolve
 
 LONG = """
 import resource, time, numpy as np, psutil, xarray as xr, xgeb

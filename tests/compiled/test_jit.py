@@ -45,7 +45,7 @@ def test_dask_threads_work_under_numbas_workqueue_layer():
 def test_workers_may_start_together_on_a_cold_cache(tmp_path):
     code = """
 import numpy as np
-from xgeb.noise.measure.scale import mad
+from xgeb.noise.scale import mad
 for dtype in {!r}:
     print(round(mad(np.arange(5, dtype=dtype), np.array([0]), np.array([5]))[0], 3))
 """
@@ -72,7 +72,7 @@ tempfile.TemporaryFile = refuse
 def test_a_kernel_gives_the_same_bits_fresh_and_from_the_cache(tmp_path):
     code = """
 import numpy as np
-from xgeb.series.cycles import stretches, trends
+from xgeb.cycles import stretches, trends
 records = np.zeros(1, stretches.STRETCH)
 records["stop"], records["busy"] = 5001, True
 rest, places = np.random.default_rng(0).normal(size=(2, 1, 5001)).astype("f4")

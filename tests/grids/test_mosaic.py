@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 
 import xgeb
 from tests.grids.fields import ACROSS, clouded, weather, with_noise
-from xgeb.grids import mosaic, patches
+from xgeb.grids import patches, tiling
 from xgeb.labelled.analysis import check_array
 
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(mosaic, "MOST_CELLS", 196)
+    monkeypatch.setattr(tiling, "MOST_CELLS", 196)
 
 
 @given(st.integers(1, 3000), st.integers(2, 600), st.data())

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 import xgeb
 from tests.grids.fields import ACROSS, clouded, weather, with_noise
 from tests.helpers import mse
-from xgeb.series.fields import Status
+from xgeb.series.outputs import Status
 
 
 def together(array, **options):

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from signals import SHAPES, signal
 
 from tests.helpers import coverage, mse, normal, rows, wave
-from xgeb.noise.measure import constancy, windows
-from xgeb.series.fields import Advice
+from xgeb.diagnostics.advice import Advice
+from xgeb.noise import local_energy
 
 T = np.arange(3000)
 LEVELS = {
@@ -48,10 +48,12 @@ def test_a_very_long_series_does_not_pass_for_one_whose_level_changes():
     x = np.random.default_rng(0).standard_normal((1, n), dtype="f4")
     lengths, unit = np.array([n]), np.ones(1)
     finest = np.convolve(x[0], np.float32(pywt.Wavelet("sym8").dec_hi), "same")
-    values = windows.Differences(finest, np.zeros(1, int), 0.53 * unit)
-    assert not constancy.level_changes(windows.measure(lengths, values, unit, 0 * unit)).any()
+    values = local_energy.Differences(finest, np.zeros(1, int), 0.53 * unit)
+    assert not local_energy.level_changes(
+        local_energy.measure(lengths, values, unit, 0 * unit)
+    ).any()
     finest[n // 2 :] *= 1.02
-    assert constancy.level_changes(windows.measure(lengths, values, unit, 0 * unit)).all()
+    assert local_energy.level_changes(local_energy.measure(lengths, values, unit, 0 * unit)).all()
 
 
 def test_bursts_of_turbulence_are_signal():

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter1d
 
 from tests.helpers import coverage, mse, rows
-from xgeb.compiled.lines import LINE
+from xgeb.compiled.simd import VECTOR
 from xgeb.noise import counts
 
 T = np.arange(2000)
@@ -60,7 +60,7 @@ def test_infinite_values_are_gaps_among_counts_too():
 def test_the_first_variances_are_gaussian_means_of_the_counts():
     values, lengths = np.random.default_rng(0).poisson(3.0, (3, 50)), np.array([50, 3, 33])
     unit, centre, out = np.full(3, 2.0), np.full(3, 3.0), np.zeros(values.shape)
-    padded = np.zeros(50 + 2 * counts.REACH + LINE)
+    padded = np.zeros(50 + 2 * counts.REACH + VECTOR)
     counts._smooth((values - 3.0) / 2, lengths, unit, centre, padded, out)
     for row, n, variances in zip(values, lengths, out, strict=True):
         means = gaussian_filter1d(row[:n] * 1.0, counts.SMOOTHING, mode="constant", truncate=3)

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from scipy.signal import lfilter
 
 from tests.helpers import coverage, mse, normal, rows, wave
-from xgeb.noise.measure import spectra
+from xgeb.noise import spectra
 
 T = np.arange(4000)
 WHITE = normal(8, T.size)
@@ -36,9 +36,9 @@ def test_correlated_noise_is_removed(name, varies):
 @pytest.mark.parametrize("wavelet", ["haar", "sym8"])
 def test_each_levels_gain_is_that_of_a_simulation(wavelet):
     noise = lfilter([0.6], [1, -0.8], normal(1 << 17))
-    colour = abs(spectra.correlations()[:, 1:3] - [0.8, 0.64]).sum(axis=1).argmin()
+    spectrum = abs(spectra.correlations()[:, 1:3] - [0.8, 0.64]).sum(axis=1).argmin()
     spreads = [level.std() for level in pywt.wavedec(noise, wavelet, "periodization", 4)[::-1]]
-    assert_allclose(spectra.gains(wavelet, 4)[colour], spreads, rtol=0.03)
+    assert_allclose(spectra.gains(wavelet, 4)[spectrum], spreads, rtol=0.03)
 
 
 def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud(real_data):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from tests import reference
-from xgeb.noise.measure.scale import mad, refined
+from xgeb.noise.scale import mad, weighted_sigma
 
 
 def whole(x):
@@ -30,6 +30,6 @@ def test_refining_is_unbiased_steadier_and_ignores_outliers():
     x[::50] = 1e6
     first = np.arange(0, x.size, 500)
     plain = mad(x, first, first + 500)
-    better = refined(x, first, first + 500, np.ones_like(first))
+    better = weighted_sigma(x, first, first + 500, np.ones_like(first))
     assert better.mean() == pytest.approx(3, rel=0.005)
     assert better.std() < 0.75 * plain.std()

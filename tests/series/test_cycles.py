@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter, sawtooth, square
 
 from tests.helpers import coverage, mse, normal, rows, timed
-from xgeb.series.cycles.spectrum import BAND
-from xgeb.series.cycles.stretches import STRETCH, Stretches
+from xgeb.cycles.periodogram import BAND
+from xgeb.cycles.segments import STRETCH, Stretches
 
 T = np.arange(3000)
 

@@ -6,10 +6,10 @@ from scipy.signal import square
 
 from tests.helpers import normal
 from xgeb.compiled import workspace
-from xgeb.options import resolve
 from xgeb.series import footprint
-from xgeb.series.block import process
-from xgeb.series.fields import AxisJob
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import resolve
 
 
 @pytest.mark.parametrize("fields", [("denoised",), ("denoised", "stderr", "local_sigma", "advice")])
@@ -32,9 +32,9 @@ def test_the_estimate_covers_the_hardest_series(options, shape, fields, monkeypa
     values[:, ::50] = np.nan
     job = AxisJob(resolve(**options), shape[1], fields=fields)
     monkeypatch.setattr(workspace, "KEPT_BYTES", 0)
-    process(values, job=job, axis=1)  # compiles, and fills the tables that all series share
+    denoise_block(values, job=job, axis=1)  # compiles, and fills the tables that all series share
     tracemalloc.start()
-    result = process(values, job=job, axis=1)
+    result = denoise_block(values, job=job, axis=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak - result.nbytes <= footprint.working_bytes(job, values.dtype, False, shape[0])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from xgeb.series.cycles import fourier
+from xgeb.cycles import fourier
 
 
 @pytest.mark.parametrize(("dtype", "slack"), [("f4", 2e-5), ("f8", 1e-12)])

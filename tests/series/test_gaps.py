@@ -10,7 +10,7 @@ from signals import signal
 
 from tests.helpers import coverage, mse, normal, rows, timed, wave
 from xgeb.noise.model import Noise, Samples
-from xgeb.series import trend
+from xgeb.series import kalman
 
 T = np.arange(3000)
 CLEAR = gaussian_filter1d(normal(8, T.size, seed=9), 2) > 0  # half the samples, in short runs
@@ -28,10 +28,10 @@ def test_the_curve_is_a_smoothing_spline():
     t = np.cumsum(np.random.default_rng(0).exponential(size=300) + 0.05)
     y = 10 * np.sin(t / 20) + normal(300)
     samples = Samples(y[None], np.array([300]), t[None], *[None] * 5)
-    curve = trend.smooth(samples, Noise.constant(np.ones(1)), np.zeros((1, 300), bool), True)
+    curve = kalman.smooth(samples, Noise.constant(np.ones(1)), np.zeros((1, 300), bool), True)
 
     def distance(log_stiffness):
-        return mse(make_smoothing_spline(t, y, lam=np.exp(log_stiffness))(t), y - curve.removed[0])
+        return mse(make_smoothing_spline(t, y, lam=np.exp(log_stiffness))(t), y - curve.residual[0])
 
     best = minimize_scalar(distance, bounds=(0, 15), options={"xatol": 1e-8})
     assert best.fun < 1e-9

@@ -84,15 +84,15 @@ def test_one_series_never_changes_another(n, seed, options, dtype):
 def test_buffers_are_neither_read_stale_nor_overrun(junk, n, seed, options):
     array, guards = with_gaps(lively(n, 3, seed), seed), []
 
-    def take(space, name, *shape):
+    def empty(shape, dtype):
         size = int(np.prod(shape))
-        buffer = np.full(size + 128, junk, space.dtype)
+        buffer = np.full(size + 128, junk, dtype)
         guards.extend([buffer[:64], buffer[-64:]])
         return buffer[64:-64].reshape(shape)
 
     expected = array.geb.analyze("time", **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workspace.Workspace, "take", take)
+        patch.setattr(workspace, "empty", empty)
         xr.testing.assert_identical(array.geb.analyze("time", **options), expected)
     assert_array_equal(np.concatenate([[junk], *guards]), junk)
 

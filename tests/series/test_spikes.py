@@ -5,7 +5,7 @@ from scipy.ndimage import median_filter
 from scipy.signal import lfilter
 
 from tests.helpers import METHODS, coverage, mse, normal, rows, wave
-from xgeb.series.spikes import running_median
+from xgeb.noise.spikes import running_median
 
 T = np.arange(3000)
 

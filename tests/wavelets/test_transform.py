@@ -6,17 +6,16 @@ from scipy.ndimage import convolve1d
 
 from tests import reference
 from tests.helpers import noisy, rows
-from xgeb.compiled.workspace import Workspace
-from xgeb.series.tile import Tile, copy_transposed
+from xgeb.compiled.rows import copy_transposed
+from xgeb.series.tile import Tile
 from xgeb.wavelets.transform import Transform
 
 WAVELETS = ["haar", "db2", "sym8"]
 
 
 def transform(y, wavelet, depth, **options):
-    space = Workspace(y.dtype)
-    tile = Tile.condense(y[None].copy(), space)
-    return tile, Transform(tile.x, tile.lengths, wavelet, np.array([depth]), space, **options)
+    tile = Tile.drop_gaps(y[None].copy())
+    return tile, Transform(tile.x, tile.lengths, wavelet, np.array([depth]), **options)
 
 
 @pytest.mark.parametrize("wavelet", WAVELETS)
@@ -68,8 +67,7 @@ def test_thinning_and_ends_stay_near_the_full_transform_of_the_mirrored_series(n
 @pytest.mark.parametrize("n", [16, 51, 400])
 def test_stationary_details_and_smooth_add_up_to_the_series_at_the_ends_too(n, wavelet):
     tile, coefficients = transform(noisy(n).values, wavelet, 1)
-    details, low = np.empty((1, n)), pywt.Wavelet(wavelet).dec_lo
-    coefficients.removed(details)
+    details, low = coefficients.inverse(), pywt.Wavelet(wavelet).dec_lo
     smooth = convolve1d(tile.x, np.correlate(low, low, "full") / 2, mode="reflect")
     assert_allclose(details + smooth, tile.x, atol=1e-10)
 

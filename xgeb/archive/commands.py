@@ -19,11 +19,13 @@ from xgeb.archive.running.claim import claim
 from xgeb.archive.running.progress import Progress
 from xgeb.archive.running.starting import Start
 from xgeb.archive.running.writing import Job
-from xgeb.labelled.checking import SettingsOptions, settings_from
+from xgeb.options import SettingsOptions, shows_options
+from xgeb.settings import resolve
 
 Names = str | Iterable[str] | None
 
 
+@shows_options
 def denoise_files(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike,
@@ -50,7 +52,6 @@ def denoise_files(
     """Denoise NetCDF files or a Zarr store of any size, and return the output's path.
 
     The output is the input with its measured variables denoised. It appears whole or not at all.
-    Beside those below, it takes the options of `xgeb.denoise`.
 
     Parameters
     ----------
@@ -87,12 +88,21 @@ def denoise_files(
         "zlib", "zstd" or "none", with a level if wanted, as in "zlib:4". By default, the input's.
     chunks
         The results' chunk size along these dimensions; -1 is all. By default, whole series.
+    **options
+
+    Returns
+    -------
+    pathlib.Path
+        The output.
     """
-    started, budget = time.perf_counter(), budget_for(memory, workers)
+    started = time.perf_counter()
+    budget = budget_for(memory, workers)
     request = _request(dim, variables, sigma, repeats, stderr, isel, compress, chunks, **options)
-    names, target = expand(inputs), Path(output).expanduser()
+    names = expand(inputs)
+    target = Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
-    folder, final = _check_paths(names, target, picture, scratch, overwrite), target.resolve()
+    folder = _check_paths(names, target, picture, scratch, overwrite)
+    final = target.resolve()
     if plot_at and picture is None:
         raise ValueError("plot_at= picks the series for a picture. Name its file with plot=.")
     with contextlib.ExitStack() as stack:
@@ -127,7 +137,8 @@ def inspect_files(
     inputs: Iterable[PathLike], *, memory: str | None, workers: int | None, **options: Any
 ) -> None:
     """Print what `denoise_files` would do with the same arguments."""
-    request, budget = _request(**options), budget_for(memory, workers)
+    request = _request(**options)
+    budget = budget_for(memory, workers)
     files = [open_file(name) for name in expand(inputs)]
     report.show(report.inspection(prepare(files, request, budget)))
 
@@ -145,7 +156,8 @@ def _request(
 ) -> Request:
     if not isinstance(variables, str) and isinstance(variables, Iterable):
         variables = sorted(variables) if isinstance(variables, set) else list(variables)
-    settings, storage = settings_from(options), Storage.of(compress, chunks)
+    settings = resolve(**options)
+    storage = Storage.of(compress, chunks)
     return Request(settings, dim, variables, sigma, repeats, stderr, isel or {}, storage)
 
 

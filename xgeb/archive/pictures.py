@@ -42,7 +42,8 @@ def _figure(size: tuple[float, float]) -> Any:
 
 def _places(planned: VariablePlan, chosen: dict[str, int]) -> dict[str, Any]:
     """Return a slice for each of the map's two dimensions, and an index for every other."""
-    checked, name = planned.checked, planned.source.key[1]
+    checked = planned.checked
+    name = planned.source.key[1]
     sizes = dict(zip(map(str, checked.variable.dims), planned.source.shape, strict=True))
     sides = [str(dim) for dim in (checked.dim, *checked.job.settings.across)[-2:]]
     for dim, index in chosen.items():
@@ -64,7 +65,8 @@ def _places(planned: VariablePlan, chosen: dict[str, int]) -> dict[str, Any]:
 def _draw_map(
     plan: ArchivePlan, planned: VariablePlan, places: dict[str, Any], path: Path, output: Path
 ) -> None:
-    key, checked = planned.source.key, planned.checked
+    key = planned.source.key
+    checked = planned.checked
     region: Region = tuple(k if isinstance(k, slice) else slice(k, k + 1) for k in places.values())
     sides = [dim for dim, k in places.items() if isinstance(k, slice)]
     shape = [places[dim].stop - places[dim].start for dim in sides]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from xgeb.archive import sample, weather
-from xgeb.archive.formats.model import Key
+from xgeb.archive.formats.data_model import Key
 from xgeb.archive.planning.budget import PROGRAM
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.archive.running.finishing import (
@@ -19,11 +19,11 @@ from xgeb.archive.running.finishing import (
 )
 from xgeb.archive.running.progress import plain
 from xgeb.arrays import Array
-from xgeb.grids import likeness
-from xgeb.labelled import dimension, findings
+from xgeb.diagnostics import findings, neighbours
+from xgeb.labelled import dimension
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
-from xgeb.series.fields import Status
+from xgeb.series.outputs import Status
 
 
 def show(lines: list[str]) -> None:
@@ -39,7 +39,8 @@ def choice(plan: ArchivePlan) -> list[str]:
     ]
     along, turning, passed = (collections.defaultdict(list) for _ in range(3))
     for key, planned in plan.denoised.items():
-        job, dim = planned.checked.job, planned.checked.dim
+        job = planned.checked.job
+        dim = planned.checked.dim
         ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
         shared = " and ".join(map(str, job.settings.across))
         across = f", across {shared}" * bool(shared)
@@ -83,8 +84,8 @@ def _tally(counts: Array) -> str:
 
 
 def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
-    sums = {key: own[-likeness.SIZE :] for key, own in counts.items()}
-    counts = {key: own[: -likeness.SIZE].astype(int) for key, own in counts.items()}
+    sums = {key: own[-neighbours.SIZE :] for key, own in counts.items()}
+    counts = {key: own[: -neighbours.SIZE].astype(int) for key, own in counts.items()}
     total = np.sum(list(counts.values()), axis=0)
     lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
     alike = collections.defaultdict(list)
@@ -128,7 +129,8 @@ def _is_blanked(counts: Array) -> bool:
 
 def _other_dimension(plan: ArchivePlan) -> list[str]:
     for key, planned in plan.denoised.items():
-        sizes, dim = planned.checked.variable.sizes, planned.checked.dim
+        sizes = planned.checked.variable.sizes
+        dim = planned.checked.dim
         longer = [other for other, size in sizes.items() if size > sizes[dim]]
         if (found := dimension.hint(plan.groups[key[0]], longer)) is not None:
             return [f"No series is long enough. Did you mean --dim {found}?"]
@@ -139,7 +141,8 @@ def inspection(plan: ArchivePlan) -> list[str]:
     lines = choice(plan)
     for key, planned in plan.denoised.items():
         lines += ["", *_variable(key, planned)]
-    items, budget = plan.denoised.values(), plan.budget
+    items = plan.denoised.values()
+    budget = plan.budget
     peak = max(item.schedule.peak for item in items) + min(PROGRAM, budget.memory - budget.usable)
     return [
         *lines,
@@ -151,15 +154,13 @@ def inspection(plan: ArchivePlan) -> list[str]:
 
 
 def _variable(key: Key, planned: VariablePlan) -> list[str]:
-    seen, schedule, variable = (
-        sample.take(planned),
-        planned.schedule,
-        planned.checked.variable,
-    )
+    seen = sample.take(planned)
+    schedule = planned.schedule
+    variable = planned.checked.variable
     sizes = ", ".join(f"{dim}={size}" for dim, size in variable.sizes.items())
     outside = int(np.isinf(seen.values).sum())
     gaps = int((~np.isfinite(seen.values)).sum())
-    found = findings.describe(seen.fields, planned.checked, planned.checked.axis)
+    found = planned.checked.describe(seen.fields, planned.checked.axis)
     votes = findings.votes(seen.fields["advice"], seen.fields["sigma"])
     if advice := findings.suggestion(votes, flags=True):
         found["hint"] = advice

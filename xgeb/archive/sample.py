@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key
+from xgeb.archive.formats.data_model import Key
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.arrays import Array, Region, along, extent, fit_shape
+from xgeb.arrays import Array, Region, extent, fit_shape, replace_at
 from xgeb.cf.attributes import text
-from xgeb.grids import likeness, window
-from xgeb.labelled import findings, layout
-from xgeb.series.block import process
-from xgeb.series.fields import Status
+from xgeb.diagnostics import findings, neighbours
+from xgeb.grids import pipeline
+from xgeb.labelled import layout
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import Status
 
 MOST_VALUES = 1 << 22
 MOST_INFLATED = 1 << 29  # bytes
@@ -30,45 +31,53 @@ class Sample:
 
 def take(planned: VariablePlan) -> Sample:
     """Read and analyse all of a small variable, else what a few seconds allow of its middle."""
-    source, job, axis = planned.source, planned.checked.job, planned.checked.axis
+    source = planned.source
+    job = planned.checked.job
+    axis = planned.checked.axis
     region = _middle(planned)
     steps = region[axis].stop
     job = job.head(steps) if steps < job.length else job
     job = dataclasses.replace(job, fields=("denoised", *findings.FIELDS))
     values = source.read(region)
     known = None if planned.sigma is None else planned.sigma.read(region)
-    packed = process(values, known, job=job, axis=axis)
+    packed = denoise_block(values, known, job=job, axis=axis)
     alone = job.split(packed, axis)
     done = (alone["status"] == Status.DENOISED).any(axis=axis)
-    alike = likeness.tally(values, alone["denoised"], axis, job.settings.period, done)
+    alike = neighbours.tally(values, alone["denoised"], axis, job.settings.period, done)
     if planned.mosaic is not None:
-        packed = window.process(values, known, job=job, axis=axis, across=planned.mosaic.across)
+        packed = pipeline.denoise_window_block(
+            values, known, job=job, axis=axis, across=planned.mosaic.across
+        )
     return Sample(region, extent(region) == source.shape, values, job.split(packed, axis), alike)
 
 
 def _middle(planned: VariablePlan) -> Region:
-    source, job, axis = planned.source, planned.checked.job, planned.checked.axis
+    source = planned.source
+    job = planned.checked.job
+    axis = planned.checked.axis
     affordable = source.chunks[axis] * max(MOST_INFLATED // max(source.chunk_bytes, 1), 1)
     cells = 4 if planned.mosaic is None else planned.mosaic.cells
     steps = (
         min(job.length, affordable, MOST_VALUES // cells) if len(job.segments) == 1 else job.length
     )
-    sizes = fit_shape(along(source.shape, axis, 1), MOST_VALUES // max(steps, 1))
+    sizes = fit_shape(replace_at(source.shape, axis, 1), MOST_VALUES // max(steps, 1))
     if planned.mosaic is not None:
         sizes = list(planned.mosaic.largest)
     middle = tuple(
         slice((n - k) // 2, (n - k) // 2 + k) if n else slice(0, 0)
         for n, k in zip(source.shape, sizes, strict=True)
     )
-    region = source.affordable(along(middle, axis, slice(0, steps)), MOST_INFLATED, axis)
-    return region if len(job.segments) == 1 else along(region, axis, slice(0, job.length))
+    region = source.affordable(replace_at(middle, axis, slice(0, steps)), MOST_INFLATED, axis)
+    return region if len(job.segments) == 1 else replace_at(region, axis, slice(0, job.length))
 
 
 def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.DataArray, Any]:
     """Return a series and its known noise level: the chosen one, or else a well-filled one."""
     planned = plan.denoised[key]
-    checked, source = planned.checked, planned.source
-    dims, axis = [str(dim) for dim in checked.variable.dims], checked.axis
+    checked = planned.checked
+    source = planned.source
+    dims = [str(dim) for dim in checked.variable.dims]
+    axis = checked.axis
     sizes = {d: n for d, n in zip(dims, source.shape, strict=True) if d != checked.dim}
     if 0 in source.shape:
         raise ValueError(f"Cannot plot {key[1]}, which is empty. Leave out plot=.")
@@ -105,12 +114,13 @@ def one_series(plan: ArchivePlan, key: Key, chosen: dict[str, int]) -> tuple[xr.
 
 def _best_place(planned: VariablePlan) -> dict[str, int]:
     """Return the index of the sample's series with the median noise among those denoised."""
-    sample, checked = take(planned), planned.checked
+    sample = take(planned)
+    checked = planned.checked
     sigma = sample.fields["sigma"]
     ranked = np.argsort(sigma, axis=None)  # NaN, for series left unchanged, sorts last
     index = np.unravel_index(ranked[np.isfinite(sigma).sum() // 2], sigma.shape)
     names = tuple(map(str, checked.variable.dims))
-    names = along(names, checked.axis, "series") if len(checked.job.segments) > 1 else names
+    names = replace_at(names, checked.axis, "series") if len(checked.job.segments) > 1 else names
     return {
         name: int(k) + part.start for name, k, part in zip(names, index, sample.region, strict=True)
     }

@@ -2,13 +2,13 @@
 
 import collections
 
-from xgeb.archive.formats.model import Key
+from xgeb.archive.formats.data_model import Key
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.arrays import Array
 from xgeb.cf.attributes import text
-from xgeb.grids.likeness import Likeness
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.diagnostics.neighbours import Likeness
 from xgeb.labelled.selection import label
+from xgeb.labelled.variable import CheckedVariable
 
 # A correlation between neighbours is the share of the variance that they have in common.
 MOSTLY = 0.5
@@ -26,11 +26,13 @@ def _finding(checked: CheckedVariable, sums: Array) -> tuple[str, str, str] | No
     amount = f"{found.size:.3g} {units}".strip() + f" rms, neighbours' correlation {highest:z.2f}"
     if axes:
         verdict = f"{'probably' if highest >= MOSTLY else 'partly'} real"
-        reason, effect = "share it, as they do weather", "would keep what they share"
+        reason = "share it, as they do weather"
+        effect = "would keep what they share"
     else:
         axes = [k for k, value in found.kept.items() if value >= MOSTLY]
         verdict = "probably noise"
-        reason, effect = "share only the rest", "should do much better, unless they lie far apart"
+        reason = "share only the rest"
+        effect = "should do much better, unless they lie far apart"
     if not axes:
         return amount, "neighbours share neither that nor much else", ""
     dims = [str(checked.variable.dims[k]) for k in axes]

@@ -63,7 +63,8 @@ def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None
     """
     if sure := direction_period(name, variable):
         return sure
-    turn, said = full_turn(variable), description(name, variable)
+    turn = full_turn(variable)
+    said = description(name, variable)
     bare = units.is_none(text(variable, "units"))
     if bare and _BARE_DIRECTION.fullmatch(words(name)):
         rows = sample()  # it has no units, so degrees need values beyond those of radians

@@ -9,8 +9,7 @@ import xarray as xr
 from xgeb.arrays import DEFAULT_FILL, Array, float_type
 from xgeb.cf.attributes import Attributes, Variable
 from xgeb.cf.missing import MARKERS, gap_markers, is_marked
-from xgeb.cf.packing import PACKING, as_meant, meant_type, scale_and_offset
-from xgeb.cf.ranges import declared_range
+from xgeb.cf.packing import PACKING, as_meant, declared_range, meant_type, scale_and_offset
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +69,8 @@ class Masker:
         return values
 
     def _resigned(self, block: Array) -> Array:
-        (scale, offset), span = self.packing, 256.0**self.stored.itemsize
+        (scale, offset) = self.packing
+        span = 256.0**self.stored.itemsize
         lowest = np.iinfo(self.meant or self.stored).min
         turns = np.floor(((block - offset) / scale - lowest + 0.5) / span)
         return (block - turns * span * scale).astype(block.dtype)
@@ -78,7 +78,8 @@ class Masker:
     def _gaps(self, block: Array) -> Array:
         if self.packing == (1, 0):
             return is_marked(block, self.markers)
-        gaps, (scale, offset) = np.zeros(block.shape, bool), self.packing
+        gaps = np.zeros(block.shape, bool)
+        (scale, offset) = self.packing
         for marker in self.markers:
             near = 1e-6 * abs(marker) if self.stored.kind == "f" else 0.5
             gaps |= abs(block - np.float64(marker * scale + offset)) <= near * abs(scale)
@@ -94,8 +95,10 @@ def stored_attributes(variable: Variable) -> dict[Any, Any]:
 def masker(variable: xr.Variable) -> Masker | None:
     """Return what finishes the decoding of a variable, or None if nothing can be left to do."""
     encoding = variable.encoding
-    attrs, stored = stored_attributes(variable), np.dtype(encoding.get("dtype", variable.dtype))
-    meant, packing = meant_type(attrs, stored), scale_and_offset(encoding)
+    attrs = stored_attributes(variable)
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    meant = meant_type(attrs, stored)
+    packing = scale_and_offset(encoding)
     markers = gap_markers(attrs, stored, prefilled="compressors" not in encoding)  # as Zarr's has
     # xarray has masked the markers that it took, unless they are text or of the other sign.
     taken = [encoding[name] for name in MARKERS if name in encoding]

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xgeb.cf import clocks, links, roles
-from xgeb.cf.attributes import text, variables_of, words
+from xgeb.cf import roles, time_variables
+from xgeb.cf.attributes import bounds, text, variables_of, words
 
 Labelled = xr.DataArray | xr.Dataset
 
@@ -34,7 +34,7 @@ def usable_dimensions(obj: Labelled) -> list[Hashable]:
     """Return the dimensions, less those that number the edges of a cell."""
     variables = variables_of(obj)
     edges = {dim for dim, size in obj.sizes.items() if size <= 4 and _EDGES.fullmatch(words(dim))}
-    for name in links.bounds(variables):
+    for name in bounds(variables):
         few = [dim for dim in variables[name].dims[-1:] if obj.sizes[dim] <= 8]
         edges.update(dim for dim in few if dim not in variables or obj.sizes[dim] == 2)
     return [dim for dim in obj.dims if dim not in edges or str(dim).lower() == "time"]
@@ -67,9 +67,10 @@ def is_at_one_place(obj: Labelled) -> bool:
 
 def cast_dimension(obj: Labelled) -> Hashable | None:
     """Return the dimension that runs along each profile."""
-    variables, usable = variables_of(obj), usable_dimensions(obj)
+    variables = variables_of(obj)
+    usable = usable_dimensions(obj)
     casts = {d for v in variables.values() if text(v, "cf_role") for d in v.dims}
-    times = {v.dims[0] for v in variables.values() if v.ndim == 1 and clocks.is_time(v)}
+    times = {v.dims[0] for v in variables.values() if v.ndim == 1 and time_variables.is_time(v)}
     vertical = {d for name, v in variables.items() if _is_vertical(name, v) for d in v.dims}
     vertical |= {dim for dim in usable if _VERTICAL.fullmatch(words(dim))}
     free = [dim for dim in usable if dim not in casts | times | horizontal_dimensions(obj)]

@@ -48,7 +48,8 @@ def default_fill(stored: np.dtype[Any]) -> Any:
     """Return what NetCDF holds in a cell that was never written."""
     if stored.kind == "f":
         return DEFAULT_FILL
-    wide, limits = stored.itemsize == 8, np.iinfo(stored)
+    wide = stored.itemsize == 8
+    limits = np.iinfo(stored)
     return limits.min + 1 + wide if stored.kind == "i" else limits.max - wide
 
 
@@ -58,7 +59,8 @@ def gap_markers(attrs: Attributes, stored: np.dtype[Any], prefilled: bool) -> li
     NetCDF is `prefilled` with a default, and Zarr is not. Bytes use every value for data, and so do
     integers that are meant as the other kind.
     """
-    markers, meant = declared_markers(attrs, marker_names(attrs)), meant_type(attrs, stored)
+    markers = declared_markers(attrs, marker_names(attrs))
+    meant = meant_type(attrs, stored)
     if meant != stored:
         return [wrapped(marker, stored, meant) for marker in markers]
     if prefilled and "_FillValue" not in attrs and stored.kind in "fiu" and stored.itemsize > 1:

@@ -1,4 +1,4 @@
-"""How stored numbers stand for physical ones: their sign, scale and offset."""
+"""How stored numbers stand for physical ones: their sign, scale, offset and valid range."""
 
 from typing import Any
 
@@ -31,7 +31,8 @@ def _has_unsigned_range(attrs: Attributes, stored: np.dtype[Any]) -> bool:
     low, high = range_ends(attrs)
     if not high.size or high.dtype.kind == "f" or (low.size and low[0] < 0):
         return False
-    top, span = int(high[0]), 256**stored.itemsize
+    top = int(high[0])
+    span = 256**stored.itemsize
     if top < 0 and low.size:
         top += span
     return span // 2 <= top < span if stored.itemsize == 1 else top == span - 1
@@ -46,7 +47,8 @@ def range_ends(attrs: Attributes) -> tuple[Array, Array]:
 
 def wrapped(number: Any, stored: np.dtype[Any], meant: np.dtype[Any]) -> Any:
     """Return an attribute's number in the meant type, if it is written in the stored one."""
-    own, wanted = np.iinfo(stored), np.iinfo(meant)
+    own = np.iinfo(stored)
+    wanted = np.iinfo(meant)
     if not own.min <= number <= own.max:
         return number
     return (number - wanted.min) % 256**meant.itemsize + wanted.min
@@ -57,7 +59,8 @@ def as_meant(raw: Array, attrs: Attributes) -> Array:
 
 
 def scale_and_offset(attrs: Attributes) -> tuple[float, float]:
-    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    scale = attrs.get("scale_factor", 1)
+    offset = attrs.get("add_offset", 0)
     try:
         return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
     except (ValueError, IndexError):
@@ -71,3 +74,50 @@ def unpacked_type(attrs: Attributes, stored: np.dtype[Any]) -> np.dtype[Any]:
     scale, offset = scale_and_offset(attrs)
     coarse = (scale, offset) != (1, 0) and abs(offset) > 2**20 * abs(scale)
     return np.dtype(float) if coarse else float_type(stored)
+
+
+Range = tuple[float, float]
+
+# These describe the noisy values, often in packed units. A reader would mask results by them.
+RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
+
+
+def declared_range(attrs: Attributes, stored: np.dtype[Any]) -> tuple[Range, bool]:
+    """Return the valid range, and whether it is in stored units: the attribute's type tells."""
+    low, high = range_ends(attrs)
+    in_floats = any(end.size and end.dtype.kind == "f" for end in (low, high))
+    physical = scale_and_offset(attrs) != (1, 0) and stored.kind in "iu" and in_floats
+    limits = _limit(low, attrs, stored, -np.inf), _limit(high, attrs, stored, np.inf)
+    return (min(limits), max(limits)), not physical
+
+
+def _limit(end: Array, attrs: Attributes, stored: np.dtype[Any], otherwise: float) -> float:
+    if not end.size:
+        return otherwise
+    if stored.kind == "f":
+        with np.errstate(over="ignore"):
+            end = end.astype(stored)
+    elif end.dtype.kind != "f" and (meant := meant_type(attrs, stored)) != stored:
+        return float(wrapped(int(end[0]), stored, meant))
+    return otherwise if np.isnan(end[0]) else float(end[0])
+
+
+def valid_range(attrs: Attributes, stored: np.dtype[Any]) -> Range:
+    """Return the valid range in physical units; infinite where none is declared."""
+    (low, high), in_stored_units = declared_range(attrs, stored)
+    scale, offset = scale_and_offset(attrs) if in_stored_units else (1, 0)
+    ends = (low * scale + offset, high * scale + offset) if scale else (-np.inf, np.inf)
+    return min(ends), max(ends)
+
+
+def without_range(attrs: Attributes) -> dict[str, Any]:
+    return {name: value for name, value in attrs.items() if name not in RANGES}
+
+
+def in_other_units(attrs: Attributes) -> dict[str, Any]:
+    """Return the attributes with a packed range taken as physical, or a physical one as packed."""
+    other = {}
+    for name in ("valid_range", "valid_min", "valid_max"):
+        if (ends := numbers(attrs, name)).size and (abs(ends) < 2**63).all():
+            other[name] = ends.astype(np.int64 if ends.dtype.kind == "f" else float)
+    return without_range(attrs) | other

@@ -7,12 +7,13 @@ import numpy as np
 
 from xgeb.cf import units
 from xgeb.cf.angles import direction_period, full_turn
-from xgeb.cf.attributes import Variable, attribute, description, text, words
-from xgeb.cf.clocks import is_timekeeping
-from xgeb.cf.links import is_named_bounds
+from xgeb.cf.attributes import Variable, attribute, description, is_named_bounds, text, words
 from xgeb.cf.packing import PACKING
+from xgeb.cf.time_variables import is_timekeeping
 
-CODES, TOTALS, NOT_NUMBERS = "flags or codes", "running totals", "not real numbers"
+CODES = "flags or codes"
+TOTALS = "running totals"
+NOT_NUMBERS = "not real numbers"
 
 _CODE_UNITS = re.compile(
     r"\b(codes?|flags?|table|categor\w+|class(es)?|enum\w*|bool\w*|bit ?(mask|field)|status|mask"
@@ -159,7 +160,8 @@ def may_be_label(name: Hashable, variable: Variable) -> bool:
 
 
 def _is_flag(name: Hashable, variable: Variable, added: list[str]) -> bool:
-    unit, stored = text(variable, "units"), variable.encoding.get("dtype")
+    unit = text(variable, "units")
+    stored = variable.encoding.get("dtype")
     if (
         {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
         or "enum" in (getattr(stored, "metadata", None) or {})

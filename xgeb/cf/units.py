@@ -103,10 +103,13 @@ def _respelled(units: str) -> str:
 @functools.cache
 def parse(units: str) -> tuple[Fraction, Powers]:
     """Return the size of a product of units, and the power of each base unit in it."""
-    size, powers = Fraction(1), collections.Counter[str]()
-    signs, divide = [1], False  # the sign within each open bracket
+    size = Fraction(1)
+    powers = collections.Counter[str]()
+    signs = [1]
+    divide = False  # the sign within each open bracket
     for mark, term, exponent in _TERM.findall("" if is_none(units) else _respelled(units)):
-        sign, divide = -signs[-1] if divide else signs[-1], mark == "/"
+        sign = -signs[-1] if divide else signs[-1]
+        divide = mark == "/"
         if mark == "(":
             signs.append(sign)
         elif mark == ")":
@@ -124,7 +127,8 @@ def ratio(units: str, target: str) -> Fraction | None:
         units, target = target, units
     if _SALINITY.fullmatch(units):  # the same numbers are labelled 1, 1e-3 or g/kg as well
         return Fraction(1) if _SALINITY.fullmatch(target) or not parse(target)[1] else None
-    (size, powers), (target_size, target_powers) = parse(units), parse(target)
+    (size, powers) = parse(units)
+    (target_size, target_powers) = parse(target)
     return size / target_size if powers == target_powers else None
 
 

@@ -1,4 +1,8 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+Numba notices a change only in a kernel's own file, and neither pip nor git removes its cache files.
+So each cache file is named after a fingerprint of the source, and those of other sources go.
+"""
 
 import contextlib
 import functools
@@ -13,8 +17,6 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
-
-from xgeb.compiled import cache
 
 ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once more
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -81,13 +83,13 @@ class Kernel:
         target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
         digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
         clone = types.FunctionType(self.function.__code__, self.function.__globals__)
-        clone.__qualname__ = f"{self.function.__qualname__}_{cache.FINGERPRINT}_{digest}"
+        clone.__qualname__ = f"{self.function.__qualname__}_{FINGERPRINT}_{digest}"
         try:
             compiled = numba.njit([signature], cache=True, **self.flags)(clone)
         except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
             return numba.njit([signature], **self.flags)(clone)
         if compiled.stats.cache_misses:
-            cache.remove_stale(Path(compiled.stats.cache_path))
+            remove_stale(Path(compiled.stats.cache_path))
         return compiled
 
 
@@ -114,3 +116,32 @@ def strict_helper(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Paste a function into the kernel that calls it. Used once, that compiles faster."""
     return cast(Function, numba.njit(inline="always", **_FLAGS)(function))
+
+
+PACKAGE = Path(__file__).parents[1]
+# Imports point down, so no kernel is built from these upper layers.
+WITHOUT_KERNELS = {
+    *("accessor", "api", "archive", "cf", "chunked", "cli"),
+    *("labelled", "options", "plotting", "theory", "workers"),
+}
+
+
+def _fingerprint() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(PACKAGE.rglob("*.py")):
+        name = path.relative_to(PACKAGE).with_suffix("")
+        if name.parts[0] not in WITHOUT_KERNELS and path.is_file():
+            digest.update(name.as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+# Taken at import, since the files may be upgraded under a process that is running.
+FINGERPRINT = _fingerprint()
+
+
+def remove_stale(folder: Path) -> None:
+    """Remove other sources' kernels from a cache folder, and from beside the source."""
+    for path in [*folder.glob("*.nb[ic]"), *PACKAGE.rglob("*.nb[ic]")]:
+        if FINGERPRINT not in path.name:
+            with contextlib.suppress(OSError):  # read-only, or another worker was first
+                path.unlink()

@@ -11,7 +11,8 @@ def split(values: Array, planes: Array) -> None:
     """Write byte k of each value, counted from the lowest, to planes[k]."""
     word = values.dtype.type
     for k in range(len(planes)):
-        plane, shift = planes[k], word(8 * k)
+        plane = planes[k]
+        shift = word(8 * k)
         for i in range(values.size):
             plane[i] = np.uint8(word(values[i] >> shift))
 

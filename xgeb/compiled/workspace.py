@@ -1,58 +1,75 @@
-"""Buffers that the tiles of a block share, so that they stay in cache and fault in once."""
+"""Large arrays from a pool, so that one tile after another finds its memory in cache.
 
-import contextlib
-import functools
+Fresh pages for each tile would cost a tenth of the time. An array's memory returns to the pool when
+the last reference to it goes, so no caller needs to know who else uses the pool.
+"""
+
+import dataclasses
 import math
 import threading
-from collections.abc import Iterator
+import weakref
 from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
 
-KEPT_BYTES = 96 << 20  # a thread keeps a workspace up to this size for its next block
+CACHE_LINE = 64  # bytes
+SMALLEST_POOLED = 1 << 16  # bytes; malloc reuses smaller blocks by itself
+KEPT_BYTES = 96 << 20  # a thread keeps a pool up to this size for its next block
 
-_kept = threading.local()
+
+@dataclasses.dataclass(eq=False)
+class _Buffer:
+    memory: Array
+    borrower: weakref.ref[Array] | None = None
+
+    @property
+    def is_free(self) -> bool:
+        return self.borrower is None or self.borrower() is None
+
+
+class _Pool(threading.local):
+    def __init__(self) -> None:
+        self.buffers: list[_Buffer] = []
+
+
+_pool = _Pool()
 
 
 def aligned(size: int, dtype: np.dtype[Any]) -> Array:
-    """Return uninitialised values that start on a cache line."""
-    fresh = np.empty(size + 16, dtype)
-    return fresh[-fresh.__array_interface__["data"][0] % 64 // fresh.itemsize :][:size]
+    """Return uninitialised values that start on a cache line. They are not from the pool."""
+    fresh = np.empty(size + CACHE_LINE, dtype)
+    offset = -fresh.__array_interface__["data"][0] % CACHE_LINE // fresh.itemsize
+    return fresh[offset : offset + size]
 
 
-class Workspace:
-    """Named buffers of one float type, aligned to cache lines. They hold whatever was left."""
-
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
-        self._buffers: dict[str, Array] = {}
-
-    @functools.cached_property
-    def spare(self) -> "Workspace":
-        """Other buffers, for work that must leave these as they are."""
-        return Workspace(self.dtype)
-
-    def take(self, name: str, *shape: int) -> Array:
-        size = math.prod(shape)
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers.pop(name, None)
-            self._buffers[name] = aligned(size + size // 16, self.dtype)
-        return self._buffers[name][:size].reshape(shape)
-
-    @property
-    def nbytes(self) -> int:
-        spare = self.spare.nbytes if "spare" in vars(self) else 0
-        return spare + sum(buffer.nbytes for buffer in self._buffers.values())
+def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Return an uninitialised array that starts on a cache line."""
+    size = math.prod(shape)
+    if size * dtype.itemsize < SMALLEST_POOLED:
+        return aligned(size, dtype).reshape(shape)
+    buffer = _free_buffer(size * dtype.itemsize)
+    # Through a memoryview, so that views of the array keep the array alive, and not the buffer.
+    array = np.frombuffer(buffer.memory.data, dtype, size)
+    buffer.borrower = weakref.ref(array)
+    return array.reshape(shape)
 
 
-@contextlib.contextmanager
-def borrow(dtype: np.dtype[Any]) -> Iterator[Workspace]:
-    """Lend this thread's workspace. Fresh pages for each block would cost a tenth of the time."""
-    space = vars(_kept).pop("space", None)
-    if space is None or space.dtype != dtype:
-        space = Workspace(dtype)
-    yield space
-    if space.nbytes <= KEPT_BYTES:
-        _kept.space = space
+def _free_buffer(nbytes: int) -> _Buffer:
+    """Return the smallest free buffer that is large enough, or else a new one."""
+    free = sorted((b for b in _pool.buffers if b.is_free), key=lambda b: b.memory.size)
+    for buffer in free:
+        if nbytes <= buffer.memory.size <= 2 * nbytes:
+            return buffer
+    if outgrown := [buffer for buffer in free if buffer.memory.size < nbytes]:
+        _pool.buffers.remove(outgrown[-1])
+    # The spare sixteenth lets the next tile be slightly larger.
+    _pool.buffers.append(_Buffer(aligned(nbytes + nbytes // 16, np.dtype(np.uint8))))
+    return _pool.buffers[-1]
+
+
+def trim() -> None:
+    """Give this thread's pool back to the system, if it is large."""
+    if sum(buffer.memory.size for buffer in _pool.buffers) > KEPT_BYTES:
+        _pool.buffers.clear()

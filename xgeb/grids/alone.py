@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.series import circle
-from xgeb.series.block import process
-from xgeb.series.fields import AxisJob
+from xgeb.series import circular
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob
 
 SQUARABLE = 1e15  # float32 holds the squares of noise levels up to this, and down to its inverse
 
@@ -28,13 +28,13 @@ def denoise(data: Array, known: Array | None, job: AxisJob) -> dict[str, Array]:
     if settings.period is None:  # else the bounds pick the turn
         settings = dataclasses.replace(settings, bounds=(None, None))
     job = dataclasses.replace(job, settings=settings, fields=names)
-    packed = process(data, known, job=job, axis=data.ndim - 1)
+    packed = denoise_block(data, known, job=job, axis=data.ndim - 1)
     return job.split(packed, data.ndim - 1)
 
 
 def removed(data: Array, denoised: Array, period: float | None) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        return data - denoised if period is None else circle.difference(data - denoised, period)
+        return data - denoised if period is None else circular.difference(data - denoised, period)
 
 
 def mean_slope(data: Array, known: Array | None, job: AxisJob, own: dict[str, Array]) -> Array:
@@ -49,7 +49,8 @@ def mean_slope(data: Array, known: Array | None, job: AxisJob, own: dict[str, Ar
     unit = 2.0 ** round(float(np.median(np.log2(levels)))) if levels.size else 1.0
     with np.errstate(all="ignore"):
         if not 1 / SQUARABLE < unit < SQUARABLE:
-            data, known = data / unit, None if known is None else known / unit
+            data = data / unit
+            known = None if known is None else known / unit
             own = denoise(data, known, job)
             sigma = own["sigma"]
         z = removed(data, own["denoised"], job.settings.period) / sigma

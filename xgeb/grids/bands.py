@@ -15,7 +15,7 @@ class Candidate(NamedTuple):
     """An estimate, and the degrees of freedom that it spent on each cell and band or step."""
 
     values: Array
-    freedom: Array
+    dof: Array
 
 
 @functools.lru_cache(maxsize=64)

@@ -56,7 +56,8 @@ def _shrink(blocks: Array, spacing: int) -> Array:
     spans = np.zeros(count, SPAN)
     spans["start"] = spans["first"] = size * np.arange(count)
     spans["stop"] = spans["last"] = spans["start"] + size
-    spans["spacing"], spans["total"] = spacing, blocks.size
+    spans["spacing"] = spacing
+    spans["total"] = blocks.size
     spans["sigma"][1:] = 1  # the bricks' means are kept
     slopes = np.ones_like(blocks)
     Geb().shrink(Blocks(blocks.reshape(-1), slopes.reshape(-1), spans))

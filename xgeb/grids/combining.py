@@ -8,8 +8,8 @@ from xgeb.arrays import Array
 from xgeb.grids import alone, errors, together
 from xgeb.grids.levels import Start
 from xgeb.grids.together import Removal
-from xgeb.options import Settings
-from xgeb.series.fields import Status
+from xgeb.series.outputs import Status
+from xgeb.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +25,12 @@ class Combiner:
 
     def __call__(self, spikes: Array | None) -> dict[str, Array]:
         """Return the blend's fields. `spikes` get an estimate, but have no say in it."""
-        data, good, fields = self.data, self.seen, self.own
+        data = self.data
+        good = self.seen
+        fields = self.own
         if spikes is not None:
-            data, good = np.where(spikes, fields["denoised"], data), self.seen & ~spikes
+            data = np.where(spikes, fields["denoised"], data)
+            good = self.seen & ~spikes
             fields = {name: values.copy() for name, values in fields.items()}
         shared = self._shared(data, good)
         own = alone.removed(data, fields["denoised"], self.settings.period)

@@ -21,7 +21,8 @@ TIE = 0.04  # eigenvalues that differ by less than this share count as equal
 
 def estimate(spectra: Array, variance: Array, used: Array, cells: int) -> Candidate:
     """Shrink the spectra of the `used` cells in patches of this many; the others give zero."""
-    cut, level = patches.over(used.shape, cells, overlap=1 / 7), np.sqrt(variance)[..., None]
+    cut = patches.over(used.shape, cells, overlap=1 / 7)
+    level = np.sqrt(variance)[..., None]
     white = cut.split(spectra * (used[..., None] / level))
     fitted, spent = _shrink(white, cut.split(used[..., None])[..., 0])
     values = cut.join(fitted)
@@ -53,7 +54,8 @@ def noise_edges(rows: Array, columns: int) -> tuple[Array, Array]:
 def standing_out(values: Array, rows: Array, columns: int) -> tuple[Array, Array]:
     """Return which leading eigenvalues stand above noise of an unknown level, and its variance."""
     k = np.arange(values.shape[1])
-    height, width = np.maximum(rows - k, 1), columns - k
+    height = np.maximum(rows - k, 1)
+    width = columns - k
     floor = np.cumsum(values[:, ::-1], axis=1)[:, ::-1] / (height * width)
     passes = values > CLEARANCE * floor * (np.sqrt(height) + np.sqrt(width)) ** 2
     strong = np.logical_and.accumulate(passes & (k < np.minimum(rows, columns) // 2), axis=1)
@@ -63,7 +65,8 @@ def standing_out(values: Array, rows: Array, columns: int) -> tuple[Array, Array
 
 def _shrink(white: Array, used: Array) -> tuple[Array, Array]:
     """Return the estimate for a stack of patches with unit noise, and its degrees of freedom."""
-    length, rows = white.shape[-1], used.sum(axis=1, keepdims=True)
+    length = white.shape[-1]
+    rows = used.sum(axis=1, keepdims=True)
     values, vectors = decompose(white)
     low, high = noise_edges(rows, length)
     rank = max(int((values > high).sum(axis=1).max()), 1)

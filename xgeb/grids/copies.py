@@ -11,7 +11,8 @@ from xgeb.arrays import Array
 def originals(data: Array, seen: Array) -> Array:
     """Return, for each cell, the flat index of the first whose samples are the same."""
     rows = np.where(seen, data, np.nan).reshape(-1, data.shape[-1])
-    found, first = np.arange(len(rows)), dict[bytes, int]()
+    found = np.arange(len(rows))
+    first = dict[bytes, int]()
     for k in np.flatnonzero(seen.any(axis=-1)).tolist():
         found[k] = first.setdefault(rows[k].tobytes(), k)
     return found.reshape(data.shape[:-1])

@@ -48,10 +48,10 @@ def estimate(spectra: Array, variance: Array, cells: int) -> Candidate:
     coefficients = patches.along_axes([f.analysis for f in frames], spectra)
     noise = patches.along_axes([f.analysis**2 for f in frames], variance[..., None])
     width = bands.widths(spectra.shape[-1]).astype(spectra.dtype)
-    gain, freedom = _learn(bands.energy(coefficients) / (width * noise), width, frames)
+    gain, dof = _learn(bands.energy(coefficients) / (width * noise), width, frames)
     return Candidate(
         patches.along_axes([f.synthesis for f in frames], bands.scaled(coefficients, gain)),
-        patches.along_axes([f.synthesis * f.analysis.T for f in frames], freedom),
+        patches.along_axes([f.synthesis * f.analysis.T for f in frames], dof),
     )
 
 

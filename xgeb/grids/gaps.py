@@ -41,7 +41,8 @@ def regress(x: Array, seen: Array, variance: Array) -> Array:
     This needs no order among the cells, and only their relative `variance`.
     """
     used = seen.any(axis=-1, keepdims=True)
-    mean, level = x.mean(axis=-1, keepdims=True), np.sqrt(variance)[..., None]
+    mean = x.mean(axis=-1, keepdims=True)
+    level = np.sqrt(variance)[..., None]
     cut = patches.over(variance.shape, CELLS, overlap=1 / 3)
     white = cut.split((x - mean) * (used / level))
     for patch, present in zip(white, cut.split(seen), strict=True):
@@ -51,7 +52,8 @@ def regress(x: Array, seen: Array, variance: Array) -> Array:
 
 
 def _posterior_mean(patch: Array, seen: Array) -> Array:
-    length, rows = patch.shape[1], seen.any(axis=1).sum().reshape(1, 1)
+    length = patch.shape[1]
+    rows = seen.any(axis=1).sum().reshape(1, 1)
     values, vectors = components.decompose(patch[None].astype(np.float64))
     strong, noise = components.standing_out(values, rows, length)
     # With more components than this, the fit would follow the noise of a step's few samples.

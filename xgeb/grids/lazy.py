@@ -11,10 +11,10 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xgeb.arrays import Array, Region, extent, float_type
-from xgeb.grids.mosaic import Index, Mosaic, common, reaching
+from xgeb.grids.tiling import Index, WindowGrid, common, reaching
 
 
-def natural_chunks(mosaic: Mosaic) -> tuple[tuple[int, ...], ...]:
+def natural_chunks(mosaic: WindowGrid) -> tuple[tuple[int, ...], ...]:
     """Return chunks that start where the windows do."""
     return tuple(
         tuple(np.diff([*(s.start for s in each), n]).tolist())
@@ -23,7 +23,7 @@ def natural_chunks(mosaic: Mosaic) -> tuple[tuple[int, ...], ...]:
 
 
 def map_windows(
-    data: dsa.Array, sigma: dsa.Array | Callable[[Region], Array] | None, mosaic: Mosaic
+    data: dsa.Array, sigma: dsa.Array | Callable[[Region], Array] | None, mosaic: WindowGrid
 ) -> dsa.Array:
     """Return the job's fields in the chunks of `data`, which hold whole series.
 
@@ -31,7 +31,8 @@ def map_windows(
     """
     arrays: list[Any] = [data, sigma] if isinstance(sigma, dsa.Array) else [data]
     token = tokenize(data, sigma, mosaic.axis, mosaic.across, mosaic.job)
-    windows, name = f"window-{token}", f"denoise-{token}"
+    windows = f"window-{token}"
+    name = f"denoise-{token}"
     graph: dict[Any, Any] = {}
     cuts = [_stretches(array) for array in arrays]
     for index in mosaic:
@@ -73,5 +74,5 @@ def _gather(region: Region, places: list[Region], axis: int, *chunks: Array) -> 
     return out
 
 
-def _join(mosaic: Mosaic, region: Region, indexes: list[Index], *parts: Array) -> Array:
+def _join(mosaic: WindowGrid, region: Region, indexes: list[Index], *parts: Array) -> Array:
     return mosaic.join(region, dict(zip(indexes, parts, strict=True)).__getitem__)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.options import Settings
-from xgeb.series.fields import Status
+from xgeb.series.outputs import Status
+from xgeb.settings import Settings
 
 QUIETEST = 1e-3  # of a cell's noise level; no sample's is taken to be lower
 FEWEST_COUNTS = 0.1  # of a cell's mean; no sample is expected to have fewer
@@ -24,13 +24,15 @@ class Start(NamedTuple):
 
 def start(fields: dict[str, Array], known: Array | None, settings: Settings) -> Start:
     """Return the level from what each series found by itself, or was told."""
-    sigma, denoised = fields["sigma"], fields["status"] == Status.DENOISED
+    sigma = fields["sigma"]
+    denoised = fields["status"] == Status.DENOISED
     if not denoised.any():
         return Start(sigma, "known")
     if settings.noise == "counts":
         return Start(_of_counts(fields), "known")
     if known is None:
-        typical, local = np.quantile(sigma[denoised], 0.5, method="lower"), fields["local_sigma"]
+        typical = np.quantile(sigma[denoised], 0.5, method="lower")
+        local = fields["local_sigma"]
     else:
         local = known.astype(sigma.dtype)
         typical = np.fmax.reduce(local, axis=-1, keepdims=True)

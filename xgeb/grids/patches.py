@@ -75,7 +75,8 @@ def stitched(
 
 def sides(shape: Sequence[int], cells: int) -> tuple[int, ...]:
     """Return the sides of a box of about this many cells, as near a cube as the shape allows."""
-    result, room = list(shape), float(cells)
+    result = list(shape)
+    room = float(cells)
     for done, axis in enumerate(np.argsort(shape, kind="stable")):
         even = round(room ** (1 / (len(shape) - done)))
         result[axis] = min(shape[axis], max(even, 2))
@@ -102,7 +103,8 @@ class Patches:
         flat = np.arange(math.prod(shape)).reshape(shape)
         boxes = itertools.product(*(c.slices for c in covers))
         tapers = [outer(each).ravel() for each in itertools.product(*(c.tapers for c in covers))]
-        self._shape, self._index = shape, np.stack([flat[box].ravel() for box in boxes])
+        self._shape = shape
+        self._index = np.stack([flat[box].ravel() for box in boxes])
         places = self._index.ravel(), np.arange(self._index.size)
         self._tapers = sparse.csr_array((np.concatenate(tapers), places))
 
@@ -128,7 +130,8 @@ def outer(vectors: Sequence[Array]) -> Array:
 def along_axes(matrices: Sequence[Array], x: Array) -> Array:
     """Multiply each of the first axes of `x` by its matrix."""
     for axis, matrix in enumerate(matrices):
-        before, after = x.shape[:axis], x.shape[axis + 1 :]
+        before = x.shape[:axis]
+        after = x.shape[axis + 1 :]
         factor = matrix.astype(x.dtype, copy=False)
         if math.prod(after) > 1:
             x = factor @ x.reshape(math.prod(before), x.shape[axis], -1)

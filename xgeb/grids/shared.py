@@ -69,9 +69,10 @@ def _estimate(x: Array, seen: Array, start: Level, noise_model: str) -> Shared:
         x = np.where(seen, x, _by_frequency(x, level.variance, share).values)
         level = measured(x) if clouded else level
     steady = _by_frequency(x, level.variance, share)
-    bursts, is_image = _has_bursts(x, share > 0), x.ndim == 2
+    bursts = _has_bursts(x, share > 0)
+    is_image = x.ndim == 2
     if not (bursts or is_image or level.course.shape[-1] > 1):
-        return Shared(steady.values, steady.freedom, level.local)
+        return Shared(steady.values, steady.dof, level.local)
     every = [steady, bricks.estimate(x, level.local)]
     if bursts and is_image:
         every.append(bricks.estimate(x, level.local, bricks.SIDE // 2))
@@ -108,8 +109,10 @@ def _refills(share: Array) -> int:
 
 def _by_frequency(x: Array, variance: Array, share: Array) -> Candidate:
     """Blend the estimates that take the cosines of the whole stretch; give each cell's slope."""
-    length, spectra = x.shape[-1], scipy.fft.dct(x, norm="ortho")
-    used, present = share > 0, np.maximum(share, 0.1)
+    length = x.shape[-1]
+    spectra = scipy.fft.dct(x, norm="ortho")
+    used = share > 0
+    present = np.maximum(share, 0.1)
     # Stand-ins have no noise, but they do have errors: the root is halfway between the two.
     felt = variance * np.sqrt(present)
     every = [cosines.estimate(spectra, felt, cells) for cells in COSINE_CELLS]
@@ -117,11 +120,13 @@ def _by_frequency(x: Array, variance: Array, share: Array) -> Candidate:
     residuals = np.empty((*used.shape, len(every), length), x.dtype)
     for k, candidate in enumerate(every):
         np.subtract(spectra, candidate.values, out=residuals[..., k, :])
-    freedom = np.stack([c.freedom for c in every], axis=-2) / bands.widths(length)
-    freedom = _with_gaps(freedom, present[..., None, None]) * bands.widths(length)
-    slopes, edges = np.zeros(used.shape), bands.edges(length)
+    dof = np.stack([c.dof for c in every], axis=-2) / bands.widths(length)
+    dof = _with_gaps(dof, present[..., None, None]) * bands.widths(length)
+    slopes = np.zeros(used.shape)
+    edges = bands.edges(length)
     for first, last in itertools.pairwise([0, 1, int((edges < SLOW).sum()), edges.size - 1]):
-        where, spent = slice(edges[first], edges[last]), freedom[..., first:last].sum(axis=-1)
+        where = slice(edges[first], edges[last])
+        spent = dof[..., first:last].sum(axis=-1)
         penalty = spent * (variance * present)[..., None]
         w = blend.weights(residuals[..., where], penalty, used / variance)
         spectra[..., where] -= blend.mix(w, residuals[..., where])
@@ -141,8 +146,9 @@ def _by_moment(x: Array, seen: Array, variance: Array, every: list[Candidate]) -
 
     def moment(where: slice) -> tuple[Array, Array]:
         values = np.stack([c.values[..., where] for c in every], axis=-2)
-        slopes = np.stack([np.broadcast_to(c.freedom, x.shape)[..., where] for c in every], axis=-2)
-        there, local = seen[..., None, where], variance[..., None, where]
+        slopes = np.stack([np.broadcast_to(c.dof, x.shape)[..., where] for c in every], axis=-2)
+        there = seen[..., None, where]
+        local = variance[..., None, where]
         residuals = (x[..., None, where] - values) * there
         w = blend.weights(
             residuals, np.vecdot(slopes, local * there), 1 / local.mean(axis=(-2, -1)), NEAR

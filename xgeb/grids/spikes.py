@@ -17,7 +17,8 @@ SETTLED = 0.02  # of the spikes may still come or go
 
 def without(combine: Combiner) -> dict[str, Array]:
     """Return the fields with the spikes replaced, and marked."""
-    seen, by_itself = combine.seen, combine.own["spike"] > 0
+    seen = combine.seen
+    by_itself = combine.own["spike"] > 0
     spikes = seen & by_itself & ~_is_shared(by_itself & seen, seen)
     fields = combine(spikes)
     for _ in range(ROUNDS - 1):

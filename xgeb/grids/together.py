@@ -6,10 +6,11 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.grids import patches, shared
-from xgeb.series import circle
+from xgeb.series import circular
 
 STRETCH = 1_200_000  # samples; more would leave the processor's cache
-FEWEST_STEPS, MOST_STEPS = 768, 3072  # in one; the fields and the noise change with the years
+FEWEST_STEPS = 768
+MOST_STEPS = 3072  # in one; the fields and the noise change with the years
 OVERLAP = 32
 WILD = 100  # times a series' usual distance from its median
 FARTHEST = 1e9  # noise levels from the window's middle, or times its typical level
@@ -83,14 +84,15 @@ def on_circle(data: Array, seen: Array, sigma: Array, noise_model: str, period: 
     """Denoise directions as unit vectors: a map of angles cannot be unwrapped around a vortex."""
     radian = period / (2 * np.pi)
     angles = np.where(np.isfinite(data), data, 0) / radian
-    cos, sin = np.cos(angles), np.sin(angles)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
     east, north = (
         on_line(part, seen, sigma / radian * _root_mean_square(other, seen), noise_model)
         for part, other in ((cos, sin), (sin, cos))
     )
     direction = np.arctan2(sin - north.removed, cos - east.removed)
     return Removal(
-        circle.difference((angles - direction) * radian, period),
+        circular.difference((angles - direction) * radian, period),
         sin**2 * east.slopes + cos**2 * north.slopes,
         sigma if noise_model == "known" else radian * np.hypot(east.sigma, north.sigma),
     )

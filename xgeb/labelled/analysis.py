@@ -1,17 +1,23 @@
-"""`xgeb.analyze`."""
+"""The estimate with its diagnostics, as a Dataset."""
 
 import enum
 from collections.abc import Hashable
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xgeb.cf.attributes import Variable, text
-from xgeb.labelled import dimension, layout, metadata, neighbours, wrappers
-from xgeb.labelled.checking import CheckedVariable, Options, prepare, settings_from
+from xgeb.diagnostics.advice import Advice
+from xgeb.labelled import duck_arrays
+from xgeb.labelled.variable import (
+    RECORD,
+    CheckedVariable,
+    check_array,
+)
+from xgeb.options import Options
 from xgeb.rules.base import Branch
-from xgeb.series.fields import PER_CYCLE, PER_LEVEL, PER_SAMPLE, PER_SERIES, Advice, Status
+from xgeb.series.outputs import PER_CYCLE, PER_LEVEL, PER_SAMPLE, PER_SERIES, Status
 
 _LONG_NAMES = {
     "residual": "data minus the denoised estimate",
@@ -54,31 +60,10 @@ _GIVE_WAY = {
 }
 
 
-def analyze(
-    array: xr.DataArray, dim: Hashable | None = None, **options: Unpack[Options]
-) -> xr.Dataset:
-    """Denoise, and report what was removed and how sure the result is, in one pass.
-
-    It takes the options of `xgeb.denoise`, and is lazy where `array` is.
-
-    Returns
-    -------
-    A Dataset with
-    - for each sample: `denoised`, `residual`, `stderr`, `local_sigma` where the noise may vary, and
-      `spike` with `despike`;
-    - for each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` (red noise),
-      `rounding_step`, `correlation`, `spikes`, `markers` and `advice`;
-    - for each of its strongest cycles: `cycle_period` and `cycle_amplitude`;
-    - for each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
-      With `across` there are no levels.
-
-    Examples
-    --------
-    >>> noise = xr.DataArray(np.random.default_rng(0).normal(0, 3, 5000), dims="time")
-    >>> round(analyze(noise).sigma.item())
-    3
-    """
-    source, array = array, wrappers.plain_array(array)
+def analyze_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> xr.Dataset:
+    """Do the work of `xgeb.analyze`."""
+    source = array
+    array = duck_arrays.plain_array(array)
     checked = check_array(array, dim, options)
     names = _field_names(checked)
     needed = [_free_name(name, array) for name in (*names, "wavelet", "scale")]
@@ -87,17 +72,7 @@ def analyze(
             f"The data have a coordinate or dimension {taken[0]!r}, which analyze needs for a "
             f"result. Rename it first, as in .rename({taken[0]}='{taken[0]}_')."
         )
-    return wrappers.analysis_with_units(assemble(array, checked.with_fields(*names)), source)
-
-
-def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> CheckedVariable:
-    """Check the arguments of a function that takes one array."""
-    if not isinstance(array, xr.DataArray):
-        raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
-    settings = settings_from(options)
-    neighbours.check_found(settings, array.dims)
-    series = layout.find(array, dimension.choose(array, dim))
-    return prepare(array, series, settings, options.get("sigma"))
+    return duck_arrays.analysis_with_units(assemble(array, checked.with_fields(*names)), source)
 
 
 def _field_names(checked: CheckedVariable) -> list[str]:
@@ -116,18 +91,23 @@ def _free_name(name: str, array: xr.DataArray) -> str:
 
 
 def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
-    job, axis = checked.job, checked.axis
+    job = checked.job
+    axis = checked.axis
     others = array.dims[:axis] + array.dims[axis + 1 :]
     level = "wavelet_level" if "level" in array.coords or "level" in array.dims else "level"
     variables = {}
     for name, data in checked.run().items():
-        dims, values = array.dims, data
+        dims = array.dims
+        values = data
         if name in PER_SERIES:
-            dims, values = others, data[(slice(None),) * axis + (0,)]
+            dims = others
+            values = data[(slice(None),) * axis + (0,)]
         elif name in PER_CYCLE:
-            dims, values = (*others, _free_name("cycle", array)), np.moveaxis(data, axis, -1)
+            dims = (*others, _free_name("cycle", array))
+            values = np.moveaxis(data, axis, -1)
         elif name in PER_LEVEL:
-            dims, values = (*others, "wavelet", level), _by_level(data, axis, job.shape(name)[1:])
+            dims = (*others, "wavelet", level)
+            values = _by_level(data, axis, job.shape(name)[1:])
         if name == "denoised":
             variables[name] = checked.result(values)
         else:
@@ -136,7 +116,7 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
             if name == "cycle_period":
                 attrs["units"] = checked.interval_units or "1"
             variables[_free_name(name, array)] = xr.Variable(dims, values, attrs)
-    result = xr.Dataset(variables, array.coords, {metadata.RECORD: checked.record})
+    result = xr.Dataset(variables, array.coords, {RECORD: checked.record})
     if job.settings.across:
         return result
     levels = np.arange(1, job.depth + 1)
@@ -158,7 +138,8 @@ def _by_level(data: Any, axis: int, shape: tuple[int, ...]) -> Any:
 def attributes(field: str, source: Variable) -> dict[str, Any]:
     """Return the CF attributes of one of the fields."""
     attrs: dict[str, Any] = {"long_name": _LONG_NAMES[field]}
-    units, standard_name = text(source, "units"), text(source, "standard_name")
+    units = text(source, "units")
+    standard_name = text(source, "standard_name")
     if field in _FLAGS:
         attrs["flag_values"] = np.array(list(_FLAGS[field]), np.int8)
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[field])

@@ -6,8 +6,8 @@ from pathlib import PurePosixPath
 
 import xarray as xr
 
-from xgeb.cf import clocks, features, links
-from xgeb.cf.attributes import text, variables_of, words
+from xgeb.cf import features, time_variables
+from xgeb.cf.attributes import bounds, helpers, text, variables_of, words
 from xgeb.cf.features import Labelled
 
 _TIME_NAMES = (
@@ -54,7 +54,8 @@ def hint(obj: Labelled, among: Iterable[Hashable] | None = None) -> Hashable | N
 
 def default(obj: Labelled) -> Hashable | None:
     """Return a ragged array's samples, a cast's levels, the only dimension or time; else None."""
-    kind, usable = features.feature_type(obj), features.usable_dimensions(obj)
+    kind = features.feature_type(obj)
+    usable = features.usable_dimensions(obj)
     ragged = features.sample_dimensions(obj) if isinstance(obj, xr.Dataset) else []
     if kind == "point":
         return None
@@ -69,8 +70,10 @@ def default(obj: Labelled) -> Hashable | None:
 
 def _clocks(obj: Labelled) -> dict[Hashable, xr.Variable]:
     variables = variables_of(obj)
-    edges = links.bounds(variables)
-    return {name: v for name, v in variables.items() if name not in edges and clocks.is_time(v)}
+    edges = bounds(variables)
+    return {
+        name: v for name, v in variables.items() if name not in edges and time_variables.is_time(v)
+    }
 
 
 def times(obj: Labelled, dim: Hashable) -> dict[Hashable, xr.Variable]:
@@ -86,7 +89,7 @@ def clock(obj: Labelled, dim: Hashable) -> Hashable | None:
 
 def main_clock(obj: Labelled, found: Mapping[Hashable, xr.Variable]) -> Hashable | None:
     """Return the time that is declared to be that of the data, among several."""
-    linked = links.helpers(variables_of(obj))
+    linked = helpers(variables_of(obj))
     found = {
         name: v
         for name, v in found.items()
@@ -117,7 +120,7 @@ def _inherit(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
     for name, v in parent.variables.items():
         counted = text(v, "sample_dimension") in dataset.dims
         shared = v.ndim == 1 and dataset.sizes.get(v.dims[0]) == v.size
-        indexing = shared and (text(v, "instance_dimension") or clocks.is_time(v))
+        indexing = shared and (text(v, "instance_dimension") or time_variables.is_time(v))
         if (counted or indexing) and name not in dataset.variables:
             dataset = dataset.assign({name: v})
     kind = features.feature_type(dataset) or features.feature_type(parent)
@@ -125,7 +128,8 @@ def _inherit(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
 
 
 def time_dimension(obj: Labelled) -> Hashable | None:
-    usable, found = features.usable_dimensions(obj), _clocks(obj)
+    usable = features.usable_dimensions(obj)
+    found = _clocks(obj)
     instances = features.instance_dimensions(obj)
     across = instances | features.horizontal_dimensions(obj, most=1)
     declared = [

@@ -1,7 +1,9 @@
-"""Which samples along a dimension form a series, and in what order."""
+"""Which samples along a dimension form a series, in what order, and at what times."""
 
 import dataclasses
+import re
 from collections.abc import Hashable
+from typing import Any
 
 import cftime
 import numpy as np
@@ -9,10 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from xgeb.arrays import Array
-from xgeb.cf import features, stamps
+from xgeb.cf import features, non_cf_times
 from xgeb.cf.attributes import text, variables_of
 from xgeb.labelled import dimension
-from xgeb.series.fields import Selection
+from xgeb.series.outputs import Selection
+from xgeb.series.sampling_times import SamplingTimes
+from xgeb.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +69,8 @@ def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
 def _clock(
     obj: xr.DataArray | xr.Dataset, dim: Hashable, own: Hashable | None
 ) -> xr.Variable | None:
-    name, variables = dimension.clock(obj, dim), variables_of(obj)
+    name = dimension.clock(obj, dim)
+    variables = variables_of(obj)
     numbered = own is None or (
         variables[own].dtype.kind in "iu" and not text(variables[own], "units")
     )
@@ -89,13 +94,14 @@ def _places(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr
     variables = variables_of(obj)
     if isinstance(index := obj.xindexes.get(name), xr.indexes.PandasMultiIndex):
         return _from_levels(index.index, dim)
-    own, roles = variables[name], stamps.parts(variables, dim)
+    own = variables[name]
+    roles = non_cf_times.parts(variables, dim)
     parts = {part: variables[part] for part in roles}
     if own.dtype.kind not in "fiu" or any(part.chunks for part in parts.values()):
         return own
     if set(roles.values()) <= {"year"} or (name not in parts and pd.Index(own.values).is_unique):
         return own
-    times = stamps.combine(parts)
+    times = non_cf_times.combine(parts)
     finer = times is not None and np.unique(times).size >= np.unique(own.values).size
     return xr.Variable((dim,), times) if finer else own
 
@@ -133,7 +139,8 @@ def _ordered(member: Selection, keys: tuple[Array, Array] | None) -> Selection:
     """Sort a series' samples. Ties, and those with no coordinate, stay behind their forerunner."""
     if keys is None:
         return member
-    key, missing = keys[0][member], keys[1][member]
+    key = keys[0][member]
+    missing = keys[1][member]
     if missing.all():
         return member
     if missing.any():
@@ -194,3 +201,65 @@ def _indexed(index: Array) -> list[Selection]:
     labels, starts = np.unique(index[order], return_index=True)
     groups = [g for g, label in zip(np.split(order, starts)[1:], labels, strict=True) if label >= 0]
     return [slice(int(g[0]), int(g[-1]) + 1) if g[-1] - g[0] < g.size else g for g in groups]
+
+
+def by_clock(layout: Layout, settings: Settings) -> Layout:
+    """Return the layout with its clock for a coordinate, if that runs forwards along the series."""
+    if layout.clock is None or not settings.uses_time:
+        return layout
+    # A lazy clock is small, and is read here as an index would have been on opening.
+    clock = layout.clock.compute(scheduler="synchronous")
+    timed = dataclasses.replace(layout, coordinate=clock)
+    if (keys := timed.keys()) is None:
+        return layout
+    (order,) = layout.segments
+    known = keys[0][order][~keys[1][order]]
+    return timed if (known[1:] >= known[:-1]).all() else layout
+
+
+def timelines(layout: Layout, settings: Settings) -> tuple[SamplingTimes, ...] | None:
+    """Return a timeline for each of the layout's series, if the settings use one."""
+    if settings.method.random_design:
+        positions = layout.positions()
+        return tuple(SamplingTimes(positions[segment]) for segment in layout.segments)
+    keys = layout.keys() if settings.uses_time else None
+    if keys is None or layout.coordinate is None:
+        return None
+    (numbers, missing) = keys
+    tick = _days_in_a_tick(layout.coordinate) or 1.0
+    return tuple(SamplingTimes.of(tick * _centred(numbers[s], missing[s])) for s in layout.segments)
+
+
+def interval_units(coordinate: xr.Variable | None) -> str:
+    """Return the units of a distance along the coordinate; "days" for dates, "" if it has none."""
+    if coordinate is None:
+        return ""
+    if _days_in_a_tick(coordinate):
+        return "days"
+    return re.split(r"\s+since\s", text(coordinate, "units"), flags=re.IGNORECASE)[0]
+
+
+def _days_in_a_tick(coordinate: xr.Variable) -> float | None:
+    """Return the unit of the numbers that stand for dates or durations; None for anything else."""
+    unit: Any
+    if coordinate.dtype.kind in "mM":
+        unit = getattr(coordinate.dtype, "unit", None) or np.datetime_data(coordinate.dtype)[0]
+    elif coordinate.dtype.kind != "O" or not coordinate.size:
+        return None
+    elif isinstance(coordinate.values[0], cftime.datetime):
+        unit = "us"
+    else:
+        unit = getattr(pd.Index(coordinate.values.tolist(), tupleize_cols=False), "unit", None)
+    return None if unit is None else float(np.timedelta64(1, unit) / np.timedelta64(1, "D"))
+
+
+def _centred(numbers: Array, missing: Array) -> Array:
+    """Return floats about a middle time. Nanoseconds since 1970 do not fit a float."""
+    known = numbers[~missing & np.isfinite(numbers)]
+    if not known.size:
+        return np.full(numbers.size, np.nan)
+    middle = known[known.size // 2]
+    with np.errstate(over="ignore"):
+        rough = numbers.astype(float) - float(middle)
+        exact = numbers.astype(np.int64) - int(middle) if numbers.dtype.kind == "i" else rough
+    return np.where(missing, np.nan, np.where(abs(rough) < 2.0**62, exact, rough))

@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xgeb.arrays import Array, fit_shape
-from xgeb.cf import angles, decoding, patterns
+from xgeb.cf import angles, decoding, value_checks
 from xgeb.labelled.layout import Layout
-from xgeb.series.fields import Selection
+from xgeb.series.outputs import Selection
 
 READER = "xgeb_reader"  # in the encoding of a variable that stands for one in an archive
 MOST_VALUES = 1 << 18
 MOST_CROSSED = 1 << 22  # values in the steps looked at, since a disk chunk often holds a whole step
-FEWEST_STEPS, MOST_STEPS = 32, 1 << 16
+FEWEST_STEPS = 32
+MOST_STEPS = 1 << 16
 
 
 def series(variable: xr.Variable, layout: Layout, most: int = MOST_STEPS) -> Array | None:
@@ -45,10 +46,10 @@ def why_not_measured(
 ) -> str | None:
     """Judge by the values. A glance settles most variables, and spares reading more."""
     rows = series(variable, layout, FEWEST_STEPS)
-    if rows is None or patterns.is_plainly_noisy(variable, rows):
+    if rows is None or value_checks.is_plainly_noisy(variable, rows):
         return None
     rows = series(variable, layout)
-    return None if rows is None else patterns.why_not_measured(name, variable, rows, counts)
+    return None if rows is None else value_checks.why_not_measured(name, variable, rows, counts)
 
 
 def period(array: xr.DataArray, layout: Layout) -> float | None:
@@ -68,7 +69,8 @@ def _region(shape: tuple[int, ...], axis: int, most: int) -> tuple[slice, ...]:
 
 
 def _decoded(variable: xr.Variable, region: tuple[slice, ...]) -> Array:
-    values, mask = variable[region].values, decoding.masker(variable)
+    values = variable[region].values
+    mask = decoding.masker(variable)
     return values if mask is None or values.dtype.kind not in "fiu" else mask(values)
 
 

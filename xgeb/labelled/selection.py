@@ -6,12 +6,12 @@ from collections.abc import Hashable, Iterable, Mapping
 
 import xarray as xr
 
-from xgeb.cf import angles, features, links, roles
-from xgeb.cf.attributes import text, words
-from xgeb.labelled import dimension, layout, neighbours, sampling, wrappers
-from xgeb.labelled.checking import CheckedVariable, prepare
-from xgeb.labelled.known_noise import Sigma
-from xgeb.options import Settings
+from xgeb.cf import angles, features, roles
+from xgeb.cf.attributes import helpers_in_tree, text, words
+from xgeb.labelled import dimension, duck_arrays, layout, sampling
+from xgeb.labelled.variable import CheckedVariable, check_across_exists, prepare
+from xgeb.options import Sigma
+from xgeb.settings import Settings
 
 Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
 
@@ -67,7 +67,7 @@ def choose(
         raise _together(faults)
     if not choice.chosen:
         raise _nothing_measured(set(dims.values()), choice.passed)
-    neighbours.check_found(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
+    check_across_exists(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
     return choice
 
 
@@ -131,7 +131,8 @@ def _measured(
     passed: dict[Key, str],
 ) -> dict[Key, Hashable | None]:
     """Return what the attributes leave as measured, and note why others are passed over."""
-    linked, wanted = links.helpers_in_tree(groups), dict[Key, Hashable | None]()
+    linked = helpers_in_tree(groups)
+    wanted = dict[Key, Hashable | None]()
     for path, dim in dims.items():
         dataset = groups[path]
         siblings = set(map(words, dataset.variables))
@@ -156,7 +157,8 @@ def _doubts(
     settings: Settings,
 ) -> dict[Key, str]:
     """Return the variables whose values are not those of a measurement."""
-    doubts, counts = {}, str(settings.noise) == "counts"
+    doubts = {}
+    counts = str(settings.noise) == "counts"
     for key, series in layouts.items():
         variable = groups[key[0]].variables[key[1]]
         if key in chosen and variable.chunks is None and variable.size <= sampling.MOST_VALUES:
@@ -173,7 +175,7 @@ def _is_noise_level(name: Hashable, variable: xr.Variable, sigma: Sigma) -> bool
     """Arithmetic keeps names, so `0.1 * ds.tas` is no reason to skip tas."""
     if not isinstance(sigma, xr.DataArray) or sigma.name != name:
         return False
-    return _is_same(wrappers.plain_variable(sigma.variable), variable)
+    return _is_same(duck_arrays.plain_variable(sigma.variable), variable)
 
 
 def _is_same(a: xr.Variable, b: xr.Variable) -> bool:

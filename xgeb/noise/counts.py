@@ -8,11 +8,12 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
-from xgeb.compiled.lines import LINE, correlate, load_upto, maximum, store, store_upto
-from xgeb.compiled.sums import row_sums
-from xgeb.noise.model import Evidence, Model, Noise
+from xgeb.compiled.rows import row_sums
+from xgeb.compiled.simd import VECTOR, correlate, load_upto, maximum, store, store_upto
+from xgeb.noise.model import Model, Noise, NoiseInputs
 
-SMOOTHING, REACH = 1.5, 5  # samples
+SMOOTHING = 1.5
+REACH = 5  # samples
 _BELL = np.exp(-0.5 * (np.arange(-REACH, REACH + 1) / SMOOTHING) ** 2)
 TAPS = tuple((_BELL / _BELL.sum()).tolist())
 LEAST = 0.004  # the variance where nothing was counted
@@ -23,13 +24,14 @@ WAYS_OUT = {
 }
 
 
-def fit(evidence: Evidence) -> Noise:
-    samples = evidence.samples
-    x = samples.x if samples.taken is None else samples.x + samples.taken
-    variances, padded = np.zeros_like(x), np.zeros(x.shape[1] + 2 * REACH + LINE, x.dtype)
-    _smooth(x, samples.lengths, samples.unit, samples.centre, padded, variances)
+def fit(inputs: NoiseInputs) -> Noise:
+    samples = inputs.samples
+    x = samples.with_cycles().x
+    variances = np.zeros_like(x)
+    padded = np.zeros(x.shape[1] + 2 * REACH + VECTOR, x.dtype)
+    _smooth(x, samples.lengths, samples.scale, samples.offset, padded, variances)
     counted = x.any(axis=1)  # the same count throughout is no Poisson noise
-    return Noise.from_variances(variances, samples.lengths, counted / samples.unit)
+    return Noise.from_variances(variances, samples.lengths, counted / samples.scale)
 
 
 @kernel
@@ -38,13 +40,15 @@ def _smooth(
 ) -> None:
     """Write the Gaussian means of the counts. Beyond a series' ends, nothing was counted."""
     for r in range(len(x)):
-        row, variances, n = x[r], out[r], lengths[r]
-        for i in range(0, n, LINE):
+        row = x[r]
+        variances = out[r]
+        n = lengths[r]
+        for i in range(0, n, VECTOR):
             counts = load_upto(row, i, n, 0) * unit[r] + centre[r]
             store(padded, REACH + i, maximum(counts, 0))
         for i in range(REACH):
             padded[REACH + n + i] = 0
-        for i in range(0, n, LINE):
+        for i in range(0, n, VECTOR):
             store_upto(variances, i, n, correlate(TAPS, padded, i, 1) + LEAST)
 
 

@@ -1,19 +1,20 @@
-"""The shape of a noise model: evidence in, a description of each series' noise out."""
+"""Samples, their noise, and the shape of a model that fits the one to the other."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.sums import row_sums
-from xgeb.compiled.workspace import Workspace
-from xgeb.noise.measure import spectra
-from xgeb.noise.measure.rounding import Rounding
-from xgeb.wavelets.random_design import RandomDesign
+from xgeb.compiled.rows import row_sums
+from xgeb.noise import spectra
+from xgeb.noise.quantisation import Rounding
 from xgeb.wavelets.transform import Transform
 
+BREAK = 32.0  # times the steps around it: nothing leans across a gap this long
 FLOOR = 1e-12  # of the mean variance; keeps noiseless stretches from dividing by zero
+SMALLEST_SIGMA = 1e-140  # float64 holds its square, and a coarse level's multiple of its inverse
 
 
 @dataclasses.dataclass
@@ -23,11 +24,16 @@ class Noise:
     sigma: Array  # 0 where there is no measurable noise
     varies: Array  # whether the series has a profile; without one, its row there means nothing
     profile: Array | None = None  # has a mean of 1
-    colour: Array | None = None  # which of `spectra` the noise has, if it is not white
+    spectrum: Array | None = None  # which of `spectra` the noise has, if it is not white
 
     @classmethod
     def constant(cls, sigma: Array) -> "Noise":
-        return cls(sigma, np.zeros(sigma.size, bool))
+        return cls(sigma, np.zeros(sigma.shape, bool))
+
+    @classmethod
+    def none(cls, series: int, correlated: bool) -> "Noise":
+        spectrum = np.zeros(series, int) if correlated else None
+        return cls(np.zeros(series), np.zeros(series, bool), None, spectrum)
 
     @classmethod
     def from_variances(cls, variances: Array, lengths: Array, scale: Array) -> "Noise":
@@ -37,35 +43,54 @@ class Noise:
         np.maximum(variances, FLOOR, out=variances)
         return cls(scale * np.sqrt(mean), mean > 0, variances)
 
-    def levels(self, wavelet: str, depth: int) -> Array:
-        """Return the noise level of each detail level, and last that of what is coarser."""
-        if self.colour is None:
-            return self.sigma[:, None].repeat(depth + 1, axis=1)
-        return np.asarray(self.sigma[:, None] * spectra.gains(wavelet, depth)[self.colour])
+    def only(self, usable: Array, dtype: np.dtype[Any]) -> "Noise":
+        """Return the noise of the usable series, in a range where arithmetic cannot overflow."""
+        limits = np.finfo(dtype)
+        least = max(float(limits.tiny / limits.eps), SMALLEST_SIGMA)
+        usable = usable & (self.sigma > least)
+        sigma = np.where(usable, np.minimum(self.sigma, 1 / least), 0)
+        return dataclasses.replace(self, sigma=sigma, varies=self.varies & usable)
 
-    def or_lower(self, other: "Noise", like: Array) -> "Noise":
-        """Return, series by series, whichever of two fits finds less noise."""
-        lower = other.sigma < self.sigma
-        varies = np.where(lower, other.varies, self.varies)
-        chosen = Noise(np.minimum(self.sigma, other.sigma), varies)
-        if varies.any():
-            chosen.profile = np.where(lower[:, None], other.shares(like), self.shares(like))
-        if self.colour is not None and other.colour is not None:
-            chosen.colour = np.where(lower, other.colour, self.colour)
+    def of_one_level(self) -> "Noise":
+        """Return the noise of the series that have no profile, and none for the others."""
+        sigma = np.where(self.varies, 0, self.sigma)
+        return Noise(sigma, np.zeros(sigma.size, bool), None, self.spectrum)
+
+    def or_lower(self, other: "Noise", rows: Array, like: Array) -> "Noise":
+        """Return this noise, but `other`, which is a fit of some rows, where that is lower."""
+        lower = other.sigma < self.sigma[rows]
+        replaced = rows[lower]
+        chosen = Noise(self.sigma.copy(), self.varies.copy())
+        chosen.sigma[replaced] = other.sigma[lower]
+        chosen.varies[replaced] = other.varies[lower]
+        if chosen.varies.any():
+            chosen.profile = self.relative_variance(like).copy()
+            chosen.profile[replaced] = other.relative_variance(like[: rows.size])[lower]
+        if self.spectrum is not None and other.spectrum is not None:
+            chosen.spectrum = self.spectrum.copy()
+            chosen.spectrum[replaced] = other.spectrum[lower]
         return chosen
 
-    @property
-    def slow_sigma(self) -> Array:
-        """The level of the white noise that would disturb a long mean as much as this does."""
-        return self.sigma if self.colour is None else self.levels("haar", spectra.DEEPEST)[:, -1]
+    def by_level(self, wavelet: str, depth: int) -> Array:
+        """Return the sigma of each wavelet level, and last that of what is coarser."""
+        if self.spectrum is None:
+            return self.sigma[:, None].repeat(depth + 1, axis=1)
+        return np.asarray(self.sigma[:, None] * spectra.gains(wavelet, depth)[self.spectrum])
 
-    def shares(self, like: Array) -> Array:
+    @property
+    def long_run_sigma(self) -> Array:
+        """The sigma of the white noise that would disturb a long mean as much as this does."""
+        if self.spectrum is None:
+            return self.sigma
+        return self.by_level("haar", spectra.DEEPEST)[:, -1]
+
+    def relative_variance(self, like: Array) -> Array:
         """Return each sample's variance over sigma^2."""
         if self.profile is None:
             return np.ones_like(like)
-        return (
-            self.profile if self.varies.all() else np.where(self.varies[:, None], self.profile, 1)
-        )
+        if self.varies.all():
+            return self.profile
+        return np.where(self.varies[..., None], self.profile, 1)
 
 
 @dataclasses.dataclass
@@ -75,48 +100,49 @@ class Samples:
     x: Array
     lengths: Array
     times: Array | None  # of the samples, in each series' usual steps; None if they are even
-    unit: Array  # in the data's own units the samples are (x + taken) * unit + centre
-    centre: Array
-    taken: Array | None  # what has been set aside as signal already
+    scale: Array  # in the data's own units, the samples are (x + cycles) * scale + offset
+    offset: Array
+    cycles: Array | None  # the sum of the cycles that have been taken out of `x`
     rounding: Rounding
     known: Noise | None  # what the user's `sigma` says
 
-    def less(self, signal: Array) -> "Samples":
-        """Return the samples with a part of their signal set aside."""
-        taken = signal if self.taken is None else self.taken + signal
-        return dataclasses.replace(self, x=self.x - signal, taken=taken)
+    def less_cycles(self, cycles: Array) -> "Samples":
+        return dataclasses.replace(self, x=self.x - cycles, cycles=cycles)
+
+    def with_cycles(self) -> "Samples":
+        if self.cycles is None:
+            return self
+        return dataclasses.replace(self, x=self.x + self.cycles, cycles=None)
 
 
 @dataclasses.dataclass(frozen=True)
-class Evidence:
-    """What a model may look at."""
+class NoiseInputs:
+    """What a noise model may look at."""
 
     samples: Samples
-    transform: Transform | RandomDesign  # of the samples, by the longest filter; not to be changed
+    transform: Transform  # of the samples, by the longest filter; not to be changed
     plain_mad: bool  # whether the method asks for the median of (4.3)
-    space: Workspace
 
     @property
     def usable(self) -> Array:
         """Which series are long enough to have coefficients."""
-        finest = self.transform.finest()[1]
+        _, finest = self.transform.finest()
         return np.asarray(finest["last"] > finest["first"])
 
     def fine_levels(self, depths: Array) -> Transform:
         """Return a stationary transform of the model's own, whatever the method uses."""
-        x, lengths = self.samples.x, self.samples.lengths
-        return Transform(x, lengths, "sym8", self.usable * depths, self.space, name="noise ")
+        return Transform(self.samples.x, self.samples.lengths, "sym8", self.usable * depths)
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
     """A way to fit noise. Its `sigma` is 0 for a series that has none that it can measure."""
 
-    fit: Callable[[Evidence], Noise]
+    fit: Callable[[NoiseInputs], Noise]
     shortest: int  # fewer samples say too little about such noise
-    # Noise that passes for signal costs far more than the reverse, so rules are told a level this
+    # Noise that passes for signal costs far more than the reverse, so rules are told a sigma this
     # much higher than the fitted one: where it is constant, and where it is only known locally.
     margins: tuple[float, float] = (1.0, 1.0)
-    coloured: bool = False  # whether its noise has a `colour`
+    correlated: bool = False  # whether its noise has a `spectrum`
     rounded: bool = False  # whether it allows for rounding
-    polished: bool = False  # whether the default rule may take a second pass
+    wiener_pass: bool = False  # whether the default rule may take a second pass

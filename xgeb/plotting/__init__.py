@@ -1,13 +1,14 @@
 """`xgeb.plot`: a series or a map, with its estimate and what was removed."""
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from xgeb.labelled import analysis, dimension, wrappers
-from xgeb.labelled.checking import Options
+from xgeb.labelled import dimension, duck_arrays
+from xgeb.labelled.variable import check_array
+from xgeb.options import Options
 from xgeb.plotting import maps, series
 
 if TYPE_CHECKING:
@@ -15,32 +16,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(
+def plot_array(
     array: xr.DataArray,
-    dim: Hashable | None = None,
-    *,
-    sel: Mapping[Any, Any] | None = None,
-    isel: Mapping[Any, Any] | None = None,
-    ax: "Axes | None" = None,
-    **options: Unpack[Options],
+    dim: Hashable | None,
+    sel: Mapping[Any, Any] | None,
+    isel: Mapping[Any, Any] | None,
+    ax: "Axes | None",
+    options: Options,
 ) -> "Figure":
-    """Draw a series with its estimate and 95% band, the residual, and each level's rule.
-
-    Where `sel` or `isel` picks a step along `dim`, or `across` is given for a single image, it
-    draws maps of the data, the estimate and what was removed. It takes the options of
-    `xgeb.denoise`, and needs the extra `plot`.
-
-    Parameters
-    ----------
-    sel, isel
-        For a grid, the series or the step to draw, by label (the nearest, for numbers) or by
-        index. Only the series that the picture needs are computed.
-    ax
-        Draw the data, the estimate and the band into these axes, or the estimate's map alone.
-    """
+    """Do the work of `xgeb.plot`."""
     require_matplotlib()
-    array = wrappers.plain_array(array)
-    across = analysis.check_array(array, dim, options).job.settings.across
+    array = duck_arrays.plain_array(array)
+    across = check_array(array, dim, options).job.settings.across
     dim = dimension.choose(array, dim)
     where = _indexes(array, dim, sel or {}, isel or {})
     is_map = _is_map(array, dim, where, bool(across))
@@ -51,11 +38,11 @@ def plot(
         options["sigma"] = sigma.isel(early, missing_dims="ignore")
     array = array.isel(early)
     if is_map:
-        found = maps.Maps.of(array, analysis.check_array(array, dim, options), late)
+        found = maps.Maps.of(array, check_array(array, dim, options), late)
         return found.draw(_figure(maps.SIZE)) if ax is None else found.estimate(ax)
     if ax is None:
         return series.draw(_figure(series.SIZE), array, dim, options, late)
-    series.Picture(array, analysis.check_array(array, dim, options), late).estimate(ax)
+    series.Picture(array, check_array(array, dim, options), late).estimate(ax)
     return ax.get_figure(root=True)  # type: ignore[return-value]
 
 

@@ -41,30 +41,34 @@ def along(ax: "Axes", coordinate: xr.DataArray) -> Array:
     """Set up the x axis, and return the samples' places on it."""
     from matplotlib import dates, ticker
 
-    values, units = coordinate.values, None
+    values = coordinate.values
+    units = None
     if values.dtype.kind == "M":
-        units, locator = "", dates.AutoDateLocator()
+        units = ""
+        locator = dates.AutoDateLocator()
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif values.dtype.kind == "m":
-        values, units = values / np.timedelta64(1, "s"), "s"
+        values = values / np.timedelta64(1, "s")
+        units = "s"
     elif values.size and isinstance(values[0], cftime.datetime):
         origin = values[0].replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        units, days = (
-            f"{origin.calendar} calendar",
-            (values - origin).astype("m8[us]") / np.timedelta64(1, "D"),
-        )
+        units = f"{origin.calendar} calendar"
+        days = (values - origin).astype("m8[us]") / np.timedelta64(1, "D")
         year = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(origin.calendar, 365.25)
         if np.ptp(days) > 3 * year:
-            values, units = origin.year + days / year, f"year, {units}"
+            values = origin.year + days / year
+            units = f"year, {units}"
             ax.xaxis.set(major_locator=ticker.MaxNLocator(integer=True), major_formatter="{x:.0f}")
         else:
-            values, form = days, "%Y-%m-%d" if np.ptp(days) > 6 else "%Y-%m-%d\n%H:%M"
+            values = days
+            form = "%Y-%m-%d" if np.ptp(days) > 6 else "%Y-%m-%d\n%H:%M"
             ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
             ax.xaxis.set_major_formatter(
                 lambda d, _: (origin + datetime.timedelta(d)).strftime(form)
             )
     elif values.dtype.kind not in "fiu":
-        values, units = np.arange(values.size), "index"
+        values = np.arange(values.size)
+        units = "index"
     is_date = coordinate.dtype.kind in "MO"
     ax.set_xlabel(label(coordinate, str(coordinate.name) if is_date else "", units, width=100))
     return values

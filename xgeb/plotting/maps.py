@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xgeb.arrays import Array
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.labelled.variable import CheckedVariable
 from xgeb.plotting.labels import label, place, plain
 from xgeb.plotting.picking import fields_at
-from xgeb.series import circle
+from xgeb.series import circular
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class Maps:
         data = np.where(np.isnan(self.denoised), np.nan, self.data.values)
         removed = data - self.denoised
         if self.period is not None:
-            removed = circle.difference(removed, self.period)
+            removed = circular.difference(removed, self.period)
         reach = _limits(abs(removed))[1] or 1
         axes = figure.subplots(1, 3, sharex=True, sharey=True)
         self._panel(axes[0], "data", data, **self._colours())
@@ -81,7 +81,8 @@ def _limits(values: Array) -> Array:
 
 def _axis(coordinate: xr.DataArray) -> tuple[Array, str]:
     """Return places along an axis and its label: the coordinate, if that runs one way."""
-    values, kind = coordinate.values, coordinate.dtype.kind
+    values = coordinate.values
+    kind = coordinate.dtype.kind
     if kind in "fiuM" and ((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all()):
         return values, label(coordinate, units="" if kind == "M" else None)
     return np.arange(values.size), label(coordinate, str(coordinate.name), "index")

@@ -7,7 +7,7 @@ from typing import Any
 import dask
 
 from xgeb.arrays import Array
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.labelled.variable import CheckedVariable
 
 
 def fields_at(checked: CheckedVariable, where: Mapping[Any, int]) -> dict[str, Array]:

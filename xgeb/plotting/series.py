@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xgeb.cf import decoding
-from xgeb.labelled import analysis, findings
-from xgeb.labelled.checking import CheckedVariable, Options
+from xgeb.diagnostics import findings
+from xgeb.labelled.variable import CheckedVariable, check_array
+from xgeb.options import Options
 from xgeb.plotting.labels import along, label, place, plain
 from xgeb.plotting.picking import fields_at
-from xgeb.series.curves import GRID, NEIGHBOURS, Curves, learned_curves
-from xgeb.series.fields import PER_SAMPLE, Status
+from xgeb.series.outputs import PER_SAMPLE, Status
+from xgeb.series.rule_curves import GRID, NEIGHBOURS, Curves, learned_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,10 +28,12 @@ def draw(
     figure: "Figure", array: xr.DataArray, dim: Hashable, options: Options, where: Mapping[Any, int]
 ) -> "Figure":
     """Draw every panel for the series that lies `where` among its neighbours."""
-    checked = analysis.check_array(array, dim, options)
-    picture, curves = Picture(array, checked, where), {}
+    checked = check_array(array, dim, options)
+    picture = Picture(array, checked, where)
+    curves = {}
     if not checked.job.settings.across:
-        mask, values = decoding.masker(array.variable), picture.source.values
+        mask = decoding.masker(array.variable)
+        values = picture.source.values
         sigma = None if checked.sigma is None else checked.sigma.values
         curves = learned_curves(values if mask is None else mask(values), sigma, checked.job)
     grid = figure.add_gridspec(
@@ -52,15 +55,17 @@ class Picture:
     """The panels that run along the series."""
 
     def __init__(self, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]):
-        (order,), series = checked.job.segments, array.isel(where).compute()
-        self.source, self.period = series, checked.job.settings.period
+        (order,) = checked.job.segments
+        series = array.isel(where).compute()
+        self.source = series
+        self.period = checked.job.settings.period
         fields = ["denoised", "residual", "stderr", *findings.FIELDS]
         fields += ["spike"] * checked.job.settings.despike
         self.result = {
             name: v[order] if name in PER_SAMPLE else v
             for name, v in fields_at(checked.with_fields(*fields), where).items()
         }
-        self.found = findings.describe(self.result, checked, 0)
+        self.found = checked.describe(self.result, 0)
         votes = findings.votes(self.result["advice"], self.result["sigma"])
         if advice := findings.suggestion(votes, flags=False):
             self.found["hint"] = advice
@@ -72,11 +77,9 @@ class Picture:
         self.bounds = checked.job.settings.bounds
 
     def estimate(self, ax: "Axes") -> None:
-        x, line, half = (
-            along(ax, self.coordinate),
-            self.result["denoised"],
-            1.96 * self.result["stderr"],
-        )
+        x = along(ax, self.coordinate)
+        line = self.result["denoised"]
+        half = 1.96 * self.result["stderr"]
         ax.plot(x, self.data, ".", color=DATA, ms=2.5, mew=0, label="data", rasterized=True)
         if "spike" in self.result and (bad := self.result["spike"] > 0).any():
             ax.plot(x[bad], self.data[bad], "x", color=SPIKE, ms=3.5, mew=0.8, label="spikes")
@@ -131,7 +134,8 @@ def _draw_curves(figure: Any, curves: Curves) -> None:
             for k, kind in enumerate(NEIGHBOURS):
                 panels[f"{wavelet},\n{kind} neighbours"] = list(levels), rules[:, k]
     depth = max(max(levels) for levels in curves.values())
-    norm, palette = colors.Normalize(0.5, depth + 0.5), colormaps["viridis"].resampled(depth)
+    norm = colors.Normalize(0.5, depth + 0.5)
+    palette = colormaps["viridis"].resampled(depth)
     odd = all(np.allclose(t, -t[:, ::-1], atol=1e-3) for _, t in panels.values())
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, (title, (numbers, rules)) in zip(axes, panels.items(), strict=True):

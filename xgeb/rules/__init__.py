@@ -1,9 +1,8 @@
 """Shrinkage rules for blocks of normal means. They know nothing of wavelets."""
 
 from xgeb.rules.base import Method
+from xgeb.rules.classical import SureShrink, Universal
 from xgeb.rules.geb import Geb
-from xgeb.rules.sureshrink import SureShrink
-from xgeb.rules.universal import Universal
 from xgeb.rules.zhang2005 import Zhang2005
 
 METHODS: dict[str, Method] = {

@@ -61,8 +61,10 @@ class Method(abc.ABC):
     invariant: ClassVar[bool] = False
     noise: ClassVar[str] = "white"
     cycles: ClassVar[bool] = False
-    # Whether it uses the times of uneven samples, and may take a second pass.
-    refined: ClassVar[bool] = False
+    # Whether it uses the times of uneven samples, and not only their order.
+    uses_times: ClassVar[bool] = False
+    # Whether it takes a second pass where the noise level varies.
+    wiener_pass: ClassVar[bool] = False
     # Whether the noise level is the plain median of (4.3), or a more efficient refinement of it.
     plain_mad: ClassVar[bool] = True
     # The most float64 scratch that the rule needs for each value of a block.

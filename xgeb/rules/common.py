@@ -5,17 +5,17 @@ from typing import Any
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, inlined, kernel
-from xgeb.compiled.lines import (
-    LINE,
+from xgeb.compiled.rows import SUM_LENGTH
+from xgeb.compiled.simd import (
+    VECTOR,
+    broadcast,
     load_upto,
     maximum,
     minimum,
-    repeated,
+    reduce_add,
     store_upto,
-    total,
     where,
 )
-from xgeb.compiled.sums import RUN
 from xgeb.rules.base import Branch
 
 ROOT_TWO = math.sqrt(2)
@@ -30,12 +30,13 @@ def slopes_start(span: Any, values: Array, slopes: Array) -> Any:
 @helper
 def tally(span: Any, slopes: Array, at: int) -> None:
     """Record how many degrees of freedom the rule took from the block whose slopes start `at`."""
-    kept, last = 0.0, at + span.last - span.start
-    for start in range(at + span.first - span.start, last, RUN):
-        subtotal = repeated(slopes.dtype.type(0))
-        for i in range(start, minimum(start + RUN, last), LINE):
+    kept = 0.0
+    last = at + span.last - span.start
+    for start in range(at + span.first - span.start, last, SUM_LENGTH):
+        subtotal = broadcast(slopes.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, last), VECTOR):
             subtotal += load_upto(slopes, i, last, 0)
-        kept += total(subtotal)
+        kept += reduce_add(subtotal)
     span.taken = (span.last - span.first - kept) / span.spacing
 
 
@@ -43,10 +44,10 @@ def tally(span: Any, slopes: Array, at: int) -> None:
 def kappa(x: Array, per_sigma: float) -> float:
     """Return (6.23): 0 for pure noise, and near 1 where most means are large."""
     n = x.size
-    summed = 1.0 * (n % -LINE)  # the zeros that fill the last line count as 1 each
-    for start in range(0, n, RUN):
-        subtotal = repeated(x.dtype.type(0))
-        for i in range(start, minimum(start + RUN, n), LINE):
+    summed = 1.0 * (n % -VECTOR)  # the zeros that fill the last line count as 1 each
+    for start in range(0, n, SUM_LENGTH):
+        subtotal = broadcast(x.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
             # exp(-z^2 / 2) within 1e-7, as the 16th power of a series: np.exp does not vectorise.
             z = load_upto(x, i, n, 0) * per_sigma
             u = minimum(z * z, 40) * (-1 / 32)
@@ -56,7 +57,7 @@ def kappa(x: Array, per_sigma: float) -> float:
             y *= y
             y *= y
             subtotal += y * y
-        summed += total(subtotal)
+        summed += reduce_add(subtotal)
     return 1 - ROOT_TWO * summed / n
 
 
@@ -70,9 +71,11 @@ def estimate_kappa(values: Array, spans: Array) -> None:
 @helper
 def threshold_block(span: Any, values: Array, slopes: Array, threshold: float) -> None:
     """Apply (6.18) to one block."""
-    limit, one = threshold * span.sigma, repeated(values.dtype.type(1))
-    at, size = slopes_start(span, values, slopes), span.stop - span.start
-    for i in range(0, size, LINE):
+    limit = threshold * span.sigma
+    one = broadcast(values.dtype.type(1))
+    at = slopes_start(span, values, slopes)
+    size = span.stop - span.start
+    for i in range(0, size, VECTOR):
         x = load_upto(values, span.start + i, span.stop, 0)
         store_upto(slopes, at + i, at + size, where(abs(x) > limit, one, 0))
         store_upto(values, span.start + i, span.stop, minimum(maximum(x, -limit), limit))

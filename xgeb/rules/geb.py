@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.compiled.lines import LINE, STRIP, highest, load_upto, maximum, repeated
-from xgeb.rules import free_prior, histograms, symmetric_prior
+from xgeb.compiled.simd import UNROLLED, VECTOR, broadcast, load_upto, maximum, reduce_max
+from xgeb.rules import histograms, npmle, symmetric_prior
 from xgeb.rules.base import Blocks, Branch, Method
 from xgeb.rules.common import kappa, threshold_block
 
@@ -25,7 +25,8 @@ class Geb(Method):
     invariant: ClassVar[bool] = True
     noise: ClassVar[str] = "auto"
     cycles: ClassVar[bool] = True
-    refined: ClassVar[bool] = True
+    uses_times: ClassVar[bool] = True
+    wiener_pass: ClassVar[bool] = True
     plain_mad: ClassVar[bool] = False
 
     @property
@@ -38,7 +39,7 @@ class Geb(Method):
 
     def shrink(self, blocks: Blocks) -> None:
         if not blocks.signal:
-            return free_prior.shrink(blocks)
+            return npmle.shrink(blocks)
         counts, sizes, batch = histograms.buffers(blocks)
         fitted = _survey(blocks.values, blocks.slopes, blocks.spans, counts, sizes, batch)
         return symmetric_prior.shrink(blocks, counts, fitted, sizes)
@@ -56,12 +57,14 @@ def _survey(
         independent = (span.last - span.first) / span.spacing
         stride = histograms.stride_of(span)
         at, size, gap = histograms.measure(span, values, span.first, span.last, stride, sizes)
-        span.kappa, n = kappa(sizes[at : at + size], 1.0), maximum(independent, 2.0)
+        span.kappa = kappa(sizes[at : at + size], 1.0)
+        n = maximum(independent, 2.0)
         if not span.kappa > SWITCH / math.sqrt(n):
             threshold = math.sqrt(2 * math.log(n))
             largest = _largest(values, span.first, span.last)
             if not largest > (threshold + MARGIN) * span.sigma:
-                span.branch, span.taken = Branch.THRESHOLD.value, independent
+                span.branch = Branch.THRESHOLD.value
+                span.taken = independent
                 largest = maximum(largest, _largest(values, span.start, span.first))
                 largest = maximum(largest, _largest(values, span.last, span.stop))
                 # Else all is removed, and the values say so.
@@ -69,7 +72,7 @@ def _survey(
                     threshold_block(span, values, slopes, threshold)
                 continue
         span.branch = Branch.GEB.value
-        own = counts[2 * fitted // STRIP, 2 * fitted % STRIP :]
+        own = counts[2 * fitted // UNROLLED, 2 * fitted % UNROLLED :]
         histograms.count(sizes, at, size, gap, independent / size, batch, own, values[span.stop :])
         fitted += 1
     return fitted
@@ -77,7 +80,7 @@ def _survey(
 
 @helper
 def _largest(x: Array, start: int, stop: int) -> Any:
-    largest = repeated(x.dtype.type(0))
-    for i in range(start, stop, LINE):
+    largest = broadcast(x.dtype.type(0))
+    for i in range(start, stop, VECTOR):
         largest = maximum(largest, abs(load_upto(x, i, stop, 0)))
-    return highest(largest)
+    return reduce_max(largest)

@@ -56,7 +56,8 @@ def _shrink(
         if not (span.sigma > 0 and span.branch == Branch.GEB.value):
             continue
         at = slopes_start(span, values, slopes)
-        x, slope = values[span.start : span.stop], slopes[at:]
+        x = values[span.start : span.stop]
+        slope = slopes[at:]
         per_unit = bandwidth[b] / phase  # nodes in one noise level
         position = np.empty(x.size)
         for i in range(x.size):
@@ -86,7 +87,8 @@ def _place(position: Array) -> tuple[Array, Array]:
     node = np.empty(position.size, np.int64)
     low = high = position[0]
     for p in position:
-        low, high = min(low, p), max(high, p)
+        low = min(low, p)
+        high = max(high, p)
     low = np.floor(low)
     if high - low < ORDER * position.size:  # compact enough to keep every node, and not to sort
         for i in range(position.size):
@@ -100,7 +102,8 @@ def _place(position: Array) -> tuple[Array, Array]:
         current += int(min(cell - low, ORDER))
         if cell - low > ORDER:
             jumps[current] = cell - low - ORDER
-        node[i], low = current, cell
+        node[i] = current
+        low = cell
         position[i] -= cell
     return node, jumps[: current + ORDER]
 
@@ -108,19 +111,25 @@ def _place(position: Array) -> tuple[Array, Array]:
 @inlined
 def _argsort(keys: Array) -> Array:
     """Merge sort, bottom up: `np.argsort` would add seconds of compilation."""
-    n, width = keys.size, 1
-    order, merged = np.empty(n, np.int64), np.empty(n, np.int64)
+    n = keys.size
+    width = 1
+    order = np.empty(n, np.int64)
+    merged = np.empty(n, np.int64)
     for i in range(n):
         order[i] = i
     while width < n:
         for start in range(0, n, 2 * width):
-            middle, stop = min(start + width, n), min(start + 2 * width, n)
-            i, j = start, middle
+            middle = min(start + width, n)
+            stop = min(start + 2 * width, n)
+            i = start
+            j = middle
             for k in range(start, stop):
                 if j == stop or (i < middle and keys[order[i]] <= keys[order[j]]):
-                    merged[k], i = order[i], i + 1
+                    merged[k] = order[i]
+                    i = i + 1
                 else:
-                    merged[k], j = order[j], j + 1
+                    merged[k] = order[j]
+                    j = j + 1
         order, merged, width = merged, order, 2 * width
     return order
 
@@ -147,27 +156,37 @@ def _spread(fraction: Array, node: Array, basis: Array, size: int) -> Array:
 def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Array) -> Array:
     """Return the sum over k of mass[m + k] sin(phase k) / k, at every node m."""
     result = np.zeros(mass.size)
-    real, imaginary, decay = np.empty(rates.size), np.empty(rates.size), np.empty(rates.size)
+    real = np.empty(rates.size)
+    imaginary = np.empty(rates.size)
+    decay = np.empty(rates.size)
     for t in range(rates.size):
         decay[t] = np.exp(-rates[t])
-    cos, sin = np.cos(phase), np.sin(phase)
+    cos = np.cos(phase)
+    sin = np.sin(phase)
     for backward in range(2):
         real.fill(0)
         imaginary.fill(0)
         for step in range(1, mass.size):
             m = mass.size - 1 - step if backward else step
             before = m + 1 if backward else m - 1
-            jump, total = jumps[max(m, before)], 0.0
+            jump = jumps[max(m, before)]
+            total = 0.0
             for t in range(rates.size):
-                a, b = (real[t] + mass[before]) * decay[t], imaginary[t] * decay[t]
-                real[t], imaginary[t] = a * cos - b * sin, a * sin + b * cos
+                a = (real[t] + mass[before]) * decay[t]
+                b = imaginary[t] * decay[t]
+                real[t] = a * cos - b * sin
+                imaginary[t] = a * sin + b * cos
                 total += weights[t] * imaginary[t]
             if jump:
-                far_cos, far_sin, total = np.cos(phase * jump), np.sin(phase * jump), 0.0
+                far_cos = np.cos(phase * jump)
+                far_sin = np.sin(phase * jump)
+                total = 0.0
                 for t in range(rates.size):
                     fade = np.exp(-min(rates[t] * jump, 100.0))
-                    a, b = real[t] * fade, imaginary[t] * fade
-                    real[t], imaginary[t] = a * far_cos - b * far_sin, a * far_sin + b * far_cos
+                    a = real[t] * fade
+                    b = imaginary[t] * fade
+                    real[t] = a * far_cos - b * far_sin
+                    imaginary[t] = a * far_sin + b * far_cos
                     total += weights[t] * imaginary[t]
             result[m] += total
     for m in range(mass.size):

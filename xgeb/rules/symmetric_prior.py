@@ -12,20 +12,20 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import ZERO, helper, inlined, kernel
-from xgeb.compiled.lines import (
-    LINE,
-    STRIP,
+from xgeb.compiled.simd import (
+    UNROLLED,
+    VECTOR,
+    broadcast,
     interleave,
     load,
-    load_strip,
+    load_unrolled,
     load_upto,
     prefetch,
-    repeated,
     store,
     store_upto,
-    strip_length,
+    unrolled_length,
     where,
-    zero_strip,
+    zero_unrolled,
 )
 from xgeb.compiled.workspace import aligned
 from xgeb.rules.base import Blocks, Branch
@@ -41,9 +41,10 @@ FITTED = 1.0  # the degrees of freedom that fitting its priors gives a block, as
 
 def shrink(blocks: Blocks, counts: Array, fitted: int, sizes: Array) -> None:
     """Fit two priors to each of the GEB blocks' histograms, and apply their posterior means."""
-    values, counts = blocks.values, counts[: -(-2 * fitted // STRIP)]
-    ramps = np.empty((len(counts), len(KNOTS) * STRIP), values.dtype)
-    prior, ahead, ratio = aligned(3 * BINS * STRIP, values.dtype).reshape(3, -1)
+    values = blocks.values
+    counts = counts[: -(-2 * fitted // UNROLLED)]
+    ramps = np.empty((len(counts), len(KNOTS) * UNROLLED), values.dtype)
+    prior, ahead, ratio = aligned(3 * BINS * UNROLLED, values.dtype).reshape(3, -1)
     _fit(counts, 2 * fitted, *_likelihoods(values.dtype), prior, ahead, ratio, ramps)
     _apply(values, blocks.slopes, blocks.spans, ramps, sizes)
 
@@ -59,7 +60,8 @@ def _likelihoods(dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
     blurred = 1 + STEP**2 / 6  # linear binning adds to the variance
     binned = np.exp(-(offsets(STEP * np.arange(BINS)) ** 2) / (2 * blurred)).sum(axis=0)
     z = offsets(np.array(KNOTS))
-    density, removed = np.exp(-(z**2) / 2).sum(axis=0), (z * np.exp(-(z**2) / 2)).sum(axis=0)
+    density = np.exp(-(z**2) / 2).sum(axis=0)
+    removed = (z * np.exp(-(z**2) / 2)).sum(axis=0)
     removed[-1] = 0  # the rule joins t(x) = x at the last knot
     return binned.astype(dtype), density.astype(dtype), removed.astype(dtype)
 
@@ -77,49 +79,55 @@ def _fit(
     ramps: Array,
 ) -> None:
     """Run EM for a strip of priors at a time, and write their rules."""
-    zero = zero_strip(counts)
+    zero = zero_unrolled(counts)
     at_zero = interleave(zero + ZEROS[0], zero + ZEROS[1])[0]
-    for first in range(0, priors, strip_length(counts)):
-        group, lane = first // STRIP, first % STRIP
+    for first in range(0, priors, unrolled_length(counts)):
+        group = first // UNROLLED
+        lane = first % UNROLLED
         own = counts[group, lane:]
         # Weights are left as expected counts: neither EM nor the rule depends on their sum.
         for a in range(ATOMS):
-            store(prior, a * STRIP, zero + (1 if a else ATOMS))
-            store(ahead, a * STRIP, zero + (1 if a else ATOMS))
+            store(prior, a * UNROLLED, zero + (1 if a else ATOMS))
+            store(ahead, a * UNROLLED, zero + (1 if a else ATOMS))
         for _ in range(EM_STEPS):
             for k in range(BINS):
-                store(ratio, k * STRIP, load_strip(own, k * STRIP) / _mixed(binned, k, ahead))
+                store(
+                    ratio, k * UNROLLED, load_unrolled(own, k * UNROLLED) / _mixed(binned, k, ahead)
+                )
             for a in range(ATOMS):
                 gain = zero
                 for k in range(BINS):
-                    gain += binned[k, a] * load_strip(ratio, k * STRIP)
+                    gain += binned[k, a] * load_unrolled(ratio, k * UNROLLED)
                 added = zero + 1e-9 if a else at_zero  # the floor keeps denormals away
-                old, new = load_strip(prior, a * STRIP), load_strip(ahead, a * STRIP) * gain + added
-                store(prior, a * STRIP, new)
+                old = load_unrolled(prior, a * UNROLLED)
+                new = load_unrolled(ahead, a * UNROLLED) * gain + added
+                store(prior, a * UNROLLED, new)
                 # Momentum: about (new / old)^(3/4), and never more than sevenfold.
-                store(ahead, a * STRIP, new * (old + 7 * new) / (7 * old + new))
+                store(ahead, a * UNROLLED, new * (old + 7 * new) / (7 * old + new))
         _write_ramps(density, removed, prior, ramps[group, lane:])
 
 
 @helper
 def _mixed(table: Array, k: int, weights: Array) -> Any:
-    mixed = zero_strip(table)
+    mixed = zero_unrolled(table)
     for a in range(ATOMS):
-        mixed += table[np.uint64(k), a] * load_strip(weights, a * STRIP)
+        mixed += table[np.uint64(k), a] * load_unrolled(weights, a * UNROLLED)
     return mixed
 
 
 @inlined
 def _write_ramps(density: Array, removed: Array, prior: Array, ramps: Array) -> None:
     """Write x - t(x) = -f'/f, (2.6), as a sum of ramps from the origin. Each ends at a knot."""
-    knot, height = 0.0, zero_strip(prior)
+    knot = 0.0
+    height = zero_unrolled(prior)
     for k in range(len(KNOTS)):
         reached = _mixed(removed, k, prior) / _mixed(density, k, prior)
         slope = (reached - height) / (KNOTS[k] - knot)
-        store(ramps, k * STRIP, slope)
+        store(ramps, k * UNROLLED, slope)
         if k:
-            store(ramps, (k - 1) * STRIP, load_strip(ramps, (k - 1) * STRIP) - slope)
-        knot, height = KNOTS[k], reached
+            store(ramps, (k - 1) * UNROLLED, load_unrolled(ramps, (k - 1) * UNROLLED) - slope)
+        knot = KNOTS[k]
+        height = reached
 
 
 @kernel
@@ -129,18 +137,24 @@ def _apply(values: Array, slopes: Array, spans: Array, ramps: Array, sizes: Arra
     for span in spans:
         if span.branch != Branch.GEB.value:
             continue
-        own, fit = ramps[fit // STRIP, fit % STRIP :], fit + 2
+        own = ramps[fit // UNROLLED, fit % UNROLLED :]
+        fit = fit + 2
         for k in range(len(KNOTS)):
-            own[k * STRIP + 1] -= own[k * STRIP]  # the loud rule, as what it adds to the quiet one
-        start, stop, sigma = span.start, span.stop, span.sigma
+            own[k * UNROLLED + 1] -= own[
+                k * UNROLLED
+            ]  # the loud rule, as what it adds to the quiet one
+        start = span.start
+        stop = span.stop
+        sigma = span.sigma
         at, n, gap = measure(span, values, start, stop, ZERO + 1, sizes)
         first = slopes_start(span, values, slopes)
-        for i in range(0, n, LINE):
+        for i in range(0, n, VECTOR):
             prefetch(values, stop + i)  # the next block
-            size, loud = load(sizes, at + i), loudness(sizes, at + i, gap)
-            rise = offset = repeated(values.dtype.type(0))
+            size = load(sizes, at + i)
+            loud = loudness(sizes, at + i, gap)
+            rise = offset = broadcast(values.dtype.type(0))
             for k in range(len(KNOTS)):
-                ramp = own[k * STRIP] + loud * own[k * STRIP + 1]
+                ramp = own[k * UNROLLED] + loud * own[k * UNROLLED + 1]
                 rising = size < KNOTS[k]
                 rise = where(rising, rise + ramp, rise)
                 offset = where(rising, offset + ramp * KNOTS[k], offset)

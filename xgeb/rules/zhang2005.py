@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.rules import james_stein, sinc
+from xgeb.rules import classical, sinc
 from xgeb.rules.base import Blocks, Branch, Method, sizes
 from xgeb.rules.common import estimate_kappa, soft_threshold
 
@@ -89,7 +89,9 @@ class Zhang2005(Method):
 
     def shrink(self, blocks: Blocks) -> None:
         """Apply (2.8), which is (6.24), with the constants of (2.11)."""
-        values, slopes, spans = blocks.values, blocks.slopes, blocks.spans
+        values = blocks.values
+        slopes = blocks.slopes
+        spans = blocks.spans
         n = sizes(spans)
         log_n = np.log(n)
         density_floor = (1 + self.eta) * self.rho0 * np.sqrt(2 * log_n / n)
@@ -107,4 +109,4 @@ class Zhang2005(Method):
     def _shrink_small(self, blocks: Blocks, n: Array) -> None:
         if self.james_stein:
             blocks.spans["branch"][n < 1 << self.j_star] = Branch.JAMES_STEIN
-            james_stein.shrink(blocks.values, blocks.slopes, blocks.spans)
+            classical.shrink_james_stein(blocks.values, blocks.slopes, blocks.spans)

@@ -1,65 +1,94 @@
-"""What the pipeline's steps hand on, and how two estimates become one."""
+"""What the steps of the pipeline hand on, and how several estimates become one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from xgeb import sure
 from xgeb.arrays import Array
 from xgeb.noise.model import Noise
-from xgeb.series.blend import blend
-from xgeb.wavelets.random_design import RandomDesign
-from xgeb.wavelets.transform import Transform
+from xgeb.rules.base import Branch
+
+# Is given a wavelet's name, its noisy coefficients and their spans, just before the rule runs.
+Watcher = Callable[[str, Array, Array], None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Wanted:
+class Extras:
     """What to work out beside the estimate itself."""
 
-    errors: bool = False  # each sample's posterior variance
+    variance: bool = False  # each sample's posterior variance
     profile: bool = False  # each sample's noise level
     levels: int | None = None  # kappa and the branch, of this many levels
-    # Called with each wavelet's noisy coefficients, whose noise level is that of their span.
-    watcher: Callable[[Transform | RandomDesign], None] | None = None
+    watcher: Watcher | None = None
 
 
 @dataclasses.dataclass
 class Estimate:
-    """What is taken from each series, in the tile's units. It is 0 where there is no sample."""
+    """A denoised tile, as the residual: the samples less the signal, and 0 past a series' end."""
 
-    removed: Array
-    divergence: Array  # the covariance of the noise with what is removed, summed along the series
+    residual: Array
+    divergence: Array  # the covariance of the noise with the residual, summed along the series
     noise: Noise
     variance: Array | None = None  # of the error at each sample, over sigma^2
     kappa: Array | None = None  # [series, wavelet, level]
     branch: Array | None = None
 
     @classmethod
-    def blank(cls, x: Array, noise: Noise, wavelets: int, wanted: Wanted) -> "Estimate":
-        """Return an estimate to fill in, with room for all that is wanted. `x` is its buffer."""
-        kept = dataclasses.replace(noise, profile=noise.shares(x) if wanted.profile else None)
-        empty = cls(x, np.zeros(len(x)), kept)
-        if wanted.errors:
-            empty.variance = np.zeros(x.shape)
-        if wanted.levels is not None:
-            empty.kappa = np.full((len(x), wavelets, wanted.levels), np.nan)
-            empty.branch = np.zeros(empty.kappa.shape)
-        return empty
+    def of(
+        cls, residual: Array, divergence: Array, noise: Noise, extras: Extras, wavelets: int = 1
+    ) -> "Estimate":
+        """Return an estimate that has room for the extras."""
+        profile = noise.relative_variance(residual) if extras.profile else None
+        estimate = cls(residual, divergence, dataclasses.replace(noise, profile=profile))
+        if extras.variance:
+            estimate.variance = np.zeros(residual.shape)
+        if extras.levels is not None:
+            estimate.kappa = np.full((len(residual), wavelets, extras.levels), np.nan)
+            estimate.branch = np.zeros(estimate.kappa.shape)
+        return estimate
 
-    def mix_in(self, other: "Estimate", lengths: Array) -> Array:
-        """Blend another estimate of the same series into this one; return the share it got."""
-        removed = np.stack([self.removed, other.removed])
-        divergence = np.stack([self.divergence, other.divergence], axis=1)
-        weights = blend(removed, divergence, lengths, self.noise.sigma)
-        self.removed, self.divergence = removed[0], (weights * divergence).sum(axis=1)
-        if self.variance is not None and other.variance is not None:
-            self.variance = weights[:, :1] * self.variance + weights[:, 1:] * other.variance
-        return weights[:, 1]
+    @classmethod
+    def unchanged(cls, x: Array, noise: Noise, extras: Extras, wavelets: int) -> "Estimate":
+        """Return the estimate that takes nothing from the samples."""
+        return cls.of(np.zeros_like(x), np.zeros(len(x)), noise, extras, wavelets)
 
-    def replace_removed(self, removed: Array) -> None:
+    def note_levels(self, spans: Array) -> None:
+        """Record what the rule did with each level of one wavelet."""
+        if self.kappa is not None and self.branch is not None:
+            spans = spans[:, : self.kappa.shape[2]]
+            shrunk = spans["sigma"] > 0
+            depth = spans.shape[1]
+            self.kappa[:, 0, :depth] = np.where(shrunk, spans["kappa"], np.nan)
+            self.branch[:, 0, :depth] = np.where(shrunk, spans["branch"], Branch.UNCHANGED)
+
+    def gather_levels(self, by_wavelet: Sequence["Estimate"]) -> None:
+        """Record what the rules did with each of several wavelets."""
+        if self.kappa is not None:
+            self.kappa = np.hstack([e.kappa for e in by_wavelet if e.kappa is not None])
+            self.branch = np.hstack([e.branch for e in by_wavelet if e.branch is not None])
+
+    def replace_residual(self, residual: Array) -> None:
         """Take a refinement that Stein's formula does not cover, and keep the risk as it was."""
-        self.divergence = self.divergence + (energy(removed) - energy(self.removed)) / 2
-        self.removed = removed
+        self.divergence = self.divergence + (energy(residual) - energy(self.residual)) / 2
+        self.residual = residual
+
+
+def sure_blend(estimates: Sequence[Estimate], lengths: Array) -> tuple[Estimate, Array]:
+    """Return the blend of least estimated risk, and its weights, [series, estimate].
+
+    The blend takes over the first estimate's residual, and its record of the levels.
+    """
+    first = estimates[0]
+    residuals = tuple(estimate.residual for estimate in estimates)
+    divergence = np.stack([estimate.divergence for estimate in estimates], axis=1)
+    weights = sure.blend(residuals, divergence, lengths, first.noise.sigma)
+    blend = dataclasses.replace(first, divergence=(weights * divergence).sum(axis=1))
+    variances = [estimate.variance for estimate in estimates if estimate.variance is not None]
+    if variances:
+        blend.variance = np.einsum("se,esi->si", weights, variances)
+    return blend, weights
 
 
 def energy(rows: Array) -> Array:

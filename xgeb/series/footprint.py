@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from xgeb import memory
-from xgeb.options import Settings
 from xgeb.series.block import tile_rows
-from xgeb.series.fields import AxisJob
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import Settings
 from xgeb.wavelets.transform import filter_shape
 
 LONGEST = 100_000_000  # samples in one series
@@ -20,7 +20,9 @@ def working_bytes(
 
     With `plain`, it holds only for series without gaps, whose noise is constant.
     """
-    settings, longest, taps = job.settings, job.longest, _taps(job.settings)
+    settings = job.settings
+    longest = job.longest
+    taps = _taps(job.settings)
     with_errors = "stderr" in job.fields
     coefficients = 5.5 if settings.invariant or with_errors else 1.2  # for each sample
     if settings.boundary == "periodic" and coefficients > 2:  # every level is kept whole
@@ -40,7 +42,7 @@ def working_bytes(
 
 
 def _taps(settings: Settings) -> int:
-    return int(filter_shape(settings.longest_first[0])[0])
+    return int(filter_shape(settings.longest_wavelet)[0])
 
 
 def check_length(job: AxisJob) -> None:

@@ -1,60 +1,63 @@
 """Series with gaps or uneven steps. Wavelets know only the order of the samples; this adds time."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
-from xgeb.noise.model import Noise, Samples
-from xgeb.series import trend
-from xgeb.series.estimate import Estimate, Wanted
+from xgeb.noise.model import BREAK, Noise, Samples
+from xgeb.series import kalman
+from xgeb.series.estimate import Estimate, sure_blend
 
-LONG = 32.0  # times the steps around it: such a gap is a break, which nothing leans across
-
-
-def bridge(
-    samples: Samples, noise: Noise, wanted: Wanted, shrink: Callable[[Samples], Estimate]
-) -> Estimate:
-    """Blend the wavelets' estimate with a smooth curve that is fitted in true time."""
-    assert samples.times is not None
-    breaks = np.zeros(samples.x.shape, bool)
-    _find_breaks(samples.times, samples.lengths, breaks)
-    curve = trend.smooth(samples, noise, breaks, wanted.errors)
-    level = samples.x - curve.removed
-    result = shrink(_joined(samples, level, breaks))
-    if breaks.any():
-        _charge_for_joins(result, curve, breaks)
-    result.mix_in(curve, samples.lengths)
-    return result
+AROUND = 4  # steps on either side of a gap, with which its length is compared
 
 
-def _joined(samples: Samples, level: Array, breaks: Array) -> Samples:
-    """Shift the stretches between breaks so that their ends meet."""
-    if not breaks.any():
-        return samples
-    jumps = np.diff(level, prepend=level[:, :1]) * breaks
-    return dataclasses.replace(samples, x=samples.x - np.cumsum(jumps, axis=1))
+@dataclasses.dataclass(frozen=True)
+class Smoother:
+    """A Kalman smoother's estimate, in true time, and the breaks at which it starts afresh."""
 
+    estimate: Estimate
+    breaks: Array  # marks the first sample after each
 
-def _charge_for_joins(result: Estimate, curve: Estimate, breaks: Array) -> None:
-    """Each jump was fitted, and its error stays in the samples near it."""
-    noise = result.noise
-    result.divergence = result.divergence - breaks.sum(axis=1) * noise.slow_sigma**2
-    if result.variance is not None and curve.variance is not None:
-        broken = breaks.any(axis=1, keepdims=True)
-        result.variance = np.maximum(result.variance, curve.variance * broken)
+    @classmethod
+    def of(cls, samples: Samples, noise: Noise, with_variance: bool) -> "Smoother":
+        breaks = np.zeros(samples.x.shape, bool)
+        if samples.times is not None:
+            _find_breaks(samples.times, samples.lengths, breaks)
+        return cls(kalman.smooth(samples, noise, breaks, with_variance), breaks)
+
+    def close_breaks(self, samples: Samples) -> Samples:
+        """Shift the stretches between breaks so that their ends meet, and wavelets see no jump."""
+        if not self.breaks.any():
+            return samples
+        curve = samples.x - self.estimate.residual
+        jumps = np.diff(curve, prepend=curve[:, :1]) * self.breaks
+        return dataclasses.replace(samples, x=samples.x - np.cumsum(jumps, axis=1))
+
+    def blend_into(self, wavelets: Estimate, lengths: Array) -> Estimate:
+        """Return the blend with the wavelets' estimate of the series whose breaks were closed."""
+        # Each jump was fitted: that is a degree of freedom, and an error in the samples near it.
+        jumps = self.breaks.sum(axis=1)
+        if jumps.any():
+            wavelets.divergence = wavelets.divergence - jumps * wavelets.noise.long_run_sigma**2
+            if wavelets.variance is not None and self.estimate.variance is not None:
+                least = np.where(jumps[:, None] > 0, self.estimate.variance, 0)
+                wavelets.variance = np.maximum(wavelets.variance, least)
+        return sure_blend([wavelets, self.estimate], lengths)[0]
 
 
 @kernel
 def _find_breaks(times: Array, lengths: Array, breaks: Array) -> None:
-    """Mark the sample after each gap that is long beside most of the eight steps around it."""
+    """Mark the sample after each gap that is long beside most of the steps around it."""
     for r in range(lengths.size):
-        t, n = times[r], lengths[r]
+        t = times[r]
+        n = lengths[r]
         for i in range(1, n):
-            if t[i] - t[i - 1] >= LONG:
-                first, last, short = max(i - 4, 1), min(i + 5, n), 0
+            if t[i] - t[i - 1] >= BREAK:
+                first = max(i - AROUND, 1)
+                last = min(i + AROUND + 1, n)
+                short = 0
                 for k in range(first, last):
-                    short += LONG * (t[k] - t[k - 1]) <= t[i] - t[i - 1]
+                    short += BREAK * (t[k] - t[k - 1]) <= t[i] - t[i - 1]
                 breaks[r, i] = 2 * short > last - first - 1

@@ -1,79 +1,221 @@
-"""What happens to a series, from top to bottom. Every method goes this way."""
+"""What happens to a tile of series, step by step. The method itself is in `core.py`."""
 
-import copy
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
-from xgeb.arrays import Array, in_two_ways, put_rows, take_rows
-from xgeb.compiled.workspace import Workspace
-from xgeb.noise.model import Samples
-from xgeb.series import advice, results, spikes
-from xgeb.series.cycles import finding, weighing
-from xgeb.series.cycles.finding import Cycles
-from xgeb.series.estimate import Wanted
-from xgeb.series.fields import AxisJob
-from xgeb.series.preparing import samples_of
-from xgeb.series.removal import Remover
-from xgeb.series.results import Outcome
-from xgeb.series.spikes import Spikes
-from xgeb.series.timeline import Timeline
-from xgeb.series.wild import condense_without_wild
-from xgeb.wavelets.random_design import RandomDesign
+from xgeb.arrays import Array, join_rows, put_rows, take_rows
+from xgeb.cycles import detect
+from xgeb.cycles.detect import Cycles
+from xgeb.diagnostics import advice
+from xgeb.noise import MODELS, quantisation, spikes
+from xgeb.noise.model import Noise, NoiseInputs, Samples
+from xgeb.noise.spikes import Spikes
+from xgeb.series import gaps, outliers, random_design, results, stderr
+from xgeb.series.core import dwt, wavelet_shrinkage
+from xgeb.series.estimate import Estimate, Extras, Watcher, sure_blend
+from xgeb.series.outputs import AxisJob
+from xgeb.series.results import SeriesResult
+from xgeb.series.sampling_times import SamplingTimes
+from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
+
+BELIEVED = 0.25  # the least weight in the blend at which doubtful cycles are reported
 
 
 def denoise_tile(
     raw: Array,
-    known: Array | None,
-    timeline: Timeline,
+    sigma: Array | None,
+    sampling: SamplingTimes,
     job: AxisJob,
-    space: Workspace,
-    watcher: Callable[[Transform | RandomDesign], None] | None = None,
+    watcher: Watcher | None = None,
 ) -> dict[str, Array]:
     """Return the job's fields for the series in the rows of `raw`, which may be overwritten."""
     settings = job.settings
-    tile, wild = condense_without_wild(raw, settings, space)
-    times, step, uneven = None, np.ones(len(raw)), np.zeros(len(raw), bool)
-    if settings.method.random_design and timeline.times is not None:
-        times, uneven = tile.pack(timeline.times), ~uneven
-    elif settings.uses_time:
-        times, step, uneven = timeline.of_rows(tile)
-    samples = samples_of(tile, times, known, settings)
-    remover = Remover(settings, space, results.wanted_by(job, watcher))
-    even, advise = dataclasses.replace(samples, times=None), advice.is_needed(job)
-    outcome = in_two_ways(
-        uneven,
-        lambda rows: _denoise(take_rows(even, rows), remover, advise),
-        lambda rows: _denoise(take_rows(samples, rows), remover, advise),
-    )
-    return results.collect(outcome, tile, wild, samples, step, job, space)
+    extras = results.extras_for(job, watcher)
+    tile, set_aside = outliers.tile_without_outliers(raw, settings)
+    samples = tile.samples(sigma, settings)
+    step = np.ones(len(raw))
+    uneven = np.zeros(len(raw), bool)
+    if settings.method.random_design:
+        result = _by_random_design(samples, tile.pack(sampling.times), job, extras)
+        return results.collect(result, tile, set_aside, samples, step, job)
+    times = None
+    if settings.uses_time:
+        times, step, uneven = sampling.of_rows(tile)
+    timed = dataclasses.replace(samples, times=times)
+    if uneven.any() and not uneven.all():
+        with_times = denoise_series(take_rows(timed, uneven), job, extras)
+        in_order = denoise_series(take_rows(samples, ~uneven), job, extras)
+        result = join_rows(uneven, with_times, in_order)
+    else:
+        result = denoise_series(timed if uneven.any() else samples, job, extras)
+    return results.collect(result, tile, set_aside, samples, step, job)
 
 
-def _denoise(samples: Samples, remover: Remover, advise: bool) -> Outcome:
-    """Take out spikes and cycles, remove the noise from what is left, and put the cycles back."""
-    settings, space = remover.settings, remover.space
-    guess = spikes.first_guess(samples) if settings.despike else None
-    rest, cycles = finding.find(spikes.without(samples, guess), settings, space)
+def denoise_series(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResult:
+    """Take out the spikes and the cycles, fit the noise of the rest, and remove that noise."""
+    settings = job.settings
     found = None
-    if guess is not None:
-        acyclic = samples if rest.taken is None else samples.less(rest.taken)
-        found = _look_again(acyclic, guess, cycles, remover)
-        rest = spikes.without(acyclic, found)
-    weighed = weighing.remove_noise(rest, cycles, remover)
-    findings = advice.examine(samples, rest, weighed.estimate, settings, space) if advise else None
-    return Outcome(weighed.estimate, weighed.cycles, found, findings)
+    if settings.despike:
+        rest, cycles, found = _without_spikes_and_cycles(samples, settings)
+    else:
+        rest, cycles = detect.find(samples, settings)
+    noise, ready = fit_noise(rest, cycles, settings)
+    estimate = remove_noise(rest, noise, settings, extras, ready)
+    estimate, cycles = allow_for_cycles(estimate, rest, cycles, noise, settings, extras)
+    evidence = advice.examine(samples, rest, noise, settings) if job.needs_advice else None
+    return SeriesResult(estimate, cycles, found, evidence)
 
 
-def _look_again(samples: Samples, guess: Spikes, cycles: Cycles, remover: Remover) -> Spikes:
-    """Find the spikes of samples whose cycles are gone, among which smaller ones stand out."""
-    # Doubtful cycles may leave ripples at every edge, which would pass for spikes.
-    rows = np.flatnonzero((cycles.freedom > 0) & ~cycles.doubtful)
+def fit_noise(rest: Samples, cycles: Cycles, settings: Settings) -> tuple[Noise, Transform | None]:
+    """Return the noise of what the cycles leave, and the DWT in which it was measured."""
+    noise, transform = _fit_noise_model(rest, settings)
+    rows = np.flatnonzero(cycles.doubtful)
     if rows.size:
-        put_rows(guess, rows, spikes.first_guess(take_rows(samples, rows)))
-    pilot = dataclasses.replace(remover, wanted=Wanted(profile=True))
-    estimate = weighing.remove_noise(
-        spikes.without(samples, guess), copy.deepcopy(cycles), pilot
-    ).estimate
-    return spikes.refine(samples, guess, estimate)
+        # Signal in the finest level raises the fitted noise, and wrong cycles put some there.
+        other, _ = _fit_noise_model(take_rows(rest, rows).with_cycles(), settings)
+        noise = noise.or_lower(other, rows, rest.x)
+    return noise, transform
+
+
+def _fit_noise_model(samples: Samples, settings: Settings) -> tuple[Noise, Transform | None]:
+    model = MODELS[settings.noise]
+    if not settings.depth(samples.lengths).any():
+        return Noise.none(len(samples.x), model.correlated), None
+    transform = dwt(samples, settings.longest_wavelet, settings)
+    inputs = NoiseInputs(samples, transform, settings.method.plain_mad)
+    return model.fit(inputs).only(inputs.usable, samples.x.dtype), transform
+
+
+def remove_noise(
+    samples: Samples,
+    noise: Noise,
+    settings: Settings,
+    extras: Extras,
+    ready: Transform | None = None,
+) -> Estimate:
+    """Shrink the wavelet coefficients, with what gaps and coarse rounding call for."""
+    if not noise.sigma.any():
+        return Estimate.unchanged(samples.x, noise, extras, len(settings.wavelets))
+    if not noise.varies.any():
+        noise = noise.of_one_level()
+    elif not noise.varies.all():  # series of one noise level take a faster way
+        estimate = remove_noise(samples, noise.of_one_level(), settings, extras, ready)
+        rows = np.flatnonzero(noise.varies)
+        part = remove_noise(take_rows(samples, rows), take_rows(noise, rows), settings, extras)
+        put_rows(estimate, rows, part)
+        return estimate
+
+    smoother = None
+    joined = samples
+    if samples.times is not None and settings.method.uses_times:
+        smoother = gaps.Smoother.of(samples, noise, extras.variance)
+        joined = smoother.close_breaks(samples)
+    judged = extras.variance and not stderr.has_posterior(settings)
+    own = dataclasses.replace(extras, variance=False) if judged else extras
+    estimate = wavelet_shrinkage(joined, noise, settings, own, ready if joined is samples else None)
+    if judged:
+        judge = wavelet_shrinkage(joined, noise, stderr.reference(settings), Extras(variance=True))
+        stderr.judge_by(estimate, judge)
+    if smoother is not None:
+        estimate = smoother.blend_into(estimate, samples.lengths)
+    if MODELS[settings.noise].rounded and samples.known is None:
+        _correct_rounding(estimate, samples, noise, settings, extras)
+    return estimate
+
+
+def _correct_rounding(
+    estimate: Estimate, samples: Samples, noise: Noise, settings: Settings, extras: Extras
+) -> None:
+    """Denoise coarsely rounded series again, without their pull towards the nearest step."""
+    rows = np.flatnonzero(samples.rounding.coarse & ~noise.varies & (noise.sigma > 0))
+    if not rows.size:
+        return
+    part = take_rows(samples, rows)
+    own_noise = take_rows(noise, rows)
+    step = part.rounding.step
+    bias, doubt = quantisation.bias_and_doubt(estimate.residual[rows], step, own_noise.sigma)
+    part.x -= bias
+    part.rounding.coarse[:] = False  # once is enough
+    again = remove_noise(part, own_noise, settings, extras)
+    again.replace_residual(again.residual + bias)
+    if again.variance is not None:
+        again.variance += doubt
+    put_rows(estimate, rows, again)
+
+
+def allow_for_cycles(
+    estimate: Estimate,
+    rest: Samples,
+    cycles: Cycles,
+    noise: Noise,
+    settings: Settings,
+    extras: Extras,
+) -> tuple[Estimate, Cycles]:
+    """Count the error of the cycles' fit, and weigh doubtful cycles against leaving them in."""
+    if not cycles.dof.any():
+        return estimate, cycles
+    _add_error_of_cycles(estimate, cycles, rest.lengths)
+    if noise.spectrum is not None:  # correlated noise hides how much other signal pulled on them
+        estimate.replace_residual(detect.refit(estimate.residual, rest, cycles))
+    rows = np.flatnonzero(cycles.doubtful)
+    if not rows.size:
+        return estimate, cycles
+    part = take_rows(rest, rows)
+    with_cycles = take_rows(estimate, rows)
+    if noise.spectrum is None:
+        refitted = detect.refit(with_cycles.residual, part, take_rows(cycles, rows))
+        with_cycles.replace_residual(refitted)
+    unwatched = dataclasses.replace(extras, watcher=None)
+    without = remove_noise(part.with_cycles(), take_rows(noise, rows), settings, unwatched)
+    blend, weights = sure_blend([with_cycles, without], part.lengths)
+    put_rows(estimate, rows, blend)
+    reported = take_rows(cycles, np.arange(len(rest.x)))
+    needless = rows[weights[:, 0] < BELIEVED]
+    reported.period[needless] = np.nan
+    reported.amplitude[needless] = np.nan
+    return estimate, reported
+
+
+def _add_error_of_cycles(estimate: Estimate, cycles: Cycles, lengths: Array) -> None:
+    """Each fitted number keeps the noise at its cycle's frequency."""
+    noise = estimate.noise
+    quick = noise.sigma**2
+    slow = noise.long_run_sigma**2
+    kept = cycles.dof * np.clip(cycles.floor, np.minimum(quick, slow), np.maximum(quick, slow))
+    estimate.divergence = estimate.divergence - kept
+    if estimate.variance is not None:
+        total = np.maximum(lengths, 1) * np.where(noise.sigma > 0, quick, 1)
+        estimate.variance += (kept / total)[:, None]
+
+
+def _without_spikes_and_cycles(
+    samples: Samples, settings: Settings
+) -> tuple[Samples, Cycles, Spikes]:
+    """Take out both. Each hides the other, so the spikes are sought before the cycles and after."""
+    guess = spikes.first_guess(samples)
+    rest, cycles = detect.find(spikes.without(samples, guess), settings)
+    acyclic = samples if rest.cycles is None else samples.less_cycles(rest.cycles)
+    # Doubtful cycles may leave ripples at every edge, which would pass for spikes.
+    rows = np.flatnonzero((cycles.dof > 0) & ~cycles.doubtful)
+    if rows.size:
+        put_rows(guess, rows, spikes.first_guess(take_rows(acyclic, rows)))
+    rest = spikes.without(acyclic, guess)
+    extras = Extras(profile=True)
+    noise, ready = fit_noise(rest, cycles, settings)
+    pilot = remove_noise(rest, noise, settings, extras, ready)
+    pilot, _ = allow_for_cycles(pilot, rest, cycles, noise, settings, extras)
+    found = spikes.refine(acyclic, guess, pilot.residual, pilot.noise)
+    return spikes.without(acyclic, found), cycles, found
+
+
+def _by_random_design(
+    samples: Samples, positions: Array, job: AxisJob, extras: Extras
+) -> SeriesResult:
+    """The paper's estimator for arbitrary positions has none of the other steps."""
+    estimate = random_design.denoise(samples, positions, job.settings, extras)
+    evidence = None
+    if job.needs_advice:
+        evidence = advice.examine(samples, samples, estimate.noise, job.settings)
+    return SeriesResult(estimate, Cycles.none(len(samples.x)), None, evidence)

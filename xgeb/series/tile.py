@@ -7,222 +7,260 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.arrays import DEFAULT_FILL, Array, filled
-from xgeb.compiled.jit import ZERO, kernel, strict_helper, strict_kernel
-from xgeb.compiled.lines import (
-    LINE,
-    highest,
+from xgeb.arrays import DEFAULT_FILL, Array, valid_mask
+from xgeb.compiled import workspace
+from xgeb.compiled.jit import ZERO, strict_helper, strict_kernel
+from xgeb.compiled.rows import SUM_LENGTH
+from xgeb.compiled.simd import (
+    VECTOR,
+    broadcast,
     load_upto,
-    lowest,
     maximum,
     minimum,
     prefetch,
-    prefetch_square,
-    repeated,
+    reduce_add,
+    reduce_max,
+    reduce_min,
     store_upto,
-    total,
-    transpose_square,
     where,
 )
-from xgeb.compiled.sums import RUN, row_sums
-from xgeb.compiled.workspace import Workspace
+from xgeb.noise import counts, quantisation
+from xgeb.noise.model import Noise, Samples
+from xgeb.series import circular
+from xgeb.settings import Settings
+
+GLANCE = 256  # samples; most series fill their range within so few
 
 
 @dataclasses.dataclass
 class Tile:
     """Row r of `x` holds the `lengths[r]` samples of a series, and then zeros.
 
-    They are measured from `centre[r]`, in units of `unit[r]`.
+    They are measured from `offset[r]`, in units of `scale[r]`.
     """
 
-    raw: Array
+    raw: Array  # the series as they were given, with NaN at every gap
     x: Array
     lengths: Array
-    unit: Array
-    centre: Array
+    scale: Array
+    offset: Array
     repeats: Array  # samples equal to the one before
-    hollow: Array  # whether a wide part of the series' range holds no sample
+    may_have_outliers: Array  # whether a wide part of the series' range holds no sample
 
     @classmethod
-    def condense(cls, raw: Array, space: Workspace) -> "Tile":
-        """Drop the gaps from each row of `raw`. What is left keeps its noise white."""
-        lengths, repeats = np.zeros((2, len(raw)), np.int64)
-        x, unit, centre = space.take("x", *raw.shape), np.ones(len(raw)), np.zeros(len(raw))
-        hollow, tiny = np.zeros(len(raw), bool), float(np.finfo(raw.dtype).tiny)
-        _condense(raw, x, lengths, unit, centre, repeats, hollow, tiny)
-        return cls(raw, x, lengths, unit, centre, repeats, hollow)
+    def drop_gaps(cls, raw: Array) -> "Tile":
+        """Drop the gaps from each row of `raw`. What is left keeps its noise white.
+
+        Infinities and NetCDF's default fill value are gaps too, and become NaN in `raw`.
+        """
+        rows = len(raw)
+        tile = cls(
+            raw,
+            x=workspace.empty(raw.shape, raw.dtype),
+            lengths=np.zeros(rows, np.int64),
+            scale=np.ones(rows),
+            offset=np.zeros(rows),
+            repeats=np.zeros(rows, np.int64),
+            may_have_outliers=np.zeros(rows, bool),
+        )
+        if raw.size:
+            tiny = float(np.finfo(raw.dtype).tiny)
+            found = tile.scale, tile.offset, tile.repeats, tile.may_have_outliers
+            _drop_gaps(raw, tiny, tile.x, tile.lengths, *found)
+        return tile
 
     @functools.cached_property
     def present(self) -> Array:
         """Where `raw` has samples."""
-        return np.asarray(np.isfinite(self.raw) & (self.raw != DEFAULT_FILL))
+        return np.asarray(~np.isnan(self.raw))
 
     @functools.cached_property
-    def filled(self) -> Array:
+    def valid(self) -> Array:
         """Where `x` has samples."""
-        return filled(self.lengths, self.x.shape[1])
+        return valid_mask(self.lengths, self.x.shape[1])
 
-    def totals(self) -> Array:
-        """Return the sum of each series' samples, as they were given."""
-        rows, width = self.raw.shape
-        whole = (self.lengths == width).all()
-        return row_sums(
-            self.raw if whole else np.where(self.present, self.raw, 0), np.full(rows, width)
-        )
-
-    def pack(self, like_raw: Array) -> Array:
+    def pack(self, like_raw: Any) -> Array:
         """Drop the same gaps from another array."""
         packed = np.zeros(self.x.shape)
-        packed[self.filled] = np.broadcast_to(like_raw, self.raw.shape)[self.present]
+        packed[self.valid] = np.broadcast_to(like_raw, self.raw.shape)[self.present]
         return packed
 
     def unpack(self, like_x: Array) -> Array:
         """Put the gaps back into another array."""
         unpacked = np.full(self.raw.shape, np.nan)
-        unpacked[self.present] = like_x[self.filled]
+        unpacked[self.present] = like_x[self.valid]
         return unpacked
 
-    def subtract(self, removed: Array, active: Array, out: Array, low: Any, high: Any) -> None:
-        """Write the series less `removed`, within bounds, with NaN at its gaps."""
-        _subtract(self.raw, removed, self.lengths, self.unit * active, out, low, high)
+    def subtract(self, residual: Array, active: Array) -> Array:
+        """Return the active series less their residual, and the others, with their gaps back."""
+        out = workspace.empty(self.raw.shape, self.raw.dtype)
+        _subtract(self.raw, residual, self.lengths, np.where(active, self.scale, 0), out)
+        return out
+
+    def samples(self, sigma: Array | None, settings: Settings) -> Samples:
+        """Return what the estimators take. `sigma` has a value for each series, or each step."""
+        closely = settings.noise != "white" or settings.despike
+        rounding = quantisation.survey(self.x, self.lengths, self.repeats, closely)
+        if settings.noise == "counts":
+            counts.check(self.raw)
+            rounding.step = 1 / self.scale
+        if settings.period is not None and self.x.size:
+            self.x[:] = circular.unwrap(self.x, self.valid, self.scale, settings.period)
+        known = None if sigma is None else self._known_noise(sigma)
+        return Samples(self.x, self.lengths, None, self.scale, self.offset, None, rounding, known)
+
+    def _known_noise(self, sigma: Array) -> Noise:
+        by_step = sigma.shape[1] > 1
+        sigma = self.pack(sigma) if by_step else np.where(self.lengths[:, None], sigma, 0)
+        bad = sigma[~(np.isfinite(sigma) & (sigma >= 0))]
+        if bad.size:
+            raise ValueError(
+                f"sigma is {bad[0]} where the data have a value. It must be finite and not "
+                "negative: fill it with sigma.fillna(...), or mask the data there."
+            )
+        largest = sigma.max(axis=1, initial=0)
+        if not by_step:
+            return Noise.constant(largest / self.scale)
+        variances = (sigma / np.where(largest > 0, largest, 1)[:, None]) ** 2
+        varies = ((variances < 1) & self.valid).any(axis=1)
+        variances = variances.astype(self.x.dtype)
+        noise = Noise.from_variances(variances, self.lengths, largest / self.scale)
+        noise.varies &= varies
+        return noise
 
 
-def copy_transposed(source: Array, target: Array) -> None:
-    """Set target = source.T, of which one is a tile and the other lies in a large block."""
-    in_rows = source.strides[1] == target.strides[1] == source.itemsize
-    if in_rows and min(source.shape) >= LINE:
-        _transpose(source, target)  # NumPy's own loop meets a new cache line at every sample
-    else:
-        np.copyto(target, source.T)
-
-
-@kernel
-def _transpose(source: Array, target: Array) -> None:
-    rows, columns = source.shape
-    across, along = minimum(rows, columns), maximum(rows, columns)
-    for a in range(0, along, LINE):
-        for b in range(0, across, LINE):
-            i, j = (a, b) if rows > columns else (b, a)
-            ahead = minimum(a + 2 * LINE, along - LINE)
-            if rows > columns:
-                prefetch_square(source, ahead, minimum(b + LINE, across) - 1)
-            else:
-                prefetch_square(target, ahead, minimum(b + LINE, across) - 1)
-            transpose_square(source, minimum(i, rows - LINE), minimum(j, columns - LINE), target)
-
-
-@strict_helper
-def _is_sample(value: Any, real: Any) -> Any:
-    return (abs(value) < real(np.inf)) & (value != real(DEFAULT_FILL))
+@strict_kernel
+def _drop_gaps(
+    raw: Array,
+    tiny: float,
+    x: Array,
+    lengths: Array,
+    scale: Array,
+    offset: Array,
+    repeats: Array,
+    may_have_outliers: Array,
+) -> None:
+    width = raw.shape[1]
+    for r in range(len(raw)):
+        row = raw[r]
+        packed = x[r]
+        n = width
+        low, high, whole, repeats[r] = _survey(row, n)
+        if not whole:
+            n = _compress(row, packed)
+            row = packed
+            low, high, _, repeats[r] = _survey(row, n)
+        lengths[r] = n
+        offset[r] = row[0] if n else 0
+        if not low < high:
+            n = ZERO
+        else:
+            # A median of three, so that one outlier cannot move it.
+            a = row[n // 4]
+            b = row[n // 2]
+            c = row[n - 1 - n // 4]
+            centre = maximum(minimum(a, b), minimum(maximum(a, b), c))
+            rough = 1 / _power_of_two(maximum(abs(low), abs(high)), tiny)
+            offset[r] = centre
+            scale[r] = _power_of_two(_half_distance(row, n, centre, rough), tiny)
+            factor = 1 / scale[r]
+            shift = centre * factor
+            for i in range(0, n, VECTOR):
+                prefetch(row, width + i)  # the next series
+                prefetch(packed, width + i)
+                store_upto(packed, i, n, load_upto(row, i, n, 0) * factor - shift)
+            lowest = low * factor - shift
+            highest = high * factor - shift
+            may_have_outliers[r] = _has_empty_band(packed, n, lowest, highest)
+        for i in range(n, width, VECTOR):
+            store_upto(packed, i, width, broadcast(raw.dtype.type(0)))
 
 
 @strict_helper
 def _survey(x: Array, n: Any) -> tuple[Any, Any, bool, Any]:
     """Return the range of x[:n], whether it is without gaps, and the number of repeated samples."""
-    low = high = repeated(x[0])
-    gaps, one, repeats = repeated(x.dtype.type(0)), repeated(x.dtype.type(1)), 0.0
-    for start in range(0, n, RUN):
-        same = repeated(x.dtype.type(0))
-        for i in range(start, minimum(start + RUN, n), LINE):
-            line = load_upto(x, i, n, x[0])
-            low, high = minimum(low, line), maximum(high, line)
-            gaps = where(line == DEFAULT_FILL, one, where(abs(line) < np.inf, gaps, one))
-            same = where(line == load_upto(x, i + 1, n, np.nan), same + one, same)
-        repeats += total(same)
-    return lowest(low), highest(high), highest(gaps) == 0, np.int64(repeats)
+    low = high = broadcast(x[0])
+    gaps = broadcast(x.dtype.type(0))
+    one = broadcast(x.dtype.type(1))
+    repeats = 0.0
+    for start in range(0, n, SUM_LENGTH):
+        same = broadcast(x.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
+            values = load_upto(x, i, n, x[0])
+            low = minimum(low, values)
+            high = maximum(high, values)
+            gaps = where(values == DEFAULT_FILL, one, where(abs(values) < np.inf, gaps, one))
+            same = where(values == load_upto(x, i + 1, n, np.nan), same + one, same)
+        repeats += reduce_add(same)
+    return reduce_min(low), reduce_max(high), reduce_max(gaps) == 0, np.int64(repeats)
 
 
 @strict_helper
-def _distance(x: Array, n: int, centre: Any, scale: float) -> float:
-    """Return half the mean distance of x[:n] from the centre. `scale` keeps the sums in range."""
-    summed = 0.0
-    for start in range(0, n, RUN):
-        run = repeated(x.dtype.type(0))
-        for i in range(start, minimum(start + RUN, n), LINE):
-            run += abs(load_upto(x, i, n, centre) * scale - centre * scale)
-        summed += total(run)
-    return summed * (0.5 / n) / scale
+def _compress(row: Array, packed: Array) -> Any:
+    """Make each gap NaN, copy the samples to the start of `packed`, and return their number."""
+    real = row.dtype.type
+    k = np.uint64(0)
+    for i in range(row.size):  # no branch: scattered gaps cannot be predicted
+        is_sample = (abs(row[i]) < real(np.inf)) & (row[i] != real(DEFAULT_FILL))
+        packed[k] = row[i]
+        row[i] = row[i] if is_sample else real(np.nan)
+        k += np.uint64(is_sample)
+    return np.int64(k)
 
 
 @strict_helper
-def _unit(size: float, tiny: float) -> float:
+def _half_distance(x: Array, n: int, centre: Any, factor: float) -> float:
+    """Return half the mean distance of x[:n] from the centre. `factor` keeps the sums in range."""
+    total = 0.0
+    for start in range(0, n, SUM_LENGTH):
+        subtotal = broadcast(x.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
+            subtotal += abs(load_upto(x, i, n, centre) * factor - centre * factor)
+        total += reduce_add(subtotal)
+    return total * (0.5 / n) / factor
+
+
+@strict_helper
+def _power_of_two(size: float, tiny: float) -> float:
     """Return a power of two near `size`. It scales exactly, and keeps later steps from overflow."""
-    return math.ldexp(1.0, math.frexp(minimum(maximum(size, 4 * tiny), 0.25 / tiny))[1])
+    _, exponent = math.frexp(minimum(maximum(size, 4 * tiny), 0.25 / tiny))
+    return math.ldexp(1.0, exponent)
 
 
 @strict_helper
-def _is_hollow(x: Array, n: int, low: float, high: float) -> bool:
-    """Return whether any of three bands across the range is empty, as beside a far value."""
-    middle, reach = (low + high) / 2, (high - low) / 16
-    below = within = above = repeated(x.dtype.type(np.inf))
-    for start in range(0, n, 256):
-        for i in range(start, minimum(start + 256, n), LINE):
-            line = load_upto(x, i, n, np.inf) - middle
-            below = minimum(below, abs(line + 3 * reach))
-            within = minimum(within, abs(line))
-            above = minimum(above, abs(line - 3 * reach))
-        if lowest(below) < reach and lowest(within) < reach and lowest(above) < reach:
+def _has_empty_band(x: Array, n: int, low: float, high: float) -> bool:
+    """Return whether any of three bands across the range is empty, as beside an outlier.
+
+    Each is an eighth of the range wide. This spares most series the sorting in `outliers.py`.
+    """
+    middle = (low + high) / 2
+    reach = (high - low) / 16
+    below = within = above = broadcast(x.dtype.type(np.inf))
+    for start in range(0, n, GLANCE):
+        for i in range(start, minimum(start + GLANCE, n), VECTOR):
+            values = load_upto(x, i, n, np.inf) - middle
+            below = minimum(below, abs(values + 3 * reach))
+            within = minimum(within, abs(values))
+            above = minimum(above, abs(values - 3 * reach))
+        if reduce_min(below) < reach and reduce_min(within) < reach and reduce_min(above) < reach:
             return False
     return True
 
 
 @strict_kernel
-def _condense(
-    raw: Array,
-    x: Array,
-    lengths: Array,
-    unit: Array,
-    centres: Array,
-    repeats: Array,
-    hollow: Array,
-    tiny: float,
-) -> None:
-    real, width = raw.dtype.type, raw.shape[1]
-    for r in range(len(raw) if width else 0):
-        row, packed, n = raw[r], x[r], width
-        low, high, whole, repeats[r] = _survey(row, n)
-        if not whole:
-            k = np.uint64(0)
-            for i in range(width):  # no branch: scattered gaps cannot be predicted
-                packed[k] = row[i]
-                k += np.uint64(_is_sample(row[i], real))
-            row, n = packed, np.int64(k)
-            low, high, _, repeats[r] = _survey(row, n)
-        lengths[r], centres[r] = n, row[0] if n else 0
-        if not low < high:
-            n = ZERO
-        else:
-            a, b, c = row[n // 4], row[n // 2], row[n - 1 - n // 4]
-            # A median, so that one outlier cannot move it.
-            centre = maximum(minimum(a, b), minimum(maximum(a, b), c))
-            rough = 1 / _unit(maximum(abs(low), abs(high)), tiny)
-            centres[r], unit[r] = centre, _unit(_distance(row, n, centre, rough), tiny)
-            scale = 1 / unit[r]
-            shift = centre * scale
-            for i in range(0, n, LINE):
-                prefetch(row, width + i)  # the next series
-                prefetch(packed, width + i)
-                store_upto(packed, i, n, load_upto(row, i, n, 0) * scale - shift)
-            hollow[r] = _is_hollow(packed, n, low * scale - shift, high * scale - shift)
-        for i in range(n, width, LINE):
-            store_upto(packed, i, width, repeated(real(0)))
-
-
-@strict_kernel
-def _subtract(
-    raw: Array, removed: Array, lengths: Array, unit: Array, out: Array, low: Any, high: Any
-) -> None:
-    real, n = raw.dtype.type, raw.shape[1]
+def _subtract(raw: Array, residual: Array, lengths: Array, scale: Array, out: Array) -> None:
+    width = raw.shape[1]
     for r in range(len(raw)):
-        row, part, result, scale = raw[r], removed[r], out[r], real(unit[r])
-        if lengths[r] < n:
+        row = raw[r]
+        part = residual[r]
+        result = out[r]
+        if lengths[r] < width:  # put the gaps back
             k = np.uint64(0)
-            for i in range(n):
+            for i in range(width):
                 result[i] = part[k]
-                k += np.uint64(_is_sample(row[i], real))
+                k += np.uint64(not np.isnan(row[i]))
             part = result
-        for i in range(0, n, LINE):
-            line = load_upto(row, i, n, 0)
-            value = minimum(maximum(line - scale * load_upto(part, i, n, 0), low), high)
-            value = where(line == DEFAULT_FILL, np.nan, where(abs(line) < np.inf, value, np.nan))
-            store_upto(result, i, n, value)
+        factor = raw.dtype.type(scale[r])
+        for i in range(0, width, VECTOR):
+            values = load_upto(row, i, width, 0) - factor * load_upto(part, i, width, 0)
+            store_upto(result, i, width, values)

@@ -22,7 +22,8 @@ def oracle_rule(x: ArrayLike, theta: ArrayLike) -> Floats:
     [0.0, 0.7616]
     """
     points = np.asarray(x, float)
-    rule, finite = np.full(points.shape, np.nan), np.isfinite(points)
+    rule = np.full(points.shape, np.nan)
+    finite = np.isfinite(points)
     rule[finite] = _posterior(points[finite], *_prior(theta))[0]
     return rule
 
@@ -59,7 +60,8 @@ def _prior(theta: ArrayLike) -> tuple[Floats, Floats]:
 def _posterior(x: Floats, atoms: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the posterior mean and variance at each x, and the density of x."""
     mean, variance, density = np.empty((3, x.size))
-    order, step = np.argsort(x), min(max((1 << 20) // atoms.size, 1), 512)
+    order = np.argsort(x)
+    step = min(max((1 << 20) // atoms.size, 1), 512)
     for start in range(0, x.size, step):
         part = order[start : start + step]
         # From the nearest atom on either side, so that a far x still finds its own.

@@ -1,17 +1,17 @@
-"""The wavelet coefficients of a tile, and the way back."""
+"""The discrete wavelet transform (DWT) of a tile, stationary or decimated, and its inverse."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pywt
 
 from xgeb.arrays import Array
+from xgeb.compiled import workspace
 from xgeb.compiled.jit import kernel
-from xgeb.compiled.workspace import Workspace
 from xgeb.rules.base import SPAN, Blocks
-from xgeb.wavelets import decimated, stationary
-from xgeb.wavelets.levels import LEVEL
+from xgeb.wavelets import dwt, swt
 
 
 @functools.cache
@@ -20,15 +20,20 @@ def filter_shape(wavelet: str) -> Array:
     low, high = np.array(pywt.Wavelet(wavelet).filter_bank[:2])
     taps = np.arange(low.size)
     # Short filters leave rough approximations, which need more samples to be interpolated.
-    widest = 8 if low.size <= 4 else 4 if low.size < 16 else 2
+    if low.size <= 4:
+        widest = 8
+    elif low.size < 16:
+        widest = 4
+    else:
+        widest = 2
     return np.array([low.size, taps @ low**2, taps @ high**2, widest]).round(6)
 
 
 @functools.cache
-def _taps(wavelet: str, kernels: Any, dtype: np.dtype[Any], power: int) -> tuple[Array, ...]:
-    """Return the forward and inverse taps, each as [filter, tap]."""
+def _taps(wavelet: str, kernels: ModuleType, dtype: np.dtype[Any], power: int) -> list[Array]:
+    """Return the forward and the inverse taps, each as [filter, tap], raised to a power."""
     low, high = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) ** power
-    return tuple(np.array(way, dtype) for way in kernels.arrange(low, high))
+    return [np.array(taps, dtype) for taps in kernels.arrange(low, high)]
 
 
 class Transform:
@@ -43,80 +48,89 @@ class Transform:
         lengths: Array,
         wavelet: str,
         depths: Array,
-        space: Workspace,
         *,
         invariant: bool = True,
         periodic: bool = False,
-        name: str = "",
     ) -> None:
         self.wavelet = wavelet
-        self._kernels = stationary if invariant else decimated
-        self._plain = _taps(wavelet, self._kernels, space.dtype, 1)
-        self._squared = _taps(wavelet, self._kernels, space.dtype, 2)
+        self.variances: Array | None = None  # of each coefficient, once they are equalised
+        self._equalised = np.zeros(len(x), bool)
+        self._kernels = swt if invariant else dwt
         self._periodic = periodic
-        self._space = space
-        self._levels = np.zeros((len(depths), depths.max()), LEVEL)
-        self.spans = np.zeros(self._levels.shape, SPAN)
+        self._shape = x.shape
+        self._dtype = x.dtype
+        self._levels = np.zeros((len(depths), depths.max()), dwt.LEVEL)
+        self.spans: Array = np.zeros(self._levels.shape, SPAN)
         self.spans["spacing"] = 1
-        size, scratch = self._kernels.lay_out(
-            lengths, depths, filter_shape(wavelet), self._periodic, self._levels, self.spans
+        self._size, scratch_size = self._kernels.lay_out(
+            lengths, depths, filter_shape(wavelet), periodic, self._levels, self.spans
         )
-        self._scratch = space.take("scratch", scratch)
-        values = space.take(f"{name}values", size)
-        slopes = space.take("slopes", min(scratch // 4, size))
-        self.blocks = Blocks(values, slopes, self.spans.ravel(), scratch=self._scratch)
-        self._run(self._kernels.forward, x, self._plain[0], values)
+        self._scratch = workspace.empty((scratch_size,), x.dtype)
+        # A quarter of the scratch holds any one level.
+        slopes = workspace.empty((min(scratch_size // 4, self._size),), x.dtype)
+        self.blocks = Blocks(self._forward(x, 1), slopes, self.spans.ravel(), scratch=self._scratch)
 
-    def _run(self, function: Any, source: Array, taps: Any, target: Array) -> None:
-        function(source, self._levels, self.spans, taps, self._periodic, target, self._scratch)
+    def _forward(self, x: Array, power: int) -> Array:
+        taps, _ = _taps(self.wavelet, self._kernels, self._dtype, power)
+        out = workspace.empty((self._size,), self._dtype)
+        self._kernels.forward(x, self._levels, self.spans, taps, self._periodic, out, self._scratch)
+        return out
+
+    def _inverse(self, values: Array, power: int, out: Array) -> Array:
+        _, taps = _taps(self.wavelet, self._kernels, self._dtype, power)
+        layout = self._levels, self.spans
+        self._kernels.inverse(values, *layout, taps, self._periodic, out, self._scratch)
+        return out
+
+    def inverse(self) -> Array:
+        """Return the series that have these details and nothing coarser; junk past their ends."""
+        if self.variances is not None:
+            _rescale(self.blocks.values, self.variances, self.spans, self._equalised, False)
+        return self._inverse(self.blocks.values, 1, workspace.empty(self._shape, self._dtype))
 
     def is_plain(self, wavelet: str) -> bool:
         """Return whether this is that wavelet's stationary transform, with reflected ends."""
-        return self.wavelet == wavelet and self._kernels is stationary and not self._periodic
+        return self.wavelet == wavelet and self._kernels is swt and not self._periodic
 
     def keep_slopes(self) -> None:
         """Have the rule leave every coefficient's slope, and not only each level's sum."""
-        self.blocks.slopes = self._space.take("slopes", self.blocks.values.size)
+        self.blocks.slopes = workspace.empty((self._size,), self._dtype)
 
     def finest(self) -> tuple[Array, Array]:
-        """Return values that are mostly noise, and each series' span of them."""
+        """Return the coefficients, and each series' span of the finest, which are mostly noise."""
         return self.blocks.values, self.spans[:, 0]
-
-    def removed(self, out: Array) -> None:
-        """Write what the rule took from each series."""
-        self._run(self._kernels.inverse, self.blocks.values, self._plain[1], out)
 
     def collect_variance(self, per_sample: Array) -> Array:
         """Return the variance that each coefficient's squared filter collects."""
-        collected = self._space.take("variances", self.blocks.values.size)
-        self._run(self._kernels.forward, per_sample, self._squared[0], collected)
-        return collected
+        return self._forward(per_sample, 2)
 
-    def divide_by(self, variances: Array, rows: Array) -> None:
-        """Divide the coefficients of these series by the root of their variances."""
-        _rescale(self.blocks.values, variances, self.spans, rows, True)
+    def spread_variance(self, per_coefficient: Array) -> Array:
+        """Return the variance that independent errors in the coefficients give each sample."""
+        return self._inverse(per_coefficient, 2, np.zeros(self._shape, self._dtype))
 
-    def multiply_by(self, variances: Array, rows: Array) -> None:
-        """Undo `divide_by`."""
-        _rescale(self.blocks.values, variances, self.spans, rows, False)
+    def equalise(self, per_sample: Array, rows: Array) -> None:
+        """Divide the coefficients of the marked series by the roots of their variances."""
+        self.variances = self.collect_variance(per_sample)
+        self._equalised = rows
+        _rescale(self.blocks.values, self.variances, self.spans, rows, True)
 
-    def spread_variance(self, per_coefficient: Array, out: Array) -> None:
-        """Write the variance that independent errors in the coefficients give each sample."""
-        self._run(self._kernels.inverse, per_coefficient, self._squared[1], out)
-
-    def divergence(self, variances: Array | None) -> Array:
-        """Return the covariance of the noise with what is removed, summed along each series."""
-        if variances is not None:
-            _weigh_taken(self.blocks.slopes, variances, self.blocks.spans)
-        by_level = self.spans["taken"] * self.spans["sigma"] ** 2
+    def divergence(self) -> Array:
+        """Return the covariance of the noise with the residual, summed along each series."""
+        spans = self.spans
+        if self.variances is not None:
+            spans = spans.copy()
+            _weigh_taken(self.blocks.slopes, self.variances, spans.ravel())
+        by_level = spans["taken"] * spans["sigma"] ** 2
         return np.asarray(sum(by_level.T))  # in order, whatever the tile's depth
 
 
 @kernel
 def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
+    """Weight each coefficient's part in `taken` by its variance."""
     for span in spans:
         if span.sigma > 0:
-            slope, variance = slopes[span.first : span.last], variances[span.first : span.last]
+            slope = slopes[span.first : span.last]
+            variance = variances[span.first : span.last]
             weighted = plain = collected = 0.0
             for i in range(slope.size):
                 weighted += (1.0 - slope[i]) * variance[i]
@@ -129,8 +143,10 @@ def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
 @kernel
 def _rescale(values: Array, variances: Array, spans: Array, rows: Array, divide: bool) -> None:
     for r in range(rows.size):
-        for j in range(spans.shape[1] if rows[r] else 0):
-            start, stop = spans[r, j].start, spans[r, j].stop
-            x, variance = values[start:stop], variances[start:stop]
+        if not rows[r]:
+            continue
+        for span in spans[r]:
+            x = values[span.start : span.stop]
+            variance = variances[span.start : span.stop]
             for i in range(x.size):
                 x[i] = x[i] / np.sqrt(variance[i]) if divide else x[i] * np.sqrt(variance[i])

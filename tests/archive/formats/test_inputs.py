@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 import xgeb
 from tests.helpers import noisy, write_raw
+from xgeb.archive.formats.data_model import zarr_version
 from xgeb.archive.formats.inputs import expand, open_file
-from xgeb.archive.formats.model import zarr_version
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import xgeb
 from tests.helpers import noisy, read_masked, write_raw
 from tests.labelled.test_selection import ragged
+from xgeb.archive.formats.data_model import keys
 from xgeb.archive.formats.inputs import open_file
-from xgeb.archive.formats.model import keys
 
 T = ("time",)
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from tests.archive.running.test_local import GRID, described
 from xgeb.archive.formats import netcdf
-from xgeb.archive.formats.model import chunk_counts
+from xgeb.archive.formats.data_model import chunk_counts
 from xgeb.archive.planning import blocks
 from xgeb.archive.planning.budget import Budget
 from xgeb.cli import app

@@ -18,12 +18,16 @@ except ImportError:  # it is built for the common processors only
     fast_zlib = zlib
 
 FAST_LEVELS = range(1, 4)  # who asks for a higher level wants the size that zlib itself gives
-STRETCH, SMALLEST_PLANE = 1 << 18, 1 << 15  # bytes
-TRIED, WORTH = 1 / 16, 0.97  # the share of a stretch that is tried, and to what it must shrink
+STRETCH = 1 << 18
+SMALLEST_PLANE = 1 << 15  # bytes
+TRIED = 1 / 16
+WORTH = 0.97  # the share of a stretch that is tried, and to what it must shrink
 PIECES = 31  # a prime, so that they seldom fall into step with the rows of a chunk
 
-HEADER, LAST_BLOCK = b"\x78\x01", b"\x01\x00\x00\xff\xff"  # RFC 1950 and 1951
-LONGEST_STORED, WINDOW = 0xFFFF, 1 << 15
+HEADER = b"\x78\x01"
+LAST_BLOCK = b"\x01\x00\x00\xff\xff"  # RFC 1950 and 1951
+LONGEST_STORED = 0xFFFF
+WINDOW = 1 << 15
 
 
 def compress(data: Array, level: int, planes: int) -> Any:

@@ -13,7 +13,11 @@ from xgeb.archive.formats import deflate
 from xgeb.arrays import Array, contiguous
 from xgeb.compiled import planes
 
-DEFLATE, SHUFFLE, FLETCHER32, BZIP2, ZSTD = 1, 2, 3, 307, 32015  # HDF5's numbers for them
+DEFLATE = 1
+SHUFFLE = 2
+FLETCHER32 = 3
+BZIP2 = 307
+ZSTD = 32015  # HDF5's numbers for them
 DECODED = {DEFLATE, SHUFFLE}
 
 
@@ -72,7 +76,8 @@ def _apply(number: int, parameters: tuple[int, ...], data: Any, shuffled: int) -
 
 def _shuffle(data: Array, size: int) -> Array:
     """Put the values' first bytes first, and so on. Bytes that are left over stay at the end."""
-    out, end = np.empty_like(data), data.size - data.size % size
+    out = np.empty_like(data)
+    end = data.size - data.size % size
     if _suits_kernels(size):
         planes.split(data[:end].view(f"u{size}"), out[:end].reshape(size, -1))
     else:

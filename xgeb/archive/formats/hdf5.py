@@ -16,8 +16,8 @@ import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xgeb.archive.formats import deflate, filters, netcdf_errors
+from xgeb.archive.formats.data_model import Key, chunk_counts, chunk_parts, chunks_over
 from xgeb.archive.formats.filters import Pipeline
-from xgeb.archive.formats.model import Key, chunk_counts, chunk_parts, chunks_over
 from xgeb.arrays import Array, Region, extent, overlap
 
 # The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
@@ -67,7 +67,8 @@ def _read(file: Any, key: Key, region: Region) -> Array | None:
         dataset = _dataset(file, key)
         if not _suits(dataset, region):
             return None
-        pipeline, stored = _pipeline(dataset), dataset.id
+        pipeline = _pipeline(dataset)
+        stored = dataset.id
         numbers = {number for number, _ in pipeline.filters}
         if numbers - filters.DECODED:
             return None
@@ -91,7 +92,8 @@ def _read(file: Any, key: Key, region: Region) -> Array | None:
 
 def _written_if_few(stored: Any, region: Region, chunks: tuple[int, ...]) -> list[Region] | None:
     """Return the stored chunks in a region, if a header declares many more than the file holds."""
-    declared, held = math.prod(chunk_counts(region, chunks)), stored.get_num_chunks()
+    declared = math.prod(chunk_counts(region, chunks))
+    held = stored.get_num_chunks()
     if not held:  # asked for a chunk then, h5py would allocate any size
         return []
     if declared <= MOST_CHUNKS or declared < 4 * held:

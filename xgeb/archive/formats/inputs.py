@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from xgeb.archive.formats import netcdf, netcdf3_header
-from xgeb.archive.formats.model import File, zarr_version
+from xgeb.archive.formats.data_model import File, zarr_version
 
 PathLike = str | os.PathLike[str]
 

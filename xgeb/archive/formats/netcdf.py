@@ -12,9 +12,9 @@ import netCDF4
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
+from xgeb.archive.formats.data_model import Group, Key, Tree, Variable
 from xgeb.archive.formats.hdf5 import LOCK, MOST_CHUNKS
-from xgeb.archive.formats.model import Group, Key, Tree, Variable
-from xgeb.arrays import Array, Region, along, cut, extent
+from xgeb.arrays import Array, Region, cut, extent, replace_at
 
 _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 
@@ -43,7 +43,8 @@ def describe(path: Path) -> Tree:
                 f"{path} holds {', '.join(lost)}, of a type that cannot be read and would be lost, "
                 "such as opaque. Take the other variables out first, as with nccopy -V."
             )
-        groups, tree = [dataset], {}
+        groups = [dataset]
+        tree = {}
         for group in groups:
             groups.extend(group.groups.values())
             tree[group.path] = Group(
@@ -92,7 +93,8 @@ def read(path: Path, key: Key, region: Region) -> Array:
         return found
     with _reading(path) as dataset:
         variable = _raw(dataset, key)
-        chunks, shape = variable.chunking(), extent(region)
+        chunks = variable.chunking()
+        shape = extent(region)
         if not isinstance(chunks, list):
             return _native(variable[region or ...], variable)
         variable.set_var_chunk_cache(size=1 << 20)  # no chunk is read twice
@@ -103,7 +105,7 @@ def read(path: Path, key: Key, region: Region) -> Array:
         step = chunks[axis] * max(MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
         parts = cut(region[axis].start, region[axis].stop, step)
         return np.concatenate(
-            [_native(variable[along(region, axis, p)], variable) for p in parts], axis
+            [_native(variable[replace_at(region, axis, p)], variable) for p in parts], axis
         )
 
 
@@ -174,7 +176,8 @@ def _define(target: Any, group: Group) -> None:
 
 
 def _define_variable(target: Any, name: str, variable: Variable) -> None:
-    attrs, kind = dict(variable.attrs), _type(target, name, variable)
+    attrs = dict(variable.attrs)
+    kind = _type(target, name, variable)
     if variable.dtype == bool:
         attrs["dtype"] = "bool"  # as xarray marks it
     if variable.codecs is not None and variable.dtype.kind in "fiu":

@@ -48,7 +48,8 @@ def promised_length(file: BinaryIO) -> int:
         header.skip()
         lengths.append(header.number())
     header.skip_attributes()
-    end, in_records = 0, []
+    end = 0
+    in_records = []
     for _ in header.items():
         header.skip()
         shape = [lengths[header.number()] for _ in range(header.number())]

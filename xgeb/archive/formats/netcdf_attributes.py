@@ -10,10 +10,11 @@ import netCDF4
 import numpy as np
 
 from xgeb.cf.missing import marker_names
-from xgeb.cf.ranges import RANGES
+from xgeb.cf.packing import RANGES
 
 _RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4", "_Format", "_nczarr")
-_NC_GLOBAL, _NC_STRING = -1, 12
+_NC_GLOBAL = -1
+_NC_STRING = 12
 
 
 class String(str):

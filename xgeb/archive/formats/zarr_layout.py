@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 import zarr.codecs
 
-from xgeb.archive.formats.model import Key, Tree, Variable
+from xgeb.archive.formats.data_model import Key, Tree, Variable
 from xgeb.arrays import Array
-from xgeb.cf import missing, packing, ranges
+from xgeb.cf import missing, packing
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
 _COMPRESSORS = {"zlib": numcodecs.Zlib, "zstd": numcodecs.Zstd, "bzip2": numcodecs.BZ2}
@@ -21,7 +21,8 @@ _COMPRESSORS = {"zlib": numcodecs.Zlib, "zstd": numcodecs.Zstd, "bzip2": numcode
 
 def definition(name: str, variable: Variable, version: int) -> dict[str, Any]:
     """Return the arguments of `create_array`."""
-    attrs, dtype = _enum_attributes(name, variable) | variable.attrs, variable.dtype
+    attrs = _enum_attributes(name, variable) | variable.attrs
+    dtype = variable.dtype
     fill = attrs.get("_FillValue")
     found = {
         "shape": variable.shape,
@@ -64,7 +65,8 @@ def compressor(filters: dict[str, Any], version: int | None) -> Any:
     """Return the codec for a compression in netCDF4's words. Zarr 3 has zlib as gzip."""
     if "compression" not in filters:
         return None
-    name, level = filters["compression"], filters["complevel"]
+    name = filters["compression"]
+    level = filters["complevel"]
     if version == 3:
         return (zarr.codecs.ZstdCodec if name == "zstd" else zarr.codecs.GzipCodec)(level=level)
     return _COMPRESSORS[name](level)
@@ -102,5 +104,5 @@ def unpack(variable: Variable, raw: Array) -> Array:
 def unpacked(variable: Variable) -> Variable:
     dtype = unpack(variable, np.zeros(1, variable.dtype)).dtype
     stale = (*packing.PACKING, *missing.marker_names(variable.attrs), "_Unsigned")
-    attrs = {k: v for k, v in ranges.without_range(variable.attrs).items() if k not in stale}
+    attrs = {k: v for k, v in packing.without_range(variable.attrs).items() if k not in stale}
     return dataclasses.replace(variable, dtype=dtype, attrs=attrs)

@@ -15,7 +15,7 @@ import numpy as np
 import zarr
 
 from xgeb.archive.formats import zarr_layout
-from xgeb.archive.formats.model import Group, Key, Tree, Variable, chunks_over, owner
+from xgeb.archive.formats.data_model import Group, Key, Tree, Variable, chunks_over, owner
 from xgeb.arrays import Array, Region
 from xgeb.cf.packing import PACKING
 

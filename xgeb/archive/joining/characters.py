@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Tree, keys, owner
+from xgeb.archive.formats.data_model import File, Key, Tree, keys, owner
 from xgeb.arrays import Array, Region, extent
 
 
@@ -19,7 +19,8 @@ class _Padding:
     def __call__(self, path: Path, key: Key, region: Region) -> Array:
         if key != self.key:
             return self.read(path, key, region)
-        padded, stop = np.zeros(extent(region), "S1"), min(region[-1].stop, self.width)
+        padded = np.zeros(extent(region), "S1")
+        stop = min(region[-1].stop, self.width)
         if region[-1].start < stop:
             stored = self.read(path, key, (*region[:-1], slice(region[-1].start, stop)))
             padded[..., : stored.shape[-1]] = stored
@@ -28,7 +29,8 @@ class _Padding:
 
 def widths(tree: Tree) -> set[Key]:
     """Return the dimensions that only count the characters of texts."""
-    last, others = set(), set()
+    last = set()
+    others = set()
     for path, name in keys(tree):
         variable = tree[path].variables[name]
         dims = [owner(tree, path, dim) for dim in variable.dims]
@@ -52,7 +54,8 @@ def widen(files: list[File]) -> None:
         if not all(part.dtype == "S1" and part.dims for part in parts):
             continue
         widest = max(parts, key=lambda part: part.shape[-1])
-        dim, width = widest.dims[-1], widest.shape[-1]
+        dim = widest.dims[-1]
+        width = widest.shape[-1]
         for file, part in zip(files, parts, strict=True):
             group = file.tree[owner(file.tree, key[0], dim)[0]]
             # A dimension that numbers share, or that grows, is no width of text.

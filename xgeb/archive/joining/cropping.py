@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from xgeb.archive.formats.model import File, Key, Tree, keys, owner
-from xgeb.archive.joining import skeleton
+from xgeb.archive.formats.data_model import File, Key, Tree, keys, owner
+from xgeb.archive.joining import template
 from xgeb.archive.joining.source import Run
 from xgeb.arrays import Array, Region
 
@@ -32,7 +32,7 @@ def resolve(isel: Ranges, tree: Tree) -> dict[Key, slice]:
 
 def _ragged_dimensions(tree: Tree) -> set[str]:
     found = set()
-    for dataset in skeleton.datasets(tree).values():
+    for dataset in template.datasets(tree).values():
         for variable in dataset.variables.values():
             for link in {"sample_dimension", "instance_dimension"} & set(variable.attrs):
                 found |= {str(variable.attrs[link]), *map(str, variable.dims)}
@@ -56,7 +56,8 @@ def _range(name: str, part: object, size: int) -> slice:
 
 def trim(runs: list[Run], part: slice) -> list[Run]:
     """Cut a joined dimension. Files outside keep an empty run, so that units stay the whole's."""
-    trimmed, before = [], 0
+    trimmed = []
+    before = 0
     for run in runs:
         start = max(run.start + part.start - before, run.start)
         stop = min(run.start + part.stop - before, run.stop)

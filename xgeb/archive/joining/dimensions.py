@@ -6,8 +6,8 @@ import posixpath
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key, keys, owner
-from xgeb.cf import features, stamps
+from xgeb.archive.formats.data_model import File, Key, keys, owner
+from xgeb.cf import features, non_cf_times
 from xgeb.labelled import dimension
 
 
@@ -59,7 +59,7 @@ def _main_dimensions(first: File, groups: dict[str, xr.Dataset], dim: str | None
 
 
 def _clock(first: File, dataset: xr.Dataset, path: str, dim: str) -> Clock:
-    parts = [_home(first, path, str(name)) for name in stamps.parts(dataset.variables, dim)]
+    parts = [_home(first, path, str(name)) for name in non_cf_times.parts(dataset.variables, dim)]
     candidates = dimension.times(dataset, dim)
     name = dimension.clock(dataset, dim)
     if name is None and len(candidates) > 1:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from xgeb.archive.formats.model import File
+from xgeb.archive.formats.data_model import File
 from xgeb.archive.joining.source import Run
 from xgeb.archive.joining.timeline import Timeline
 from xgeb.arrays import Array
@@ -24,7 +24,8 @@ class Steps:
             ((sign * t).min().item(), (sign * t).max().item()) if t.size else None for t in known
         ]
         order = sorted(range(len(files)), key=lambda k: spans[k] or (np.inf, np.inf))
-        self.files, self.timeline = [files[k] for k in order], timeline
+        self.files = [files[k] for k in order]
+        self.timeline = timeline
         self.spans = [span for k in order if (span := spans[k])]
         self.lengths = [timeline.times[k].size for k in order]
         self.times = np.concatenate([timeline.times[k].data for k in order])
@@ -34,7 +35,8 @@ class Steps:
 
     def _numbers(self) -> Array:
         """Give equal times one number, allowing for the rounding of a change of epoch."""
-        times, missing = self.times, self.missing
+        times = self.times
+        missing = self.missing
         order = np.lexsort((times, missing))
         ascending = times[order]
         same = ascending[1:] == ascending[:-1]
@@ -84,7 +86,8 @@ class Steps:
         first = np.unique(self.number, return_index=True)[1][self.number]
         again = np.flatnonzero(self.origin[first] != self.origin)
         if again.size:
-            coarse, may_tie = self._is_coarse(), self.timeline.assembled
+            coarse = self._is_coarse()
+            may_tie = self.timeline.assembled
             pairs = itertools.pairwise(self.spans)
             touch = all(a[1] <= b[0] and (may_tie or a != b) for a, b in pairs)
             if not (coarse and touch):
@@ -96,7 +99,8 @@ class Steps:
     def _refuse_restarts(self) -> None:
         """A sample number, or a time since each file began, cannot order the files."""
         for k, (a, b) in enumerate(itertools.pairwise(self.spans)):
-            shared, shorter = min(a[1], b[1]) - b[0], min(a[1] - a[0], b[1] - b[0])
+            shared = min(a[1], b[1]) - b[0]
+            shorter = min(a[1] - a[0], b[1] - b[0])
             if not self.timeline.has_epoch and (2 * shared > shorter or a == b):
                 raise ValueError(
                     f"{self.files[k].name} and {self.files[k + 1].name} repeat each other's "

@@ -8,11 +8,11 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key, keys
+from xgeb.archive.formats.data_model import File, Key, keys
 from xgeb.archive.joining import statics, times
 from xgeb.arrays import Array, Region
-from xgeb.cf import clocks, epochs, links, units
-from xgeb.cf.attributes import text, words
+from xgeb.cf import time_units, time_variables, units
+from xgeb.cf.attributes import bounds, text, words
 from xgeb.labelled import dimension
 
 _PLAIN_NAMES = ("time", "times", "xtime", "date", "datetime", "timestamp")
@@ -47,9 +47,10 @@ def give_dimension(files: list[File], groups: dict[str, xr.Dataset]) -> None:
 def _is_bare(files: list[File], dataset: xr.Dataset, path: str, dim: str) -> bool:
     """Return whether a time dimension has one step, and the data do not use it."""
     users = [name for name, v in dataset.variables.items() if dim in v.dims]
-    edges = links.bounds(dataset.variables)
+    edges = bounds(dataset.variables)
     return all(file.tree[path].dims.get(dim) == 1 for file in files) and all(
-        name in edges or clocks.is_timekeeping(name, dataset.variables[name]) for name in users
+        name in edges or time_variables.is_timekeeping(name, dataset.variables[name])
+        for name in users
     )
 
 
@@ -64,7 +65,7 @@ def _scalar_clock(files: list[File], dataset: xr.Dataset, path: str) -> Key | No
     scalars = {
         name: v
         for name, v in dataset.variables.items()
-        if not v.ndim and (clocks.is_time(v) or words(name) in _PLAIN_NAMES)
+        if not v.ndim and (time_variables.is_time(v) or words(name) in _PLAIN_NAMES)
     }
     moving = {
         name: v
@@ -87,17 +88,18 @@ def _offsets(dataset: xr.Dataset, dim: object) -> str | None:
 
 
 def _has_epoch(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "M" or clocks.has_time_units(text(variable, "units"))
+    return variable.dtype.kind == "M" or time_variables.has_time_units(text(variable, "units"))
 
 
 def _anchor(files: list[File], clock: Key, offsets: Key) -> None:
     """Write each file's one time into the units of its offsets."""
-    if not clocks.has_time_units(times.units_of(files[0], clock).text):
+    if not time_variables.has_time_units(times.units_of(files[0], clock).text):
         return
     for file in files:
         start = file.variable(clock).decoder(np.dtype(float))(np.atleast_1d(file.values(clock)))
-        own, attrs = times.units_of(file, clock), file.variable(offsets).attrs
-        attrs["units"] = f"{attrs['units']} since {epochs.date_text(start[0], own)}"
+        own = times.units_of(file, clock)
+        attrs = file.variable(offsets).attrs
+        attrs["units"] = f"{attrs['units']} since {time_units.date_text(start[0], own)}"
         if "calendar" in file.variable(clock).attrs:
             attrs["calendar"] = own.calendar
 

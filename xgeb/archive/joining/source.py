@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key, Variable, chunk_counts
-from xgeb.arrays import Array, Region, along, extent, fit_shape
+from xgeb.archive.formats.data_model import File, Key, Variable, chunk_counts
+from xgeb.arrays import Array, Region, extent, fit_shape, replace_at
 
 RUN = 1 << 16  # values; unchunked storage is read in runs about this long
 SLAB = 1 << 17  # values that are decoded at once, so that the temporary arrays stay in the cache
@@ -60,14 +60,16 @@ class Source:
         dtype: np.dtype[Any],
         recode: Callable[[File], Recode | None],
     ) -> "Source":
-        pieces, start = [], 0
+        pieces = []
+        start = 0
         for run in runs:
-            file, stop = run.file, start + run.stop - run.start
+            file = run.file
+            stop = start + run.stop - run.start
             chunks = _disk_chunks(file.variable(key))
             pieces.append(Piece(file.read, file.path, start, stop, run.start, chunks, recode(file)))
             start = stop
         shape = runs[0].file.variable(key).shape
-        shape = shape if axis is None else along(shape, axis, start)
+        shape = shape if axis is None else replace_at(shape, axis, start)
         largest = max(_chunk_bytes(run.file.variable(key)) for run in runs)
         return cls(key, shape, dtype, axis, tuple(pieces), largest)
 
@@ -101,22 +103,22 @@ class Source:
             if math.prod(counts) <= max(most // (self.chunk_bytes + LOOKUP), 1):
                 return region
             k = max(range(len(counts)), key=lambda k: (counts[k] > 1, k != axis, counts[k]))
-            region = along(
+            region = replace_at(
                 region, k, slice(region[k].start, (region[k].start + region[k].stop) // 2)
             )
 
     def read(self, region: Region) -> Array:
-        pieces, axis = self.within(region).pieces, self.axis
+        pieces = self.within(region).pieces
+        axis = self.axis
         if axis is None:
             return self._read(pieces[0], region)
-        wanted, out = (
-            region[axis],
-            None if len(pieces) == 1 else np.empty(extent(region), self.dtype),
-        )
+        wanted = region[axis]
+        out = None if len(pieces) == 1 else np.empty(extent(region), self.dtype)
         for piece in pieces:
-            start, stop = max(wanted.start, piece.start), min(wanted.stop, piece.stop)
+            start = max(wanted.start, piece.start)
+            stop = min(wanted.stop, piece.stop)
             shift = piece.offset - piece.start
-            values = self._read(piece, along(region, axis, slice(start + shift, stop + shift)))
+            values = self._read(piece, replace_at(region, axis, slice(start + shift, stop + shift)))
             if out is None:
                 return values
             out[(slice(None),) * axis + (slice(start - wanted.start, stop - wanted.start),)] = (

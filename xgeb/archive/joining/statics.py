@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key
+from xgeb.archive.formats.data_model import File, Key
 from xgeb.archive.joining import times
 from xgeb.arrays import Region, cut, fit_shape
-from xgeb.cf import clocks, links, roles
+from xgeb.cf import roles, time_variables
+from xgeb.cf.attributes import helpers
 
 COMPARED = 1 << 21  # values that are compared at a time
 
@@ -29,7 +30,8 @@ def _values(first: File, file: File, key: Key, region: Region) -> Any:
     raw = np.atleast_1d(file.read(file.path, key, region))
     if raw.dtype.kind not in "fiu":
         return raw
-    values, own = file.variable(key).decoder(np.dtype(float))(raw), times.units_of(file, key)
+    values = file.variable(key).decoder(np.dtype(float))(raw)
+    own = times.units_of(file, key)
     if not own.counts_time:
         return values
     scale, shift = own.to(times.units_of(first, key))
@@ -47,10 +49,10 @@ def _same(a: Any, b: Any) -> bool:
 def locates(name: str, dataset: xr.Dataset) -> bool:
     """Return whether a variable says where, or at which station, the data are."""
     variable = dataset.variables.get(name)
-    if variable is None or clocks.is_timekeeping(name, variable):
+    if variable is None or time_variables.is_timekeeping(name, variable):
         return False
     return (
-        links.helpers(dataset.variables).get(name) == "coordinate"
+        helpers(dataset.variables).get(name) == "coordinate"
         or name in dataset.dims
         or "cf_role" in variable.attrs
         or roles.is_position(name, variable)

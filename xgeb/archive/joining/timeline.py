@@ -9,12 +9,12 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key
+from xgeb.archive.formats.data_model import File, Key
 from xgeb.archive.joining import characters, times
 from xgeb.archive.joining.times import Values
 from xgeb.arrays import Array
-from xgeb.cf import clocks, epochs, packing, stamps
-from xgeb.cf.epochs import TimeUnits
+from xgeb.cf import non_cf_times, packing, time_units, time_variables
+from xgeb.cf.time_units import TimeUnits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Timeline:
 
     @property
     def has_epoch(self) -> bool:
-        return isinstance(self.units, np.dtype) or clocks.has_time_units(self.units.text)
+        return isinstance(self.units, np.dtype) or time_variables.has_time_units(self.units.text)
 
     @property
     def distinct(self) -> int:
@@ -57,17 +57,17 @@ def of_variable(files: list[File], key: Key, values: Values) -> Timeline:
             found, times.units_of(files[0], key), False, _resolution(files, key, values)
         )
     moved = [retiming.recoder(file)(values(file, key)) for file in files]
-    found = [np.ma.masked_where((t != t) | (t == epochs.NO_TIME), t) for t in moved]
+    found = [np.ma.masked_where((t != t) | (t == time_units.NO_TIME), t) for t in moved]
     return Timeline(found, retiming.units, not (retiming.whole or retiming.grain))
 
 
 def _exact(file: File, key: Key, raw: Array) -> Any:
     variable = file.variable(key)
     decoded = variable.decoder(np.dtype(float))(raw)
-    if not epochs.is_whole(variable.attrs, variable.dtype):
+    if not time_units.is_whole(variable.attrs, variable.dtype):
         return np.ma.masked_invalid(decoded)
     whole = packing.as_meant(raw, variable.attrs).astype(np.int64)
-    return np.ma.masked_where(np.isnan(decoded) | (whole == epochs.NO_TIME), whole)
+    return np.ma.masked_where(np.isnan(decoded) | (whole == time_units.NO_TIME), whole)
 
 
 def _resolution(files: list[File], key: Key, values: Values) -> float:
@@ -79,13 +79,13 @@ def _resolution(files: list[File], key: Key, values: Values) -> float:
 def _of_dates(parts: list[Array]) -> Timeline:
     dtype = np.result_type(*parts)
     counts = [part.astype(dtype).view(np.int64) for part in parts]
-    return Timeline([np.ma.masked_equal(count, epochs.NO_TIME) for count in counts], dtype)
+    return Timeline([np.ma.masked_equal(count, time_units.NO_TIME) for count in counts], dtype)
 
 
 def of_stamps(files: list[File], keys: list[Key], values: Values) -> Timeline | None:
     """Read a clock of text, digits or several parts; None if its values are no times."""
     joined: dict[Any, xr.Variable] = {key[1]: _joined(files, key, values) for key in keys}
-    found = stamps.combine(joined)
+    found = non_cf_times.combine(joined)
     if found is None:
         return None
     lengths = [file.variable(keys[0]).shape[0] for file in files]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key
+from xgeb.archive.formats.data_model import File, Key
 from xgeb.arrays import Array
-from xgeb.cf import clocks, epochs
-from xgeb.cf.epochs import Retimer, TimeUnits
+from xgeb.cf import time_units, time_variables
+from xgeb.cf.time_units import Retimer, TimeUnits
 from xgeb.labelled.selection import label
 
 Values = Callable[[File, Key], Array]  # reads a whole variable, as it is stored
@@ -35,7 +35,8 @@ class Retiming:
 
 
 def _bounds(file: File, key: Key) -> list[Key]:
-    attrs, (path, name) = file.variable(key).attrs, key
+    attrs = file.variable(key).attrs
+    (path, name) = key
     named = [str(attrs.get("bounds")), str(attrs.get("climatology"))]
     named += [f"{name}_bnds", f"{name}_bounds"]
     return [(path, n) for n in dict.fromkeys(named) if n in file.tree[path].variables]
@@ -53,8 +54,9 @@ def _parent(file: File, key: Key) -> Key:
 
 def units_of(file: File, key: Key) -> TimeUnits:
     """Return a variable's units and calendar. Bounds inherit those, and an epoch that they lack."""
-    inherited, own = file.variable(_parent(file, key)).attrs, file.variable(key).attrs
-    if clocks.has_time_units(inherited.get("units")) and not clocks.has_time_units(
+    inherited = file.variable(_parent(file, key)).attrs
+    own = file.variable(key).attrs
+    if time_variables.has_time_units(inherited.get("units")) and not time_variables.has_time_units(
         own.get("units")
     ):
         return TimeUnits.of(inherited)
@@ -63,7 +65,8 @@ def units_of(file: File, key: Key) -> TimeUnits:
 
 def check_units(first: File, file: File, key: Key) -> None:
     """Refuse units that differ, unless they are times that can be converted."""
-    wanted, own = units_of(first, key), units_of(file, key)
+    wanted = units_of(first, key)
+    own = units_of(file, key)
     problem = (
         f"{label(key)} is in {wanted.text!r} in {first.name}, and in {own.text!r} in {file.name}"
     )
@@ -83,7 +86,7 @@ def retiming(files: list[File], key: Key, values: Values) -> Retiming | None:
     first = units_of(files[0], key)
     if not first.counts_time:
         return None
-    if all(units_of(file, key).to(first) == epochs.SAME for file in files):
+    if all(units_of(file, key).to(first) == time_units.SAME for file in files):
         return None
     parent = _parent(files[0], key)
     family = [key]
@@ -95,14 +98,14 @@ def retiming(files: list[File], key: Key, values: Values) -> Retiming | None:
         for member in family
         for file in files
     ]
-    units, grain = epochs.common_units(parts)
-    whole = all(epochs.is_whole(v.attrs, v.dtype) for v in (f.variable(key) for f in files))
+    units, grain = time_units.common_units(parts)
+    whole = all(time_units.is_whole(v.attrs, v.dtype) for v in (f.variable(key) for f in files))
     whole |= units.is_tiny or (small and grain == 1)  # xarray rounds large counts in floats
     return Retiming(key, units, whole, grain * small)
 
 
 def _floats(file: File, key: Key, values: Values) -> Array | None:
     variable = file.variable(key)
-    if epochs.is_whole(variable.attrs, variable.dtype):
+    if time_units.is_whole(variable.attrs, variable.dtype):
         return None
     return variable.decoder(np.dtype(float))(values(file, key))

@@ -11,18 +11,19 @@ import numpy as np
 
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.budget import Budget, too_large
-from xgeb.arrays import Array, Region, along, fit_shape
+from xgeb.arrays import Array, Region, fit_shape, replace_at
 from xgeb.chunked import SMALLEST_SHARE
-from xgeb.grids.mosaic import Mosaic
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.grids.tiling import WindowGrid
+from xgeb.labelled.variable import CheckedVariable
 from xgeb.memory import format_bytes
 from xgeb.series import footprint
-from xgeb.series.fields import AxisJob
+from xgeb.series.outputs import AxisJob
 
 LARGEST_BLOCK = 128 << 20  # larger ones are no faster
 COPIES = 6  # of a block at once: stored, unpacked, masks, reordered, denoised, encoded
 CHUNK_COPIES = 3  # of a disk chunk at once: compressed, inflated, unshuffled
-FAN_OUT, ROOMY = 512, 16 << 20  # scratch chunks, at most, for each such share of a block's bytes
+FAN_OUT = 512
+ROOMY = 16 << 20  # scratch chunks, at most, for each such share of a block's bytes
 ROUNDS = 8  # blocks for each thread, at least: a kill loses those that are under way
 
 Shape = tuple[int, ...]
@@ -39,16 +40,16 @@ class Tiling:
 
     @property
     def largest(self) -> Shape:
-        return along(self.across, self.axis, int(np.diff(self.edges).max(initial=1)))
+        return replace_at(self.across, self.axis, int(np.diff(self.edges).max(initial=1)))
 
     @property
     def cuts(self) -> list[Sequence[int]]:
         regular = [[*range(0, n, step), n] for n, step in zip(self.shape, self.across, strict=True)]
-        return list(along(tuple(regular), self.axis, self.edges))
+        return list(replace_at(tuple(regular), self.axis, self.edges))
 
     def __len__(self) -> int:
         counts = tuple(-(-n // step) for n, step in zip(self.shape, self.across, strict=True))
-        return math.prod(along(counts, self.axis, len(self.edges) - 1))
+        return math.prod(replace_at(counts, self.axis, len(self.edges) - 1))
 
     def __iter__(self) -> Iterator[Region]:
         return itertools.product(*([slice(*p) for p in itertools.pairwise(c)] for c in self.cuts))
@@ -114,15 +115,20 @@ def _column_bytes(source: Source, checked: CheckedVariable, series: int) -> int:
 
 def _moving_bytes(source: Source, block: Shape) -> int:
     """Return the peak while a block is read. One disk chunk is neither joined nor held twice."""
-    held, reading = math.prod(block) * source.dtype.itemsize, CHUNK_COPIES * source.chunk_bytes
+    held = math.prod(block) * source.dtype.itemsize
+    reading = CHUNK_COPIES * source.chunk_bytes
     if math.prod(block) <= math.prod(source.chunks):
         return max(reading + source.chunk_bytes, 2 * held)
     return reading + (COPIES - CHUNK_COPIES) * held
 
 
 def _schedule(source: Source, checked: CheckedVariable, share: int, workers: int) -> Schedule:
-    shape, axis, size = source.shape, checked.axis, source.dtype.itemsize
-    length, grid, disk = shape[axis], along(shape, axis, 1), along(source.chunks, axis, 1)
+    shape = source.shape
+    axis = checked.axis
+    size = source.dtype.itemsize
+    length = shape[axis]
+    grid = replace_at(shape, axis, 1)
+    disk = replace_at(source.chunks, axis, 1)
     reading = CHUNK_COPIES * source.chunk_bytes
     candidates = range(1, max(LARGEST_BLOCK // max(length * size, 1), 1) + 1)
     most = max(bisect.bisect(candidates, share, key=lambda m: _column_bytes(source, checked, m)), 1)
@@ -143,10 +149,11 @@ def _schedule(source: Source, checked: CheckedVariable, share: int, workers: int
     return Schedule(stages, Tiling(shape, axis, (0, length), across), workers, workers * peak)
 
 
-def _schedule_windows(source: Source, mosaic: Mosaic, share: int, workers: int) -> Schedule:
+def _schedule_windows(source: Source, mosaic: WindowGrid, share: int, workers: int) -> Schedule:
     """Return a schedule whose blocks are compact, so that a window reaches into few of them."""
-    shape, axis = source.shape, mosaic.axis
-    across = along(mosaic.spacing, axis, 1)
+    shape = source.shape
+    axis = mosaic.axis
+    across = replace_at(mosaic.spacing, axis, 1)
     columns = Tiling(shape, axis, (0, shape[axis]), across)
     peak = mosaic.working_bytes(source.dtype)
     if all(d <= w for d, w in zip(source.chunks, mosaic.largest, strict=True)):
@@ -160,17 +167,21 @@ def _stages(
     source: Source, axis: int, last: Shape, share: int, workers: int
 ) -> tuple[tuple[Tiling, ...], int]:
     """Return the passes from disk chunks to blocks of whole series, and their peak."""
-    shape, size = source.shape, source.dtype.itemsize
-    grid, disk = along(shape, axis, 1), along(source.chunks, axis, 1)
+    shape = source.shape
+    size = source.dtype.itemsize
+    grid = replace_at(shape, axis, 1)
+    disk = replace_at(source.chunks, axis, 1)
     reading = CHUNK_COPIES * source.chunk_bytes
     block = min(max(share - reading, 0) // COPIES, LARGEST_BLOCK) // size
     block = min(block, max(math.prod(shape) // (4 * ROUNDS * workers), SMALLEST_SHARE))
     # Smaller pieces would cost more than one more pass.
-    chain, fan_out = [last], FAN_OUT * max(block * size // ROOMY, 1)
+    chain = [last]
+    fan_out = FAN_OUT * max(block * size // ROOMY, 1)
     while math.prod(disk) > fan_out * math.prod(chain[-1]):
         chain.append(grow(chain[-1], grid, fan_out // 2 * math.prod(chain[-1])))
     chain.append(_cover(disk, chain[-1], grid, block // source.chunks[axis]))
-    stages, edges = [], source.edges(axis)
+    stages = []
+    edges = source.edges(axis)
     for across in reversed(chain[1:]):
         edges = _merge(edges, block // math.prod(across))
         stages.append(Tiling(shape, axis, tuple(edges.tolist()), across))
@@ -212,7 +223,7 @@ def chunk_tiling(shape: Shape, chunks: Shape, most: int) -> Tiling:
     """Return blocks of whole chunks, with up to `most` cells."""
     sizes = grow(chunks, shape, most)
     edges = range(0, shape[0], sizes[0])
-    return Tiling(shape, 0, (*edges, shape[0]), along(sizes, 0, 1))
+    return Tiling(shape, 0, (*edges, shape[0]), replace_at(sizes, 0, 1))
 
 
 def copy_tiling(source: Source, chunks: Shape, budget: Budget) -> tuple[Tiling, int]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.joining.record import Record
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.arrays import Array, Region
 from xgeb.labelled import selection
-from xgeb.labelled.known_noise import conversion, plain_sigma
+from xgeb.labelled.known_sigma import conversion, plain_sigma
 
 FileSigma = float | str | xr.DataArray | None
 
@@ -36,7 +36,7 @@ class Level:
 
 
 def resolve_sigma(
-    sigma: FileSigma, record: Record, groups: dict[str, xr.Dataset]
+    sigma: FileSigma, record: MultiFileDataset, groups: dict[str, xr.Dataset]
 ) -> tuple[Any, Any]:
     """Return sigma as the checks see it, and its description and values."""
     if isinstance(sigma, str):

@@ -7,25 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Variable
-from xgeb.archive.joining.record import Record
+from xgeb.archive.formats.data_model import Key, Variable
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.blocks import Shape
 from xgeb.archive.planning.storage import CHUNK_BYTES
 from xgeb.arrays import Bounds, fit_shape, rounded_inwards
-from xgeb.cf import epochs, missing, packing, ranges
+from xgeb.cf import missing, packing, time_units
 from xgeb.cf.attributes import text
-from xgeb.labelled import analysis, metadata
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.labelled import analysis
+from xgeb.labelled.variable import RECORD, CheckedVariable, result_attributes
 from xgeb.version import VERSION
 
-_STORAGE = (*packing.PACKING, *ranges.RANGES, "_Unsigned")
+_STORAGE = (*packing.PACKING, *packing.RANGES, "_Unsigned")
 
 
-def valid_range(record: Record, key: Key) -> Bounds:
+def valid_range(record: MultiFileDataset, key: Key) -> Bounds:
     """Return the range that holds every file's valid range."""
-    each = [ranges.valid_range(part.attrs, part.dtype) for part in record.parts(key)]
-    low, high = min(low for low, _ in each), max(high for _, high in each)
+    each = [packing.valid_range(part.attrs, part.dtype) for part in record.parts(key)]
+    low = min(low for low, _ in each)
+    high = max(high for _, high in each)
     return None if math.isinf(low) else low, None if math.isinf(high) else high
 
 
@@ -34,9 +35,10 @@ def _without_storage(source: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in source.items() if k not in stale and not packing.describes_rounding(k)}
 
 
-def _unpacked_attributes(record: Record, key: Key, fill: Any) -> dict[str, Any]:
+def _unpacked_attributes(record: MultiFileDataset, key: Key, fill: Any) -> dict[str, Any]:
     """Return the attributes for values in physical units, with one marker for the missing."""
-    source, dtype = record.described(key).attrs, fill.dtype
+    source = record.described(key).attrs
+    dtype = fill.dtype
     named = [] if np.isnan(fill) else missing.marker_names(source)
     attrs = _without_storage(source) | dict.fromkeys(["_FillValue", *named], fill)
     valid = valid_range(record, key) if record.retiming(key) is None else (None, None)
@@ -47,10 +49,12 @@ def _unpacked_attributes(record: Record, key: Key, fill: Any) -> dict[str, Any]:
     return attrs | {name: end for name, end, declared in limits if declared is not None}
 
 
-def copied(record: Record, key: Key) -> tuple[Variable, Source]:
+def copied(record: MultiFileDataset, key: Key) -> tuple[Variable, Source]:
     """Return a variable that is carried over: as it is stored, wherever the files allow."""
-    variable, parts = record.described(key), record.parts(key)
-    attrs, source = dict(variable.attrs), record.stored(key)
+    variable = record.described(key)
+    parts = record.parts(key)
+    attrs = dict(variable.attrs)
+    source = record.stored(key)
     if variable.dtype.kind in "fiu" and variable.user_type is None:
         attrs, source = _copied_numbers(record, key)
         if len({str(part.attrs.get("actual_range")) for part in parts}) > 1:
@@ -69,17 +73,19 @@ def _is_plain(source: Source, parts: list[Variable]) -> bool:
     return len(filters) == 1 and all(piece.recode is None for piece in source.pieces)
 
 
-def _copied_numbers(record: Record, key: Key) -> tuple[dict[str, Any], Source]:
-    attrs, parts = dict(record.described(key).attrs), record.parts(key)
+def _copied_numbers(record: MultiFileDataset, key: Key) -> tuple[dict[str, Any], Source]:
+    attrs = dict(record.described(key).attrs)
+    parts = record.parts(key)
     markers = [_markers(part) for part in parts]
     if (source := record.retimed(key)) is not None:
-        fill = source.dtype.type(epochs.NO_TIME if source.dtype.kind == "i" else np.nan)
+        fill = source.dtype.type(time_units.NO_TIME if source.dtype.kind == "i" else np.nan)
         marked = any(marker == marker for own in markers for marker in own)
         return _without_storage(attrs) | ({"_FillValue": fill} if marked else {}), source
     if len(set(map(_meaning, parts))) > 1:
         source = record.decoded(key, check_range=False)
         return _unpacked_attributes(record, key, source.dtype.type(np.nan)), source
-    source, spelled = record.stored(key), {frozenset(map(str, own)) for own in markers}
+    source = record.stored(key)
+    spelled = {frozenset(map(str, own)) for own in markers}
     if len(spelled) > 1 or len(spelled.pop()) > 1:
         marker = _one_marker(markers, source.dtype, attrs)
         attrs |= dict.fromkeys(["_FillValue", *missing.marker_names(attrs)], marker)
@@ -100,8 +106,10 @@ def _one_marker(markers: list[list[Any]], dtype: np.dtype[Any], attrs: dict[str,
 
 def _meaning(variable: Variable) -> tuple[Any, ...]:
     """Return what must agree between files for their stored numbers to mean the same."""
-    attrs, dtype = variable.attrs, variable.dtype
-    scale, valid = packing.scale_and_offset(attrs), ranges.valid_range(attrs, dtype)
+    attrs = variable.attrs
+    dtype = variable.dtype
+    scale = packing.scale_and_offset(attrs)
+    valid = packing.valid_range(attrs, dtype)
     meant = packing.meant_type(attrs, dtype)
     return dtype.kind, scale, valid, None if meant == dtype else meant
 
@@ -130,13 +138,13 @@ def _copy_chunks(variable: Variable, source: Source) -> tuple[int, ...] | None:
 
 
 def denoised(
-    record: Record, checked: CheckedVariable, source: Source, chunks: Shape, block: Shape
+    record: MultiFileDataset, checked: CheckedVariable, source: Source, chunks: Shape, block: Shape
 ) -> Variable:
     """Return a result in these chunks, which is written in blocks of that shape."""
     variable = record.described(source.key)
     fill = missing.fill_value(variable.attrs, source.dtype, checked.job.settings.bounds)
     attrs = _unpacked_attributes(record, source.key, fill)
-    attrs[metadata.RECORD] = metadata.result_attributes(attrs, checked.record)[metadata.RECORD]
+    attrs[RECORD] = result_attributes(attrs, checked.record)[RECORD]
     codecs = variable.codecs and {"compressors": variable.codecs["compressors"]}
     if codecs and "shards" in (variable.codecs or {}):  # then a block is one shard
         codecs["shards"] = tuple(-(-max(n, 1) // k) * k for n, k in zip(block, chunks, strict=True))
@@ -156,7 +164,7 @@ def standard_error(name: str, result: Variable, checked: CheckedVariable) -> Var
     result.attrs["ancillary_variables"] = " ".join(dict.fromkeys([*linked, f"{name}_stderr"]))
     attrs = analysis.attributes("stderr", checked.variable)
     attrs |= {k: result.attrs[k] for k in ("coordinates", "grid_mapping") if k in result.attrs}
-    attrs |= {"_FillValue": result.dtype.type(np.nan), metadata.RECORD: checked.record}
+    attrs |= {"_FillValue": result.dtype.type(np.nan), RECORD: checked.record}
     return dataclasses.replace(result, attrs=attrs)
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key, Tree, disk_bytes, keys
-from xgeb.archive.joining.record import Record
+from xgeb.archive.formats.data_model import Key, Tree, disk_bytes, keys
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.blocks import Schedule, Tiling
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.known_noise import Level
-from xgeb.arrays import along
-from xgeb.grids.mosaic import Mosaic
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.arrays import replace_at
+from xgeb.grids.tiling import WindowGrid
+from xgeb.labelled.variable import CheckedVariable
 
 SLACK = 1.1  # the memory that is available differs a little from try to try
 
@@ -52,7 +52,7 @@ class VariablePlan:
         )
 
     @functools.cached_property
-    def mosaic(self) -> Mosaic | None:
+    def mosaic(self) -> WindowGrid | None:
         return self.checked.mosaic(self.source.shape)
 
     @property
@@ -62,7 +62,9 @@ class VariablePlan:
         copies += len(self.results) * (self.regrouped is not None)
         values = copies * math.prod(self.source.shape)
         if (mosaic := self.mosaic) is not None:
-            values += len(mosaic) * math.prod(along(mosaic.largest, mosaic.axis, mosaic.job.width))
+            values += len(mosaic) * math.prod(
+                replace_at(mosaic.largest, mosaic.axis, mosaic.job.width)
+            )
         return values * self.source.dtype.itemsize
 
 
@@ -79,7 +81,7 @@ class CopyPlan:
 class ArchivePlan:
     """The whole run."""
 
-    record: Record
+    record: MultiFileDataset
     budget: Budget
     groups: dict[str, xr.Dataset]  # the structure of the input
     tree: Tree  # of the output

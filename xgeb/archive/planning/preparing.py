@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import File, Key, keys
+from xgeb.archive.formats.data_model import File, Key, keys
 from xgeb.archive.joining.cropping import Ranges
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.joining.ordering import Repeats
-from xgeb.archive.joining.record import Record
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning import blocks, outputs, structure, valid_ranges
 from xgeb.archive.planning.blocks import Schedule, Shape, Tiling
@@ -21,10 +21,10 @@ from xgeb.archive.planning.plan import ArchivePlan, CopyPlan, VariablePlan
 from xgeb.archive.planning.storage import Storage
 from xgeb.arrays import Bounds
 from xgeb.labelled import selection
-from xgeb.labelled.checking import CheckedVariable
+from xgeb.labelled.variable import CheckedVariable
 from xgeb.memory import format_bytes
-from xgeb.options import Settings
-from xgeb.series.fields import AxisJob
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Request:
 
 
 def prepare(files: list[File], request: Request, budget: Budget) -> ArchivePlan:
-    record, sigma = Record(files, request.dim, request.repeats), request.sigma
+    record = MultiFileDataset(files, request.dim, request.repeats)
+    sigma = request.sigma
     if request.isel:
         record.select(request.isel)
         if isinstance(sigma, xr.DataArray):
@@ -70,7 +71,8 @@ def prepare(files: list[File], request: Request, budget: Budget) -> ArchivePlan:
         choice = selection.choose(groups, request.dim, request.variables, request.settings, given)
     except ValueError as error:
         raise ValueError(f"{record.first.name}: {error}") from None
-    labels, chosen = list(map(selection.label, choice.chosen)), list(choice.chosen.values())
+    labels = list(map(selection.label, choice.chosen))
+    chosen = list(choice.chosen.values())
     request.storage.check_dimensions({str(d) for checked in chosen for d in checked.variable.dims})
     plan = ArchivePlan(record, budget, groups, tree, {}, {}, choice.passed)
     _add_variables(plan, {(p, str(n)): c for (p, n), c in choice.chosen.items()}, level, request)
@@ -106,13 +108,16 @@ def _add_variables(
 def _add_denoised(
     plan: ArchivePlan, key: Key, checked: CheckedVariable, level: Any, request: Request
 ) -> None:
-    record, variables, name = plan.record, plan.tree[key[0]].variables, key[1]
+    record = plan.record
+    variables = plan.tree[key[0]].variables
+    name = key[1]
     valid_ranges.correct(record, key)
     settings = checked.job.settings
     bounds = _intersect(name, settings.bounds, outputs.valid_range(record, key))
     settings = dataclasses.replace(settings, bounds=bounds)
     job = dataclasses.replace(checked.job, settings=settings, fields=request.fields)
-    checked, source = dataclasses.replace(checked, job=job), record.decoded(key)
+    checked = dataclasses.replace(checked, job=job)
+    source = record.decoded(key)
     schedule = blocks.schedule(source, checked, plan.budget)
     chunks = request.storage.chunks_for(
         variables[name].dims, schedule.columns, source.dtype.itemsize
@@ -144,7 +149,9 @@ def _fit_chunks(
 
 
 def _add_stderr(plan: ArchivePlan, key: Key, checked: CheckedVariable, stderr: bool) -> None:
-    record, variables, name = plan.record, plan.tree[key[0]].variables, key[1]
+    record = plan.record
+    variables = plan.tree[key[0]].variables
+    name = key[1]
     earlier = variables.get(f"{name}_stderr")
     ours = earlier is not None and "xgeb" in earlier.attrs
     if stderr:

@@ -6,9 +6,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from xgeb.archive.formats.model import Variable
+from xgeb.archive.formats.data_model import Variable
 from xgeb.archive.planning.blocks import Shape, Tiling
-from xgeb.arrays import along, fit_shape
+from xgeb.arrays import fit_shape, replace_at
 
 CHUNK_BYTES = 1 << 20
 _LEVELS = {"zlib": (1, 9), "zstd": (3, 19)}  # the default, and the highest
@@ -52,7 +52,8 @@ class Storage:
 
     def chunks_for(self, dims: tuple[str, ...], columns: Tiling, itemsize: int) -> Shape:
         """Return chunks of about 1 MiB that hold whole series, but for the sizes asked for."""
-        shape, axis = tuple(max(n, 1) for n in columns.shape), columns.axis
+        shape = tuple(max(n, 1) for n in columns.shape)
+        axis = columns.axis
         asked = {k: self.chunks[dim] for k, dim in enumerate(dims) if dim in self.chunks}
         fixed = {k: shape[k] if n == -1 else min(n, shape[k]) for k, n in asked.items()}
         most = CHUNK_BYTES // itemsize
@@ -61,7 +62,7 @@ class Storage:
         if asked:
             sizes = fit_shape([1 if k in fixed else n for k, n in enumerate(shape)], most)
             return tuple(fixed.get(k, size) for k, size in enumerate(sizes))
-        return along(_dividing(columns.across, shape, most), axis, fixed[axis])
+        return replace_at(_dividing(columns.across, shape, most), axis, fixed[axis])
 
 
 def _filters(compress: str) -> dict[str, Any]:

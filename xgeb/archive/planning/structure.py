@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from xgeb.archive.formats.model import Key, Tree, whole
-from xgeb.archive.joining import skeleton
-from xgeb.archive.joining.record import Record
+from xgeb.archive.formats.data_model import Key, Tree, whole
+from xgeb.archive.joining import template
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.planning.blocks import CHUNK_COPIES
 from xgeb.archive.planning.budget import Budget, too_large
 from xgeb.arrays import Array, Region
@@ -19,10 +19,10 @@ MOST_INFLATED = 1 << 31  # bytes, for one look at a variable's values
 
 
 def datasets(
-    record: Record, tree: Tree, budget: Budget, series_bytes: Callable[[int], int]
+    record: MultiFileDataset, tree: Tree, budget: Budget, series_bytes: Callable[[int], int]
 ) -> dict[str, xr.Dataset]:
     """`series_bytes` tells what a series of some length takes, for a refusal to name enough."""
-    groups = skeleton.datasets(tree, functools.partial(_whole, record, budget, series_bytes))
+    groups = template.datasets(tree, functools.partial(_whole, record, budget, series_bytes))
     for path, dataset in groups.items():
         for name in dataset.data_vars:
             reader = functools.partial(_part, record, budget, (path, str(name)))
@@ -30,9 +30,12 @@ def datasets(
     return dimension.with_inherited(groups)
 
 
-def _whole(record: Record, budget: Budget, series_bytes: Callable[[int], int], key: Key) -> Array:
+def _whole(
+    record: MultiFileDataset, budget: Budget, series_bytes: Callable[[int], int], key: Key
+) -> Array:
     source = record.stored(key)
-    length, reading = source.shape[0], CHUNK_COPIES * source.chunk_bytes
+    length = source.shape[0]
+    reading = CHUNK_COPIES * source.chunk_bytes
     if 32 * length > budget.usable:
         what = f"A series of {length:,} samples along {key[1]}"
         raise too_large(what, max(series_bytes(length), reading), budget)
@@ -48,7 +51,7 @@ def _whole(record: Record, budget: Budget, series_bytes: Callable[[int], int], k
     return values
 
 
-def _part(record: Record, budget: Budget, key: Key, region: Region) -> Array | None:
+def _part(record: MultiFileDataset, budget: Budget, key: Key, region: Region) -> Array | None:
     """Return None where one disk chunk would not fit. The plan refuses that later, with figures."""
     source = record.decoded(key, check_range=False)
     fits = CHUNK_COPIES * source.chunk_bytes <= budget.usable

@@ -6,32 +6,32 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import File, Key
-from xgeb.archive.joining.record import Record
+from xgeb.archive.formats.data_model import File, Key
+from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.arrays import Array, fit_shape
-from xgeb.cf import packing, ranges
+from xgeb.cf import packing
 from xgeb.labelled.selection import label
 
 LOOKED_AT = 1 << 18  # values, at each of three places in a file
 FEWEST_VALUES = 8  # distinct ones; fewer outside a range are its markers of missing data
 
 
-def correct(record: Record, key: Key) -> None:
+def correct(record: MultiFileDataset, key: Key) -> None:
     """Read such a range in its other units, or else drop it; and say so."""
     alike: dict[Any, list[File]] = {}
     for file in record.files:
         part = file.variable(key)
-        declared = ranges.declared_range(part.attrs, part.dtype)
+        declared = packing.declared_range(part.attrs, part.dtype)
         if declared[0] != (-math.inf, math.inf):
             alike.setdefault((declared, part.dtype), []).append(file)
     for (((low, high), _), _), files in alike.items():
         raw = _excluded(files[0], key)
         if raw is None or (len(files) > 1 and _excluded(files[-1], key) is None):
             continue
-        swapped = _holds(ranges.in_other_units(files[0].variable(key).attrs), files[0], key, raw)
+        swapped = _holds(packing.in_other_units(files[0].variable(key).attrs), files[0], key, raw)
         for file in files:
             part = file.variable(key)
-            attrs = (ranges.in_other_units if swapped else ranges.without_range)(part.attrs)
+            attrs = (packing.in_other_units if swapped else packing.without_range)(part.attrs)
             file.tree[key[0]].variables[key[1]] = dataclasses.replace(part, attrs=attrs)
         record.notes.append(
             f"The valid range of {label(key)}, {low:g} to {high:g}, excludes every value sampled: "
@@ -42,7 +42,8 @@ def correct(record: Record, key: Key) -> None:
 def _excluded(file: File, key: Key) -> Array | None:
     """Return stored values from the start, middle and end, if they vary and none is valid."""
     part = file.variable(key)
-    sizes, found = fit_shape(part.shape, LOOKED_AT), []
+    sizes = fit_shape(part.shape, LOOKED_AT)
+    found = []
     room = [max(n - k, 0) for n, k in zip(part.shape, sizes, strict=True)]
     for corner in dict.fromkeys(tuple(n * half // 2 for n in room) for half in range(3)):
         region = tuple(

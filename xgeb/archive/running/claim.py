@@ -18,7 +18,8 @@ PATIENCE = 0.5  # seconds; a job that sweeps up holds each lock for a moment
 @contextlib.contextmanager
 def claim(output: Path) -> Iterator[None]:
     """Hold the output's lock, or refuse. Locks that killed jobs left in its folder go first."""
-    path, deadline = safety.hidden_beside(output, "lock"), time.monotonic() + PATIENCE
+    path = safety.hidden_beside(output, "lock")
+    deadline = time.monotonic() + PATIENCE
     for stale in output.parent.glob(".xgeb-lock-*"):
         with contextlib.suppress(OSError):
             _release(_take(stale), stale)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Writable
+from xgeb.archive.formats.data_model import Key, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.archive.running.ledger import Outcome
-from xgeb.arrays import Array, Region, scattered
-from xgeb.grids import likeness
-from xgeb.labelled import findings
-from xgeb.series.block import process
-from xgeb.series.fields import Advice, AxisJob, Status
+from xgeb.arrays import Array, Region, golden_sample
+from xgeb.diagnostics import findings, neighbours
+from xgeb.diagnostics.advice import Advice
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob, Status
 
 # Counts hold the series of each status; then the values that were outside the valid range, spikes
 # or markers; the blocks that have a negative value before and after they are denoised; and some
@@ -23,11 +23,12 @@ OUTSIDE, SPIKES, MARKERS, NEGATIVE_BEFORE, NEGATIVE_AFTER = range(len(Status), l
 VOTES = slice(NEGATIVE_AFTER + 1, NEGATIVE_AFTER + 1 + len(Advice))
 POLLED = 1 << 16  # samples of a block, or one series, are examined for advice
 SPARSE = 0.25  # a block with no more of its series denoised is always polled: it may be a lone lake
-COMPARED, FEWEST_COMPARED = 1536, 8  # series that meet their neighbours: in all, and in each block
+COMPARED = 1536
+FEWEST_COMPARED = 8  # series that meet their neighbours: in all, and in each block
 
 
 def no_counts() -> Array:
-    return np.zeros(VOTES.stop + likeness.SIZE)
+    return np.zeros(VOTES.stop + neighbours.SIZE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +44,13 @@ class Finisher:
 
     @classmethod
     def of(cls, planned: VariablePlan, targets: Mapping[Key, Writable]) -> "Finisher":
-        checked, blocks = planned.checked, len(planned.schedule.columns)
+        checked = planned.checked
+        blocks = len(planned.schedule.columns)
         return cls(planned.source.key, checked.job, checked.axis, planned.fill, targets, blocks)
 
     def __call__(self, region: Region, block: Array, sigma: Array | None, poll: bool) -> Outcome:
         try:
-            packed = process(block, sigma, job=self.job, axis=self.axis)
+            packed = denoise_block(block, sigma, job=self.job, axis=self.axis)
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
         fields = self.job.split(packed, self.axis)
@@ -61,8 +63,8 @@ class Finisher:
         return files, counts
 
     def _compare(self, block: Array, denoised: Array, done: Array) -> Array:
-        most = min(max(COMPARED // self.blocks, FEWEST_COMPARED), likeness.SERIES)
-        return likeness.tally(block, denoised, self.axis, self.job.settings.period, done, most)
+        most = min(max(COMPARED // self.blocks, FEWEST_COMPARED), neighbours.SERIES)
+        return neighbours.tally(block, denoised, self.axis, self.job.settings.period, done, most)
 
     def _poll(self, block: Array, done: Array) -> Array:
         """Return the advice of a few of the block's series: that of all would double the time."""
@@ -72,8 +74,8 @@ class Finisher:
         series = np.moveaxis(block, self.axis, -1)[None, ..., : job.length]
         denoised = np.argwhere(done[None])
         few = min(max(POLLED // max(job.length, 1), 1), 16)
-        chosen = denoised[scattered(few, len(denoised))]
-        found = job.split(process(series[tuple(chosen.T)], job=job, axis=1), 1)
+        chosen = denoised[golden_sample(few, len(denoised))]
+        found = job.split(denoise_block(series[tuple(chosen.T)], job=job, axis=1), 1)
         return findings.votes(found["advice"], found["sigma"])
 
     def write(self, region: Region, block: Array, packed: Array) -> tuple[list[Path], Array]:

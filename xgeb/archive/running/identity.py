@@ -10,7 +10,7 @@ from typing import Any
 import dask.base
 import xarray as xr
 
-from xgeb.compiled.cache import PACKAGE
+from xgeb.compiled.jit import PACKAGE
 
 Stamps = list[tuple[str, str]]  # each input's name, and its stamp
 

@@ -47,7 +47,8 @@ class Ledger:
     """The receipts, by the name of their block. With a path they outlive the process."""
 
     def __init__(self, path: Path | None) -> None:
-        self.path, self._lock = path, threading.Lock()
+        self.path = path
+        self._lock = threading.Lock()
         self.receipts: dict[str, Receipt] = {}
         for line in path.read_bytes().splitlines() if path and path.exists() else ():
             with contextlib.suppress(ValueError, TypeError):  # a kill cut it short

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.model import Key, Readable, Writable
+from xgeb.archive.formats.data_model import Key, Readable, Writable
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.plan import CopyPlan, VariablePlan
@@ -18,12 +18,16 @@ from xgeb.archive.running import sealed
 from xgeb.archive.running.finishing import Finisher
 from xgeb.archive.running.ledger import Outcome
 from xgeb.archive.running.scratch import Scratch, file_name
-from xgeb.arrays import Array, Region, along, extent, scattered
-from xgeb.grids.mosaic import Index, Mosaic
+from xgeb.arrays import Array, Region, extent, golden_sample, replace_at
+from xgeb.grids.tiling import Index, WindowGrid
 
 # The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.
-MOVING, COMPRESSING, DENOISING, SHARING = 4, 12, 40, 400
-POLL_EVERY, FEWEST_POLLED = 1 << 24, 16  # values for each block that gives advice, and blocks
+MOVING = 4
+COMPRESSING = 12
+DENOISING = 40
+SHARING = 400
+POLL_EVERY = 1 << 24
+FEWEST_POLLED = 16  # values for each block that gives advice, and blocks
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,7 +67,8 @@ def _move(source: Readable, target: Writable, key: Key, region: Region) -> Outco
 
 def copying(key: Key, job: CopyPlan, target: Writable, budget: Budget) -> Pass:
     regions: list[Region] = [()] if job.tiling is None else list(job.tiling)
-    task, label = _each(_move, job.source, target, key), f"{key[1]}: copying"
+    task = _each(_move, job.source, target, key)
+    label = f"{key[1]}: copying"
     threads = max(budget.threads(job.each), 1)
     return Pass(f"{key} copy", label, regions, task, threads, 2 * COMPRESSING, is_local=True)
 
@@ -72,8 +77,10 @@ class Denoising:
     """The passes that denoise one variable. `counted` has the counts, and `last` writes."""
 
     def __init__(self, planned: VariablePlan, targets: dict[Key, Writable], folder: Path) -> None:
-        self._planned, self._folder = planned, folder
-        schedule, regrouped = planned.schedule, planned.regrouped
+        self._planned = planned
+        self._folder = folder
+        schedule = planned.schedule
+        regrouped = planned.regrouped
         data, needs = self._staged(planned.source, "data")
         sigma: Readable | None = planned.sigma
         if sigma is not None and planned.stages_sigma:
@@ -93,27 +100,32 @@ class Denoising:
             self.last.needs = [self.counted]
 
     def _pass(self, name: str, verb: str, regions: Any, task: Any, pace: int) -> Pass:
-        key, workers = self._planned.source.key, self._planned.schedule.workers
+        key = self._planned.source.key
+        workers = self._planned.schedule.workers
         listed = [region for region in regions if all(extent(region))]
         return Pass(f"{key} {name}", f"{key[1]}: {verb}", listed, task, workers, pace)
 
     def _staged(self, source: Readable, name: str) -> tuple[Readable, list[Pass]]:
         """Return where whole series can be read, and the pass that brings them there, if any."""
-        planned, needs = self._planned, list[Pass]()
+        planned = self._planned
+        needs = list[Pass]()
         tilings = [*planned.schedule.stages, planned.schedule.columns]
         for k, (written, read) in enumerate(itertools.pairwise(tilings)):
             store = Scratch.between(self._folder / f"{name}{k}", written, read, planned.dtype)
             task = _each(_move, source, store, planned.source.key)
             pace = MOVING + COMPRESSING * (k == 0)
             stage = self._pass(f"{name}{k}", "staging", written, task, pace)
-            stage.needs, stage.folders = needs, [store.path]
-            source, needs = store, [stage]
+            stage.needs = needs
+            stage.folders = [store.path]
+            source = store
+            needs = [stage]
         return source, needs
 
     def _finishing(
         self, finisher: Finisher, data: Readable, sigma: Readable | None, needs: list[Pass]
     ) -> Pass:
-        columns, mosaic = self._planned.schedule.columns, self._planned.mosaic
+        columns = self._planned.schedule.columns
+        mosaic = self._planned.mosaic
         if mosaic is None:
             task = _polling(_each(_finish, finisher, data, sigma), list(columns))
             found = self._pass("series", "denoising", columns, task, DENOISING + COMPRESSING)
@@ -122,7 +134,8 @@ class Denoising:
         store = _Windows(self._folder / "windows", mosaic, self._planned.dtype, finisher.key[1])
         task = _each(store.denoise, data, sigma)
         windows = self._pass("windows", "denoising", map(mosaic.region, mosaic), task, SHARING)
-        windows.needs, windows.folders = needs, [store.path]
+        windows.needs = needs
+        windows.folders = [store.path]
         task = _each(_join, finisher, data, store)
         found = self._pass("series", "writing", columns, task, 2 * COMPRESSING)
         found.needs = [*needs, windows]
@@ -133,7 +146,7 @@ def _polling(task: Any, regions: list[Region]) -> Any:
     """Have only some of many small blocks give advice: that takes a while, whatever their size."""
     size = max((math.prod(extent(region)) for region in regions), default=0)
     count = max(size * len(regions) // POLL_EVERY, FEWEST_POLLED)
-    polled = {file_name(regions[k]) for k in scattered(count, len(regions))}
+    polled = {file_name(regions[k]) for k in golden_sample(count, len(regions))}
     return lambda region: functools.partial(task(region), poll=file_name(region) in polled)
 
 
@@ -154,7 +167,7 @@ class _Windows:
     """The results of overlapping windows, a file for each."""
 
     path: Path
-    mosaic: Mosaic
+    mosaic: WindowGrid
     dtype: np.dtype[Any]
     name: str
 
@@ -169,7 +182,7 @@ class _Windows:
 
     def read(self, index: Index) -> Array:
         region = self.mosaic.region(index)
-        shape = along(extent(region), self.mosaic.axis, self.mosaic.job.width)
+        shape = replace_at(extent(region), self.mosaic.axis, self.mosaic.job.width)
         return sealed.read(self.path / file_name(region)).view(self.dtype).reshape(shape)
 
 

@@ -25,10 +25,12 @@ class Progress:
     """The share of the whole job that is done, on standard error. Work is in any one unit."""
 
     def __init__(self, quiet: bool) -> None:
-        self._quiet, self._label = quiet, "starting"
+        self._quiet = quiet
+        self._label = "starting"
         self._done = self._left = self._kept = self._share = 0.0
         self._started = self._working_since = time.monotonic()
-        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._ended = threading.Event()
         self._thread = threading.Thread(target=self._draw if sys.stderr.isatty() else self._log)
 
     def __enter__(self) -> "Progress":
@@ -54,7 +56,8 @@ class Progress:
         """Say how much is still to do, and how much earlier tries did."""
         if not self._done:  # a wait in the queue says nothing of the pace
             self._working_since = time.monotonic()
-        self._left, self._kept = left, kept
+        self._left = left
+        self._kept = kept
 
     def advance(self, work: float) -> None:
         with self._lock:
@@ -63,7 +66,8 @@ class Progress:
 
     def _state(self) -> tuple[float, str]:
         """Return the share that is done, which never falls, and the times."""
-        now, behind = time.monotonic(), self._done + self._kept
+        now = time.monotonic()
+        behind = self._done + self._kept
         self._share = max(self._share, behind / max(behind + self._left, 1))
         times = f"{_clock(now - self._started)} so far"
         if self._done and self._left:

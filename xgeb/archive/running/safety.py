@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from xgeb.archive.formats.model import zarr_version
+from xgeb.archive.formats.data_model import zarr_version
 from xgeb.memory import format_bytes
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")

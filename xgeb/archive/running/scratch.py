@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from xgeb.archive.formats import hdf5
+from xgeb.archive.formats.data_model import Key
 from xgeb.archive.formats.filters import Pipeline
-from xgeb.archive.formats.model import Key
 from xgeb.archive.planning.blocks import Tiling
 from xgeb.archive.running import sealed
 from xgeb.arrays import Array, Region, contiguous, extent, overlap
@@ -28,7 +28,8 @@ def _cells(cuts: Cuts, region: Region) -> Iterator[Region]:
     """Return the cells between the cuts that reach into a region, in C order."""
     axes = []
     for edges, part in zip(cuts, region, strict=True):
-        first, last = bisect.bisect(edges, part.start) - 1, bisect.bisect_left(edges, part.stop)
+        first = bisect.bisect(edges, part.start) - 1
+        last = bisect.bisect_left(edges, part.stop)
         axes.append([slice(*pair) for pair in itertools.pairwise(edges[first : last + 1])])
     return itertools.product(*axes)
 

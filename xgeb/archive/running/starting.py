@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from xgeb.archive.formats.data_model import disk_bytes
 from xgeb.archive.formats.inputs import open_file
-from xgeb.archive.formats.model import disk_bytes
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.archive.planning.preparing import Request, prepare
@@ -14,7 +14,8 @@ from xgeb.archive.running.progress import Progress
 from xgeb.archive.running.workplace import Kept, Workplace
 
 # Rough nanoseconds: to scan a file, and for each byte of the inputs until there is a plan.
-SCANNING, BYTE = 10_000_000, 25
+SCANNING = 10_000_000
+BYTE = 25
 
 
 class Start:
@@ -26,9 +27,12 @@ class Start:
         resume: bool,
         progress: Progress,
     ) -> None:
-        self._names, self._request = [name for name, _ in stamps], request
-        self._output, self._as_zarr = output.resolve(), safety.is_zarr(output)
-        self._progress, self._kept = progress, Kept(output.resolve())
+        self._names = [name for name, _ in stamps]
+        self._request = request
+        self._output = output.resolve()
+        self._as_zarr = safety.is_zarr(output)
+        self._progress = progress
+        self._kept = Kept(output.resolve())
         self._job = identity.of_job(stamps, vars(request)) if resume else None
 
     def plan(self, budget: Budget) -> ArchivePlan:
@@ -72,7 +76,8 @@ class Start:
         parcels = 0 if self._as_zarr else output
         if self._job is not None:
             beside, staged = self._kept.bytes_held()
-            output, staging = output + parcels - beside, staging - staged
+            output = output + parcels - beside
+            staging = staging - staged
         elif on_cluster:
             staging += parcels
         safety.check_space(

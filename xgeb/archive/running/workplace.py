@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from xgeb.archive.formats.model import disk_bytes
+from xgeb.archive.formats.data_model import disk_bytes
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.running import safety
 from xgeb.workers import Worker

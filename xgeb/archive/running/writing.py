@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf
-from xgeb.archive.formats.model import Key, Variable, Writable
+from xgeb.archive.formats.data_model import Key, Variable, Writable
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.archive.running import passes, runner, safety
 from xgeb.archive.running.finishing import no_counts
@@ -44,7 +44,8 @@ class Job:
         """Define the store beside its place and copy that in, which keeps the chunks there."""
         from xgeb.archive.formats import zarr_store  # Zarr is slow to import
 
-        version, path = self.plan.record.first.zarr_format or 2, self.place.output
+        version = self.plan.record.first.zarr_format or 2
+        path = self.place.output
         with safety.temporary_folder(path.parent) as folder:
             writer = zarr_store.Writer.create(folder / "empty", self.plan.tree, version)
             shutil.copytree(writer.path, path, dirs_exist_ok=True)
@@ -104,7 +105,8 @@ class Job:
         steps = []
         for key, store in parcels.items():
             task = functools.partial(_delivery, store, writer, key)
-            label, workers = f"{key[1]}: writing", self.plan.budget.workers
+            label = f"{key[1]}: writing"
+            workers = self.plan.budget.workers
             steps.append(Pass(str(key), label, regions[key], task, min(workers, 2), passes.MOVING))
         self._run_here(steps)
         return counts

@@ -1,0 +1,251 @@
+"""Several files as one dataset, joined along time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.archive.formats.data_model import File, Group, Key, Tree, Variable, keys, owner
+from xgeb.archive.joining import (
+    characters,
+    cropping,
+    dimensions,
+    ordering,
+    single_times,
+    statics,
+    template,
+    timeline,
+    times,
+)
+from xgeb.archive.joining.source import Recode, Run, Source
+from xgeb.arrays import Array
+from xgeb.cf import missing, packing
+from xgeb.labelled import dimension
+from xgeb.labelled.selection import label
+
+_FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
+
+
+class MultiFileDataset:
+    """The files, checked to be parts of one dataset. The earliest lends its attributes."""
+
+    def __init__(
+        self, files: list[File], dim: str | None, repeats: ordering.Repeats | None
+    ) -> None:
+        self.files = files
+        self.first = files[0]
+        self.notes: list[str] = []
+        self._runs: dict[Key, list[Run]] = {}  # by dimension
+        self._retimings: dict[Key, times.Retiming | None] = {}
+        self._clocks: dict[tuple[int, Key], Array] = {}
+        if len(files) > 1 or repeats is not None:
+            self._check_variables()
+            characters.widen(files)
+            if len(files) > 1:
+                single_times.give_dimension(files, self._groups())
+            groups = self._groups()
+            joined = dimensions.find(files, groups, dim)
+            self._check_shapes(set(joined))
+            self._join(joined, repeats, groups)
+
+    def select(self, isel: cropping.Ranges) -> None:
+        """Keep only these ranges of the joined record's dimensions."""
+        parts = cropping.resolve(isel, self.tree())
+        said = dict.fromkeys(f"{name}={p.start}:{p.stop}" for (_, name), p in parts.items())
+        self.notes.append(f"Only a part of the input: {', '.join(said)}.")
+        for dim in set(parts) & set(self._runs):
+            self._runs[dim] = cropping.trim(self._runs[dim], parts.pop(dim))
+        for file in self.files:
+            cropping.crop(file, parts)
+        self._clocks.clear()
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return dimension.with_inherited(template.datasets(self.first.tree))
+
+    def _check_variables(self) -> None:
+        first = self.first
+        for file in self.files[1:]:
+            if odd := set(keys(first.tree)) ^ set(keys(file.tree)):
+                raise ValueError(
+                    f"{first.name} and {file.name} hold different variables "
+                    f"({', '.join(sorted(map(label, odd)))}). Denoise each record by itself."
+                )
+            for key in keys(first.tree):
+                a = first.variable(key)
+                b = file.variable(key)
+                if any(str(a.attrs.get(k)) != str(b.attrs.get(k)) for k in _FLAG_ATTRIBUTES):
+                    raise ValueError(
+                        f"The flags of {label(key)} mean different things in {first.name} and "
+                        f"{file.name}. Recode one, or denoise each by itself."
+                    )
+                times.check_units(first, file, key)
+
+    def _check_shapes(self, joined: set[Key]) -> None:
+        first = self.first
+        for file in self.files[1:]:
+            for key in keys(first.tree):
+                a = first.variable(key)
+                b = file.variable(key)
+                sizes = [
+                    [
+                        (d, n)
+                        for d, n in zip(v.dims, v.shape, strict=True)
+                        if owner(first.tree, key[0], d) not in joined
+                    ]
+                    for v in (a, b)
+                ]
+                if a.dims != b.dims or sizes[0] != sizes[1]:
+                    shapes = (dict(zip(v.dims, v.shape, strict=True)) for v in (a, b))
+                    raise self._other_grid(
+                        file, f"{label(key)} is {next(shapes)} and {next(shapes)}"
+                    )
+
+    def _other_grid(self, file: File, detail: str) -> ValueError:
+        return ValueError(
+            f"{self.first.name} and {file.name} have different grids: {detail}. "
+            "Regrid them, or denoise each by itself."
+        )
+
+    def _join(
+        self,
+        joined: dimensions.Clocks,
+        repeats: ordering.Repeats | None,
+        groups: dict[str, xr.Dataset],
+    ) -> None:
+        self._runs = {dim: [] for dim in joined}
+        differing = self._check_statics(groups)  # first, since other places may share their times
+        lines = {dim: self._timeline(clock) for dim, clock in joined.items()}
+        if repeats is not None and not any(lines.values()):
+            raise ValueError(f"repeats={repeats!r} needs a time coordinate. Leave it out.")
+        given = self.files
+        main = next(iter(joined))
+        for (path, name), line in lines.items():
+            if line is None:
+                self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
+                continue
+            steps = ordering.Steps(given, line)
+            self._runs[path, name] = self._kept(steps, name, repeats)
+            if (path, name) == main:  # a record with no times of its own follows this order
+                self.files = steps.files
+        self.first = self._runs[main][0].file
+        if lines[main] is None:
+            self.notes.append(f"{main[1]} has no coordinate: files follow in the order given.")
+        for key in differing:
+            self.notes.append(
+                f"{label(key)} differs between files; kept that of {self.first.name}."
+            )
+
+    def _timeline(self, clock: dimensions.Clock) -> timeline.Timeline | None:
+        """Return the clock that tells the most steps apart."""
+        found = [timeline.of_stamps(self.files, clock.stamps, self._clock)] if clock.stamps else []
+        if clock.variable is not None:
+            found.append(timeline.of_variable(self.files, clock.variable, self._clock))
+        return max(filter(None, found), key=lambda line: line.distinct, default=None)
+
+    def _clock(self, file: File, key: Key) -> Array:
+        """Return stored times, which are needed more than once; a copy, for decoding in place."""
+        if (id(file), key) not in self._clocks:
+            self._clocks[id(file), key] = file.values(key)
+        return self._clocks[id(file), key].copy()
+
+    def _kept(self, steps: ordering.Steps, dim: str, repeats: ordering.Repeats | None) -> list[Run]:
+        if repeats is None:
+            runs, coarse = steps.whole()
+            if coarse:
+                self.notes.append(
+                    f"The times along {dim} are coarser than the steps: all are kept, and files "
+                    "of one time follow in the order given."
+                )
+            return runs
+        runs, dropped = steps.without_repeats(repeats)
+        if dropped:
+            self.notes.append(
+                f"Dropped {dropped} repeated step(s) of {dim}, keeping the {repeats}."
+            )
+        return runs
+
+    def _check_statics(self, groups: dict[str, xr.Dataset]) -> list[Key]:
+        """Refuse different grids, and return the other static variables that differ."""
+        differing = []
+        for key in keys(self.first.tree):
+            if self._axis(key) is None and (
+                other := statics.first_to_differ(self.first, self.files, key)
+            ):
+                if statics.locates(key[1], groups[key[0]]):
+                    raise self._other_grid(other, f"the values of {label(key)} differ")
+                differing.append(key)
+        return differing
+
+    def _axis(self, key: Key) -> int | None:
+        dims = [owner(self.first.tree, key[0], dim) for dim in self.first.variable(key).dims]
+        return next((axis for axis, dim in enumerate(dims) if dim in self._runs), None)
+
+    def _runs_of(self, key: Key) -> list[Run]:
+        axis = self._axis(key)
+        if axis is None:
+            return [Run(self.first, 0, 0)]
+        return self._runs[owner(self.first.tree, key[0], self.first.variable(key).dims[axis])]
+
+    def parts(self, key: Key) -> list[Variable]:
+        """Return the variable as each contributing file describes it."""
+        return [run.file.variable(key) for run in self._runs_of(key)]
+
+    def retiming(self, key: Key) -> times.Retiming | None:
+        """Return the units that a variable's times are brought to, if the files' own differ."""
+        if key not in self._retimings:
+            files = list({id(run.file): run.file for run in self._runs_of(key)}.values())
+            self._retimings[key] = times.retiming(files, key, self._clock)
+        return self._retimings[key]
+
+    def retimed(self, key: Key) -> Source | None:
+        found = self.retiming(key)
+        return None if found is None else self._source(key, found.dtype, found.recoder)
+
+    def decoded(self, key: Key, check_range: bool = True) -> Source:
+        """Return the variable in physical units, as floats."""
+        if (found := self.retiming(key)) is not None:
+            found = dataclasses.replace(found, whole=False)
+            return self._source(key, found.dtype, found.recoder)
+        dtype = np.result_type(*(packing.unpacked_type(p.attrs, p.dtype) for p in self.parts(key)))
+        return self._source(key, dtype, lambda file: file.variable(key).decoder(dtype, check_range))
+
+    def stored(self, key: Key, marker: Any = None) -> Source:
+        """Return the variable as it is stored, but for `marker` in place of each file's own."""
+
+        def remark(file: File) -> Recode | None:
+            part = file.variable(key)
+            source = f"{label(key)} in {file.name}"
+            if marker is None:
+                return None
+            return missing.Remarker(part.attrs, part.prefilled, marker, source)
+
+        return self._source(key, np.result_type(*(p.dtype for p in self.parts(key))), remark)
+
+    def _source(
+        self, key: Key, dtype: np.dtype[Any], recode: Callable[[File], Recode | None]
+    ) -> Source:
+        return Source.join(key, self._axis(key), self._runs_of(key), dtype, recode)
+
+    def described(self, key: Key) -> Variable:
+        """Return the first file's description, with the shape and time units of the whole."""
+        variable = self.first.variable(key)
+        found = self.retiming(key)
+        attrs = variable.attrs
+        if found is not None and "units" in attrs:
+            attrs = attrs | {"units": found.units.text}
+        return dataclasses.replace(variable, shape=self.stored(key).shape, attrs=attrs)
+
+    def tree(self) -> Tree:
+        """Return the first file's description, with the lengths of the whole record."""
+        tree = {}
+        for path, group in self.first.tree.items():
+            lengths = {
+                name: sum(r.stop - r.start for r in runs)
+                for (p, name), runs in self._runs.items()
+                if p == path
+            }
+            variables = {name: self.described((path, name)) for name in group.variables}
+            tree[path] = Group(dict(group.attrs), group.dims | lengths, group.unlimited, variables)
+        return tree

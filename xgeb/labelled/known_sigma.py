@@ -1,0 +1,94 @@
+"""The user's `sigma`, checked against the data that it describes."""
+
+import math
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb.cf import units
+from xgeb.cf.attributes import Variable, text
+from xgeb.labelled import duck_arrays
+from xgeb.settings import Settings
+
+
+def noise_level(
+    sigma: object, array: xr.DataArray, dim: Hashable, settings: Settings
+) -> xr.Variable:
+    if isinstance(sigma, np.ndarray) and sigma.ndim == 0:
+        sigma = sigma.item()
+    sigma = plain_sigma(sigma)
+    if isinstance(sigma, xr.DataArray):
+        known = _aligned(sigma, array)
+        factor = conversion(sigma, array)
+        known = known if factor == 1 else known * factor
+    elif isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
+        if not 0 <= float(sigma) < math.inf:
+            raise ValueError(
+                f"sigma={sigma} must be finite and not negative, or None to estimate it."
+            )
+        known = xr.Variable((), float(sigma))
+    else:
+        raise TypeError(
+            f"sigma must be a number or a DataArray, not {type(sigma).__name__}. "
+            f"Name an array's dimensions, as in xr.DataArray(sigma, dims={dim!r})."
+        )
+    if dim in known.dims and settings.method.random_design:
+        name = settings.method.name
+        raise ValueError(
+            f"sigma varies along {dim!r}, but method {name!r} is defined for one noise "
+            "level in a series. Use method='geb'."
+        )
+    if settings.noise == "counts":
+        raise ValueError("noise='counts' takes its level from the counts. Leave out sigma=.")
+    if dim not in known.dims and settings.noise == "varying":
+        raise ValueError(
+            f"sigma is constant along {dim!r}, but noise='varying' says that it is not. "
+            f"Leave out one of them, or give a sigma that has the dimension {dim!r}."
+        )
+    return known.set_dims(array.dims)
+
+
+def plain_sigma(sigma: Any) -> Any:
+    """Return pint's quantities as DataArrays whose attribute gives their units."""
+    if duck_arrays.is_quantity(sigma) and not np.ndim(sigma):
+        return xr.DataArray(sigma.magnitude, attrs={"units": duck_arrays.units_text(sigma)})
+    return duck_arrays.plain_array(sigma)
+
+
+def conversion(sigma: Variable, data: Variable) -> float:
+    """Return the factor from sigma's units to those of the data; 1 if either states none."""
+    own = text(sigma, "units")
+    wanted = text(data, "units")
+    factor = units.ratio(own, wanted) if own and wanted else 1
+    if factor is None:
+        raise ValueError(
+            f"sigma is in {own!r}, which cannot be converted to the {wanted!r} of the data. "
+            "Give it in their units, and say so in its attribute 'units'."
+        )
+    return float(factor)
+
+
+def _aligned(sigma: xr.DataArray, array: xr.DataArray) -> xr.Variable:
+    if sigma.dtype.kind not in "fiu":
+        raise TypeError(f"sigma has values of type {sigma.dtype}. It must hold real numbers.")
+    if extra := [dim for dim in sigma.dims if dim not in array.dims]:
+        raise ValueError(
+            f"sigma has the dimensions {extra}, which the data {array.dims} lack. "
+            "Select along them, or rename them."
+        )
+    try:
+        xr.align(array, sigma, join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"sigma does not align with the data: {error}. "
+            "Give it the same sizes and coordinates, as in sigma.reindex_like(data)."
+        ) from None
+    known = sigma.variable.to_base_variable()
+    if known.chunks is None:
+        bad = known.values[(known.values < 0) | np.isinf(known.values)]
+        if bad.size:
+            raise ValueError(f"sigma holds {bad[0]}. It must be finite and not negative.")
+    return known

@@ -1,0 +1,219 @@
+"""One variable's work: checked in full first, and run after."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xgeb import chunked, memory
+from xgeb.arrays import Array, float_type
+from xgeb.cf import decoding
+from xgeb.cf.attributes import ROLES, Variable, text
+from xgeb.cf.decoding import stored_attributes
+from xgeb.cf.missing import MARKERS, declared_markers, fill_value, marker_names
+from xgeb.cf.packing import RANGES, describes_rounding
+from xgeb.diagnostics import findings
+from xgeb.grids.tiling import WindowGrid
+from xgeb.labelled import dimension, sampling
+from xgeb.labelled.known_sigma import noise_level
+from xgeb.labelled.layout import Layout, by_clock, interval_units, timelines
+from xgeb.labelled.layout import find as find_layout
+from xgeb.options import Options, Sigma
+from xgeb.series import footprint
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import Settings, resolve
+from xgeb.version import VERSION
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckedVariable:
+    """A job for a variable, with its noise level laid out to broadcast against it."""
+
+    variable: xr.Variable
+    dim: Hashable
+    job: AxisJob
+    sigma: xr.Variable | None
+    interval_units: str  # of a distance along `dim`
+
+    @property
+    def record(self) -> str:
+        """The method and its settings, for an attribute."""
+        sigma: object = self.sigma
+        if self.sigma is not None:
+            sigma = (
+                "array" if self.sigma.size != 1 or self.sigma.chunks else self.sigma.values.item()
+            )
+        return f"xgeb {VERSION}: dim={self.dim!r}, {self.job.settings.describe()}, sigma={sigma!r}"
+
+    @property
+    def sigma_varies(self) -> bool:
+        return self.sigma is not None and self.sigma.shape[self.axis] > 1
+
+    @property
+    def axis(self) -> int:
+        return self.variable.dims.index(self.dim)
+
+    def mosaic(self, shape: tuple[int, ...]) -> WindowGrid | None:
+        """Return the windows of values of this shape, or None if each series stands alone."""
+        across = tuple(self.variable.dims.index(name) for name in self.job.settings.across)
+        across = tuple(axis for axis in across if shape[axis] > 1)
+        return WindowGrid(shape, self.axis, across, self.job) if across and all(shape) else None
+
+    def with_fields(self, *fields: str) -> "CheckedVariable":
+        return dataclasses.replace(self, job=dataclasses.replace(self.job, fields=fields))
+
+    def run(self) -> dict[str, Any]:
+        """Return each field as an array, lazy if the variable is, with its values along `axis`."""
+        variable = self.variable
+        job = self.job
+        axis = self.axis
+        mask = decoding.masker(variable)
+        mosaic = self.mosaic(variable.shape)
+        if variable.chunks is None and self._needs_dask():
+            chunks = dict.fromkeys(variable.dims, "auto") | {self.dim: -1}
+            variable = variable.chunk(chunks, name=False)  # type: ignore[arg-type]
+        if variable.chunks is not None:
+            data = variable.data
+            if mask is not None:
+                data = data.map_blocks(
+                    mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype))
+                )
+            sigma = None if self.sigma is None else self.sigma.data
+            if mosaic is None:
+                packed: Any = chunked.map_series(data, sigma, job, axis)
+            else:
+                packed = chunked.map_grid(data, sigma, mosaic)
+        else:
+            data = variable[...].values  # through a view, so that a file's values are not cached
+            sigma = None if self.sigma is None else self.sigma.values
+            data = data if mask is None else mask(data)
+            if mosaic is None:
+                packed = chunked.compute_series(data, sigma, job, axis)
+            else:
+                packed = chunked.compute_grid(data, sigma, mosaic)
+        if len(job.fields) == 1:
+            return {job.fields[0]: packed}
+        return job.split(packed, axis)
+
+    def describe(self, fields: Mapping[str, Array], axis: int) -> dict[str, str]:
+        """Return what some of this variable's fields show, in words."""
+        units = text(self.variable, "units")
+        despike = self.job.settings.despike
+        return findings.describe(fields, axis, units, self.interval_units, despike)
+
+    def _needs_dask(self) -> bool:
+        """Return whether sigma is lazy, or the input and the result would not fit in memory."""
+        if self.sigma is not None and self.sigma.chunks is not None:
+            return True
+        size = self.variable.size * float_type(self.variable.dtype).itemsize
+        return size > 1 << 27 and size * (1.5 + len(self.job.fields)) > memory.available()
+
+    def result(self, data: Any) -> xr.Variable:
+        """Return the denoised values with the attributes and encoding that suit them."""
+        return xr.Variable(
+            self.variable.dims,
+            data,
+            result_attributes(self.variable.attrs, self.record),
+            result_encoding(self.variable, data.dtype, self.job.settings.bounds),
+        )
+
+
+def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> CheckedVariable:
+    """Check the arguments of a function that takes one array."""
+    if not isinstance(array, xr.DataArray):
+        raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
+    settings = resolve(**options)
+    check_across_exists(settings, array.dims)
+    series = find_layout(array, dimension.choose(array, dim))
+    return prepare(array, series, settings, options.get("sigma"))
+
+
+def prepare(
+    array: xr.DataArray, layout: Layout, settings: Settings, sigma: Sigma
+) -> CheckedVariable:
+    """Check everything that can be checked without reading the values."""
+    if array.dtype.kind not in "fiu":
+        raise TypeError(
+            f"Cannot denoise values of type {array.dtype}: they must be real numbers. "
+            + (
+                "Denoise .real and .imag, each by itself."
+                if array.dtype.kind == "c"
+                else "Convert them with .astype(float) if they are measurements."
+            )
+        )
+    if array.dims.count(layout.dim) > 1:
+        raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
+    if settings.period is None and settings.noise != "counts":
+        settings = dataclasses.replace(settings, period=sampling.period(array, layout))
+    settings = narrow_across(settings, array, layout)
+    layout = by_clock(layout, settings)
+    times = timelines(layout, settings)
+    job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, times)
+    footprint.check_length(job)
+    settings.check_levels(job.longest)
+    known = None if sigma is None else noise_level(sigma, array, layout.dim, settings)
+    return CheckedVariable(
+        array.variable, layout.dim, job, known, interval_units(layout.coordinate)
+    )
+
+
+def check_across_exists(settings: Settings, dims: Iterable[Hashable]) -> None:
+    """Refuse a name that is none of the dimensions of what is to be denoised."""
+    dims = list(dict.fromkeys(dims))
+    if unknown := [name for name in settings.across if name not in dims]:
+        raise ValueError(
+            f"across={unknown[0]!r} is not a dimension of the data to denoise. "
+            f"Choose from {', '.join(map(repr, dims))}."
+        )
+
+
+def narrow_across(settings: Settings, array: xr.DataArray, layout: Layout) -> Settings:
+    """Return the settings with those of the dimensions that this variable has."""
+    if layout.dim in settings.across:
+        raise ValueError(
+            f"across={layout.dim!r} is the dimension that the series run along. Name the "
+            "dimensions that lead from one series to the next, or another dim=."
+        )
+    across = tuple(name for name in settings.across if name in array.dims)
+    if twice := [name for name in across if array.dims.count(name) > 1]:
+        raise ValueError(f"The dimension {twice[0]!r} appears twice in {array.dims}. Rename one.")
+    if across and (len(layout.segments) != 1 or layout.unassigned is not None):
+        raise ValueError(
+            f"across={across[0]!r} cannot be used on a ragged array, whose series do not share "
+            "their steps. Leave it out, or denoise each of them by itself."
+        )
+    return dataclasses.replace(settings, across=across)
+
+
+RECORD = "xgeb"  # the attribute that holds the method and its settings
+# Everything else in an encoding is packing, rounding, or chunks and codecs that no longer fit.
+_KEPT_ENCODING = ("zlib", "complevel", "shuffle", "fletcher32", *ROLES)
+
+
+def result_attributes(source: dict[Any, Any], record: str) -> dict[Hashable, Any]:
+    """Return the source's attributes, less those that became untrue, and the record."""
+    untrue = (*marker_names(source), *RANGES, "_Unsigned")
+    attrs = {k: v for k, v in source.items() if k not in untrue and not describes_rounding(k)}
+    attrs[RECORD] = f"{source[RECORD]}\n{record}" if RECORD in source else record
+    return attrs
+
+
+def result_encoding(source: Variable, dtype: np.dtype[Any], bounds: Any) -> dict[Hashable, Any]:
+    encoding: dict[Hashable, Any] = {
+        k: v for k, v in source.encoding.items() if k in _KEPT_ENCODING
+    }
+    return encoding | {"_FillValue": fill_value(stored_attributes(source), dtype, bounds)}
+
+
+def with_one_marker(variable: xr.Variable) -> xr.Variable:
+    """Return a variable that xarray can write, and write again: its markers agree."""
+    declared = declared_markers(variable.encoding) if variable.dtype.kind in "fiu" else []
+    if "missing_value" not in variable.encoding or not declared or "_FillValue" in variable.attrs:
+        return variable
+    if "_FillValue" in variable.encoding and len(set(declared)) == 1:
+        return variable
+    variable = variable.copy(deep=False)
+    variable.encoding.update(dict.fromkeys(MARKERS, declared[0]))
+    return variable

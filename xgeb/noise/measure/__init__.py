@@ -1,1 +1,0 @@
-"""Measurements of noise that the models share: its level, course, colour and rounding."""

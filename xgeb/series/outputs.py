@@ -1,0 +1,109 @@
+"""The results that can be asked of a block, and how they share one array."""
+
+import dataclasses
+import enum
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.cycles.detect import REPORTED
+from xgeb.series.sampling_times import SamplingTimes
+from xgeb.settings import Settings
+
+PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma", "spike")
+PER_SERIES = (
+    "status",
+    "sigma",
+    "phi",
+    "risk",
+    "residual_autocorrelation",
+    "rounding_step",
+    "correlation",
+    "spikes",
+    "markers",
+    "advice",
+)
+PER_CYCLE = ("cycle_period", "cycle_amplitude")
+PER_LEVEL = ("kappa", "branch")
+
+Selection = slice | Array
+
+
+class Status(enum.IntEnum):
+    """What became of a series."""
+
+    DENOISED = 0
+    ALL_MISSING = 1
+    TOO_SHORT = 2
+    NO_MEASURABLE_NOISE = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AxisJob:
+    """What to do along one axis, and which results to return.
+
+    `map_blocks` has one output, so the results lie end to end along that axis.
+    """
+
+    settings: Settings
+    length: int
+    # The samples of each series on the axis, in order. A ragged array has several.
+    segments: tuple[Selection, ...] = (slice(None),)
+    unassigned: Array | None = None  # samples of a ragged array that belong to no series
+    timelines: tuple[SamplingTimes, ...] | None = None  # of each segment; None for even steps of 1
+    fields: tuple[str, ...] = ("denoised",)
+
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most samples in a series."""
+        every = range(self.length)
+        return max((len(every[s] if isinstance(s, slice) else s) for s in self.segments), default=0)
+
+    @functools.cached_property
+    def depth(self) -> int:
+        """The most levels that a series can have."""
+        return int(self.settings.depth(np.array(self.longest)))
+
+    @property
+    def needs_advice(self) -> bool:
+        """Whether a field comes from `diagnostics/advice.py`."""
+        counts_spikes = "spikes" in self.fields and not self.settings.despike
+        return counts_spikes or "advice" in self.fields or "correlation" in self.fields
+
+    def timeline(self, segment: int) -> SamplingTimes:
+        return SamplingTimes() if self.timelines is None else self.timelines[segment]
+
+    def head(self, steps: int) -> "AxisJob":
+        """Return the job for the first places of the axis. It must have one series."""
+        order = np.arange(self.length)[self.segments[0]]
+        timeline = self.timeline(0)
+        times = np.arange(order.size, dtype=float) if timeline.times is None else timeline.times
+        shorter = SamplingTimes(times[order < steps], timeline.step)
+        segments = (order[order < steps],)
+        return dataclasses.replace(self, length=steps, segments=segments, timelines=(shorter,))
+
+    def split(self, packed: Any, axis: int) -> dict[str, Any]:
+        """Return each field of an array in which they lie end to end along `axis`."""
+        return {name: packed[(slice(None),) * axis + (s,)] for name, s in self.slices.items()}
+
+    def shape(self, field: str) -> tuple[int, ...]:
+        if field in PER_SAMPLE:
+            return (self.length,)
+        if field in PER_SERIES:
+            return (len(self.segments),)
+        if field in PER_CYCLE:
+            return len(self.segments), REPORTED
+        return len(self.segments), len(self.settings.wavelets), self.depth
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        stops = np.cumsum([0] + [math.prod(self.shape(field)) for field in self.fields]).tolist()
+        return {field: slice(*stops[k : k + 2]) for k, field in enumerate(self.fields)}
+
+    @property
+    def width(self) -> int:
+        """The length of the axis in the output."""
+        return sum(math.prod(self.shape(field)) for field in self.fields)
