@@ -34,6 +34,10 @@ SIGNATURES_0_1 = {
     "ideal_risk": "theta",
     "besov_norm": "beta, alpha, p, q",
 }
+KEYWORDS_0_1 = (  # what **options stood for, beside sigma
+    "method='geb', wavelet=None, levels=None, invariant=None, boundary='reflect', noise=..., "
+    "bounds=None, period=None"
+)
 OPTIONS_0_1 = [
     *(
         {"method": m}
@@ -65,9 +69,17 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SIGNATURES_0_1)
-def test_signatures_still_take_every_call(name):
+def test_the_signatures_of_0_1_still_take_every_call(name):
+    assert_takes_every_call(name, SIGNATURES_0_1[name].replace("**options", KEYWORDS_0_1))
+
+
+def assert_takes_every_call(name, signature):
     """A default of ... is one that may become more accurate."""
-    old = inspect.signature(eval(f"lambda {SIGNATURES_0_1[name]}: 0")).parameters.values()
+    if "*," not in signature:
+        signature = signature.replace("method='geb'", "*, method='geb'")
+    if "sigma" not in signature and "wavelet" in signature:
+        signature += ", sigma=None"
+    old = inspect.signature(eval(f"lambda {signature}: 0")).parameters.values()
     new = inspect.signature(getattr(xgeb, name, None) or getattr(xgeb.theory, name)).parameters
     for place, was in enumerate(old):
         now = new[was.name]
@@ -169,6 +181,13 @@ def test_the_version_is_that_of_the_package():
 
 
 # Release 0.2
+KEYWORDS_0_2 = KEYWORDS_0_1 + ", despike=False, cycles=None, across=None"
+SIGNATURES_0_2 = SIGNATURES_0_1 | {
+    "denoise": "obj, dim=None, *, variables=None, **options",
+    "denoise_files": SIGNATURES_0_1["denoise_files"].replace(
+        "**options", "resume=False, isel=None, compress=None, chunks=None, **options"
+    ),
+}
 OPTIONS_0_2 = [
     *({"noise": noise} for noise in (None, "auto", "counts")),
     {"despike": True, "cycles": False},
@@ -178,6 +197,16 @@ OPTIONS_0_2 = [
 RESULTS_0_2 = (
     "local_sigma spike rounding_step correlation spikes markers advice cycle_period cycle_amplitude"
 )
+
+
+@pytest.mark.parametrize("name", SIGNATURES_0_2)
+def test_the_signatures_of_0_2_still_take_every_call(name):
+    assert_takes_every_call(name, SIGNATURES_0_2[name].replace("**options", KEYWORDS_0_2))
+
+
+def test_the_names_of_0_2():
+    names = "Zhang2005 analyze denoise denoise_files plot shrink theory"
+    assert set(xgeb.__all__) >= set(names.split())
 
 
 @pytest.mark.parametrize("options", OPTIONS_0_2, ids=str)

@@ -85,8 +85,10 @@ def test_status_is_a_cf_flag_and_the_dataset_can_be_written(tmp_path):
 
 
 def test_every_field_comes_from_one_pass(monkeypatch):
-    calls, process = [], chunked.process
-    monkeypatch.setattr(chunked, "process", lambda *a, **k: calls.append(1) or process(*a, **k))
+    calls, process = [], chunked.denoise_block
+    monkeypatch.setattr(
+        chunked, "denoise_block", lambda *a, **k: calls.append(1) or process(*a, **k)
+    )
     noisy(200, 4).chunk(cell=2).geb.analyze("time").compute()
     assert len(calls) == 2
 

@@ -72,10 +72,10 @@ def inverse_dwt(
 ) -> Estimate:
     """Return the estimate. The rule has left x - t(x), so the inverse DWT gives the residual."""
     divergence = coefficients.divergence() / _margin(samples, noise, settings) ** 2
+    variance = stderr.posterior_variance(coefficients, samples, noise) if extras.variance else None
     estimate = Estimate.of(coefficients.inverse(), divergence, noise, extras)
+    estimate.variance = variance
     estimate.note_levels(coefficients.spans)
-    if extras.variance:
-        estimate.variance = stderr.posterior_variance(coefficients, samples, noise)
     return estimate
 
 

@@ -7,10 +7,15 @@ import numpy as np
 from xgeb import memory
 from xgeb.series.block import tile_rows
 from xgeb.series.outputs import AxisJob
-from xgeb.settings import Settings
 from xgeb.wavelets.transform import filter_shape
 
 LONGEST = 100_000_000  # samples in one series
+SMALL = 1 << 28  # bytes; any machine has this much to spare
+MARGIN = 1.1  # for small arrays, and for the spare room in each buffer
+
+# Coefficients for each sample, with the margins of their levels.
+STATIONARY = 5.5
+DECIMATED = 1.2
 
 
 def working_bytes(
@@ -18,31 +23,52 @@ def working_bytes(
 ) -> int:
     """Return an upper estimate of one thread's buffers, beside its input and output blocks.
 
-    With `plain`, it holds only for series without gaps, whose noise is constant.
+    It counts the arrays that are alive at once, in units of a tile. With `plain`, it holds only
+    for series without gaps, whose noise is constant.
     """
     settings = job.settings
-    longest = job.longest
-    taps = _taps(job.settings)
-    with_errors = "stderr" in job.fields
-    coefficients = 5.5 if settings.invariant or with_errors else 1.2  # for each sample
-    if settings.boundary == "periodic" and coefficients > 2:  # every level is kept whole
-        coefficients = np.log2(max(longest, 2)) + taps * (0.25 if settings.levels is None else 1.5)
+    taps = int(filter_shape(settings.longest_wavelet)[0])
+    coefficients = _coefficients(job, taps)
     varies = sigma_varies or settings.noise in ("varying", "counts")
     varies |= settings.noise != "white" and not plain
-    floats = 7 + len(settings.wavelets) + coefficients * (2 + 3 * with_errors)
-    floats += (3 * coefficients + 6) * varies + 4 * (settings.noise != "white")
-    floats += 4 * settings.cycles + 7 * settings.despike
-    doubles = 4 * sigma_varies + 8 * (settings.period is not None)
-    doubles += 8 * settings.method.random_design + 6 * (settings.uses_time and not plain)
-    doubles += 8 * (not {"stderr", "residual", "local_sigma"}.isdisjoint(job.fields))
-    scratch = settings.method.scratch_doubles * min(coefficients, 2) / 2
-    samples = min(series, tile_rows(longest, settings)) * (longest + 8 * taps)
-    # A rule's own scratch is for one series at a time.
-    return int(1.1 * (samples * (floats * dtype.itemsize + 8 * doubles) + 8 * scratch * longest))
+
+    floats = 7 + len(settings.wavelets) + 2 * coefficients  # the tile, its residuals, two DWTs
+    doubles = 0
+    if "stderr" in job.fields:
+        floats += 3 * coefficients  # their slopes and variances
+    if not {"stderr", "residual", "local_sigma"}.isdisjoint(job.fields):
+        doubles += 8  # these fields, with their gaps back
+    if settings.noise != "white":
+        floats += 4  # the noise model's own DWT
+    if varies:
+        floats += 3 * coefficients + 6  # a variance for each coefficient, and the second pass
+    if sigma_varies:
+        doubles += 4
+    if settings.cycles:
+        floats += 4  # the rest, the curve, and the periodogram
+    if settings.despike:
+        floats += 7  # the running median, its noise level, and the spikes
+    if settings.period is not None or settings.method.random_design:
+        doubles += 8  # angles, or positions
+    if settings.uses_time and not plain:
+        doubles += 6  # the times, and the Kalman smoother
+
+    samples = min(series, tile_rows(job.longest, settings)) * (job.longest + 8 * taps)
+    # A rule's own scratch is for one level of one series at a time.
+    scratch = settings.method.scratch_doubles * min(coefficients, 2) / 2 * job.longest
+    return int(MARGIN * (samples * (floats * dtype.itemsize + 8 * doubles) + 8 * scratch))
 
 
-def _taps(settings: Settings) -> int:
-    return int(filter_shape(settings.longest_wavelet)[0])
+def _coefficients(job: AxisJob, taps: int) -> float:
+    """Return the coefficients of one transform, for each sample."""
+    settings = job.settings
+    if not settings.invariant and "stderr" not in job.fields:
+        return DECIMATED
+    if settings.boundary == "reflect":
+        return STATIONARY
+    # With periodic ends every level is kept whole, and the coarsest have wide margins.
+    margins = taps * (0.25 if settings.levels is None else 1.5)
+    return float(np.log2(max(job.longest, 2)) + margins)
 
 
 def check_length(job: AxisJob) -> None:
@@ -57,7 +83,7 @@ def check_length(job: AxisJob) -> None:
 def check_fits(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool) -> None:
     """Refuse a series that this machine has no room for, before the system ends the process."""
     needed = working_bytes(job, dtype, sigma_varies, plain=True) + job.width * dtype.itemsize
-    if needed > 1 << 28 and needed > (free := memory.available()):
+    if needed > SMALL and needed > (free := memory.available()):
         raise MemoryError(
             f"A series of {job.longest:,} samples needs about {memory.format_bytes(needed)}, and "
             f"{memory.format_bytes(free)} is available. Split it into shorter stretches, or use "

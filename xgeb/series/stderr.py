@@ -46,9 +46,10 @@ def posterior_variance(transform: Transform, samples: Samples, noise: Noise) -> 
     sigma = np.where(noise.sigma > 0, noise.sigma, 1)[:, None]
     gains = (noise.by_level(transform.wavelet, transform.spans[0].size + 1) / sigma) ** 2
     detail = transform.spread_variance(_of_coefficients(transform))
+    valid = valid_mask(samples.lengths, detail.shape[1]) & (depths > 0)[:, None]
+    detail = np.where(valid, np.maximum(detail, 0), 0)  # elsewhere it may hold junk
     coarse = gains[np.arange(depths.size), depths] / 2.0**depths  # its noise is never shrunk
-    total = np.maximum(detail, 0) * gains[:, :1] + coarse[:, None]
-    return np.where(valid_mask(samples.lengths, total.shape[1]), total, 0)
+    return np.where(valid, detail * gains[:, :1] + coarse[:, None], 0)
 
 
 def _of_coefficients(transform: Transform) -> Array:

@@ -31,6 +31,7 @@ def wiener_pass(
             signal = Transform(pilot, lengths, wavelet, depths, **kind)
             variances = noisy.collect_variance(noise.relative_variance(samples.x))
             _wiener(noisy.blocks.values, signal.blocks.values, variances, noisy.spans, noise.sigma)
+            del signal, variances
             part = noisy.inverse()
             part[~valid_mask(lengths * (depths > 0), part.shape[1])] = 0
             total += weight[:, None].astype(part.dtype) * part

@@ -83,10 +83,15 @@ class Transform:
         return out
 
     def inverse(self) -> Array:
-        """Return the series that have these details and nothing coarser; junk past their ends."""
+        """Return the series that have these details and nothing coarser; junk past their ends.
+
+        This uses the coefficients up, so that the next transform gets their memory.
+        """
         if self.variances is not None:
             _rescale(self.blocks.values, self.variances, self.spans, self._equalised, False)
-        return self._inverse(self.blocks.values, 1, workspace.empty(self._shape, self._dtype))
+        series = self._inverse(self.blocks.values, 1, workspace.empty(self._shape, self._dtype))
+        del self.blocks, self.variances, self._scratch
+        return series
 
     def is_plain(self, wavelet: str) -> bool:
         """Return whether this is that wavelet's stationary transform, with reflected ends."""
