@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import METHODS, noisy
 from xgeb import chunked, workers
+from xgeb.series.block import denoise_block
 
 
 def cuts(size):
@@ -19,6 +20,7 @@ def cuts(size):
     return edges.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
 
 
+@pytest.mark.slow
 @given(cuts(200), cuts(7), st.sampled_from(METHODS), st.booleans())
 def test_every_chunking_gives_the_result_in_memory(time, cell, method, transposed):
     array = noisy(200, 7).where(lambda x: x < 7)
@@ -69,16 +71,16 @@ def test_a_rechunk_that_cannot_fit_warns_at_the_users_line(monkeypatch):
 
 
 def test_input_in_memory_is_spread_over_threads(monkeypatch):
-    array, sigma, shapes = (
-        noisy(2000, 600, dtype="f4"),
-        xr.DataArray(np.linspace(1, 2, 600), dims="cell"),
-        [],
-    )
+    array = noisy(2000, 600, dtype="f4")
+    sigma = xr.DataArray(np.linspace(1, 2, 600), dims="cell")
     expected = array.chunk().geb.denoise("time", sigma=sigma).compute()
-    process = chunked.process
-    monkeypatch.setattr(
-        chunked, "process", lambda x, *a, **k: shapes.append(x.shape) or process(x, *a, **k)
-    )
+    shapes = []
+
+    def recording(block, *args, **options):
+        shapes.append(block.shape)
+        return denoise_block(block, *args, **options)
+
+    monkeypatch.setattr(chunked, "denoise_block", recording)
     result = array.geb.denoise("time", sigma=sigma)
     assert isinstance(result.data, np.ndarray)
     assert len(shapes) > 1
@@ -95,6 +97,7 @@ def test_input_too_large_for_memory_gives_a_lazy_result(monkeypatch):
     np.testing.assert_array_equal(result[:, -1], noisy(1000).geb.denoise())
 
 
+@pytest.mark.slow
 def test_on_a_local_cluster_with_no_warning_of_memory(monkeypatch):
     array = noisy(400, 12)
     monkeypatch.setattr("xgeb.memory.available", lambda: 1)
@@ -108,6 +111,7 @@ def test_on_a_local_cluster_with_no_warning_of_memory(monkeypatch):
     xr.testing.assert_identical(result, array.geb.analyze("time", noise="red"))
 
 
+@pytest.mark.slow
 def test_blocks_fit_the_workers_even_before_they_start():
     slabs = dsa.zeros((3650, 200, 320), dtype="f4", chunks=(365, -1, -1))
     array, blocks = xr.DataArray(slabs, dims=("time", "y", "x")), []

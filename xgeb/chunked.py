@@ -1,6 +1,16 @@
-"""Dask: plan the chunks so that each series is whole, and map the pipeline over them."""
+"""Run the pipelines on whole arrays, with Dask.
+
+                             a Dask array, lazily    an array in memory, on threads
+    each series by itself    map_series              compute_series
+    windows, with `across`   map_grid                compute_grid
+
+`map_series` is the main path: it rechunks so that each series is whole, and hands
+`series.block.denoise_block` to `map_blocks`. All four return the job's fields end to end along the
+series' axis. A known `sigma` broadcasts against the data.
+"""
 
 import functools
+import itertools
 import math
 import sys
 import warnings
@@ -10,109 +20,219 @@ from typing import Any
 import dask
 import dask.array as dsa
 import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import parse_bytes
 
 from xgeb import memory, workers
-from xgeb.arrays import Array, fit_shape, float_type
-from xgeb.grids import lazy
-from xgeb.grids.tiling import WindowGrid
+from xgeb.arrays import Array, Region, extent, fit_shape, float_type, replace_at
+from xgeb.grids.tiling import Index, WindowGrid, common, reaching
 from xgeb.series import footprint
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob
 
+Chunks = tuple[Any, ...]
+
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
-MERGED = 32 << 20  # bytes, up to which thin chunks are joined before they are cut
-COPIES = 16  # of a block on a worker: its own, and those on their way to and from a rechunk
-ASSUMED = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
+LARGEST_SHARE = 16 * SMALLEST_SHARE  # of an array in memory; each thread holds a result this large
+TASKS_PER_THREAD = 4  # so that a slow one does not leave the other threads idle
+MERGED_BYTES = 32 << 20  # up to which thin chunks are joined before they are cut
+BLOCKS_PER_WORKER = 16  # its own, and those on their way to and from a rechunk
+ASSUMED_WORKER = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
+
+
+# Each series by itself
 
 
 def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Array:
     """Return the job's fields, lazily."""
-    dtype = float_type(data.dtype)
-    if data.numblocks[axis] > 1:
-        _warn_if_rechunk_cannot_fit(data, axis)
-    what = f"A series of {job.longest:,} samples"
-    varies = sigma is not None
-    working = footprint.working_bytes(job, dtype, varies, max(data.size // max(job.length, 1), 1))
-    least = footprint.working_bytes(job, dtype, varies, plain=True) + 2 * job.width * dtype.itemsize
-    limit = _block_bytes(what, least, working)
-    data = _rechunk(data, _whole_series(data, job, axis, limit), axis, limit)
-    arrays = [data]
-    if sigma is not None:
-        chunks = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, sigma.shape, strict=True))
-        arrays.append(_rechunk(dsa.asarray(sigma), chunks, axis, limit))
+    limit = _series_block_bytes(data, sigma is not None, job)
+    chunks = _whole_series_chunks(data, job, axis, limit)
+    arrays = _rechunk_inputs(data, sigma, chunks, axis, limit)
     # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
     result: dsa.Array = dsa.map_blocks(
-        functools.partial(_denoise, job=job, axis=axis),
+        functools.partial(_denoise_if_it_fits, job=job, axis=axis),
         *arrays,
-        chunks=(*data.chunks[:axis], (job.width,), *data.chunks[axis + 1 :]),
-        meta=np.empty((0,) * data.ndim, dtype),
+        chunks=replace_at(arrays[0].chunks, axis, (job.width,)),
+        meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
     )
     return result
 
 
+def _denoise_if_it_fits(
+    block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int
+) -> Array:
+    """Call `denoise_block`, or raise a clear error where it would run out of memory."""
+    varies = sigma is not None and sigma.shape[axis] > 1
+    footprint.check_fits(job, float_type(block.dtype), varies)
+    return denoise_block(block, sigma, job=job, axis=axis)
+
+
 def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) -> Array:
-    """Return the job's fields for an array in memory, using every core."""
-    others = data.shape[:axis] + data.shape[axis + 1 :]
-    threads = dask.config.get("num_workers", None) or workers.cores()
-    share = min(max(data.size // (4 * threads), SMALLEST_SHARE), 16 * SMALLEST_SHARE)
-    sizes = fit_shape(others, share // max(job.length, 1))
-    if data.size == 0 or tuple(sizes) == others:
-        return _denoise(data, sigma, job=job, axis=axis)
-    out = np.empty((*others[:axis], job.width, *others[axis:]), float_type(data.dtype))
+    """Return the job's fields for an array in memory, using every core.
 
-    def fill(where: tuple[slice, ...]) -> None:
-        known = None
-        if sigma is not None:
-            known = sigma[
-                tuple(s if n > 1 else slice(None) for s, n in zip(where, sigma.shape, strict=True))
-            ]
-        out[where] = _denoise(data[where], known, job=job, axis=axis)
+    The tasks work on views, since `dask.array.from_array` would copy the data.
+    """
+    threads = _threads()
+    share = min(max(data.size // (TASKS_PER_THREAD * threads), SMALLEST_SHARE), LARGEST_SHARE)
+    series_shape = replace_at(data.shape, axis, 1)
+    block_shape = tuple(fit_shape(series_shape, share // max(job.length, 1)))
+    if data.size == 0 or block_shape == series_shape:
+        return _denoise_if_it_fits(data, sigma, job=job, axis=axis)
+    out = np.empty(replace_at(data.shape, axis, job.width), float_type(data.dtype))
 
-    chunks = dsa.core.normalize_chunks((*sizes[:axis], -1, *sizes[axis:]), data.shape)
-    blocks = [(*s[:axis], slice(None), *s[axis + 1 :]) for s in dsa.core.slices_from_chunks(chunks)]
-    if job.longest > SMALLEST_SHARE:  # long series have large buffers: run only as many as fit
-        each = footprint.working_bytes(job, out.dtype, sigma is not None, math.prod(sizes))
-        threads = max(min(threads, (memory.available() - out.nbytes) // each), 1)
-    tasks = [dask.delayed(functools.partial(fill, where), pure=False)() for where in blocks]
+    def fill(region: Region) -> None:
+        known = None if sigma is None else sigma[_before_broadcast(region, sigma.shape)]
+        out[region] = _denoise_if_it_fits(data[region], known, job=job, axis=axis)
+
+    tasks = []
+    for region in dsa.core.slices_from_chunks(dsa.core.normalize_chunks(block_shape, series_shape)):
+        task = functools.partial(fill, replace_at(region, axis, slice(None)))
+        tasks.append(dask.delayed(task, pure=False)())
+    if job.longest > SMALLEST_SHARE:  # only long series have buffers that may not fit
+        each = footprint.working_bytes(job, out.dtype, sigma is not None, math.prod(block_shape))
+        threads = _threads_that_fit(each, out)
     with workers.own_threads(threads) as pool:
         dask.compute(*tasks, scheduler="threads", pool=pool)
     return out
 
 
-def map_grid(data: dsa.Array, sigma: Any, mosaic: WindowGrid) -> dsa.Array:
-    """Return the fields of series that help each other, lazily."""
-    chunks = lazy.natural_chunks(mosaic)
-    if data.numblocks[mosaic.axis] > 1:
-        _warn_if_rechunk_cannot_fit(data, mosaic.axis)
-    needed = mosaic.working_bytes(data.dtype)
-    limit = _block_bytes(f"A window of {mosaic.cells:,} series", needed, 0)
+def _series_block_bytes(data: dsa.Array, has_sigma: bool, job: AxisJob) -> int:
+    dtype = float_type(data.dtype)
+    series = max(data.size // max(job.length, 1), 1)
+    working = footprint.working_bytes(job, dtype, has_sigma, series)
+    input_and_result = 2 * job.width * dtype.itemsize
+    least = footprint.working_bytes(job, dtype, has_sigma, plain=True) + input_and_result
+    return _block_bytes(f"A series of {job.longest:,} samples", least, working)
+
+
+def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -> Chunks:
+    """Return chunks that have `axis` whole, of up to `limit` bytes, and enough for every core."""
+    itemsize = max(data.dtype.itemsize, float_type(data.dtype).itemsize)
+    most_series = limit // (max(job.width, 1) * itemsize)
+    cores = workers.cores()
+    if data.npartitions // data.numblocks[axis] < cores:
+        share = max(data.size // (2 * cores), SMALLEST_SHARE)
+        most_series = min(most_series, share // max(job.length, 1))
+    present = [int(size) for size in replace_at(data.chunksize, axis, 1)]
+    if data.size == 0 or math.prod(present) <= most_series:
+        return replace_at(data.chunks, axis, -1)
+    return replace_at(tuple(fit_shape(present, most_series)), axis, -1)
+
+
+# Windows of series that help each other
+
+
+def map_grid(data: dsa.Array, sigma: Any, windows: WindowGrid) -> dsa.Array:
+    """Return the job's fields, lazily."""
+    least = windows.working_bytes(data.dtype)
+    limit = _block_bytes(f"A window of {windows.cells:,} series", least, 0)
+    arrays = _rechunk_inputs(data, sigma, _window_chunks(windows), windows.axis, limit)
+    return _map_windows(arrays, windows)
+
+
+def compute_grid(data: Array, sigma: Array | None, windows: WindowGrid) -> Array:
+    """Return the job's fields for an array in memory, on as many cores as there is room for."""
+    if len(windows) == 1:
+        return windows.denoise(data, sigma)
+    # `name=False` spares Dask from hashing the values.
+    arrays = [dsa.from_array(data, _window_chunks(windows), name=False)]
     if sigma is not None:
-        own = tuple(c if n > 1 else (n,) for c, n in zip(chunks, sigma.shape, strict=True))
-        sigma = _rechunk(dsa.asarray(sigma), own, mosaic.axis, limit)
-    return lazy.map_windows(_rechunk(data, chunks, mosaic.axis, limit), sigma, mosaic)
-
-
-def compute_grid(data: Array, sigma: Array | None, mosaic: WindowGrid) -> Array:
-    """Return the same for an array in memory, on as many cores as there is room for."""
-    if len(mosaic) == 1:
-        return mosaic.denoise(data, sigma)
-    # A name of their own spares Dask from hashing the values.
-    chunks = dsa.from_array(data, lazy.natural_chunks(mosaic), name=False)
-    known = None if sigma is None else dsa.from_array(sigma, -1, name=False)
-    result = lazy.map_windows(chunks, known, mosaic)
+        arrays.append(dsa.from_array(sigma, -1, name=False))
+    result = _map_windows(arrays, windows)
     out = np.empty(result.shape, result.dtype)
-    room = (memory.available() - out.nbytes) // mosaic.working_bytes(out.dtype)
-    threads = max(min(dask.config.get("num_workers", None) or workers.cores(), room), 1)
-    with workers.own_threads(threads) as pool:
+    with workers.own_threads(_threads_that_fit(windows.working_bytes(out.dtype), out)) as pool:
         dsa.store(result, out, lock=False, scheduler="threads", pool=pool)
     return out
 
 
-def _denoise(block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int) -> Array:
-    varies = sigma is not None and sigma.shape[axis] > 1
-    footprint.check_fits(job, float_type(block.dtype), varies)
-    return denoise_block(block, sigma, job=job, axis=axis)
+def _window_chunks(windows: WindowGrid) -> Chunks:
+    """Return chunks that start where the windows do."""
+    chunks = []
+    for stretches, size in zip(windows.stretches, windows.shape, strict=True):
+        starts = [stretch.start for stretch in stretches]
+        chunks.append(tuple(np.diff(starts, append=size).tolist()))
+    return tuple(chunks)
+
+
+def _map_windows(arrays: list[dsa.Array], windows: WindowGrid) -> dsa.Array:
+    """Build a task for each window, and one for each chunk that joins the windows over it.
+
+    `arrays` are the data, in chunks of whole series, and perhaps `sigma`. `map_overlap` would tie
+    the windows to the chunks, and could not fade them into each other.
+    """
+    data = arrays[0]
+    token = tokenize(*arrays, windows.axis, windows.across, windows.job)
+    window_name = f"window-{token}"
+    name = f"denoise-{token}"
+    slices = [_chunk_slices(array) for array in arrays]
+    graph: dict[Any, Any] = {}
+    for index in windows:
+        inputs = [
+            _gather_task(array, array_slices, windows.region(index), windows.axis)
+            for array, array_slices in zip(arrays, slices, strict=True)
+        ]
+        graph[window_name, *index] = (windows.denoise, *inputs)
+    for chunk in np.ndindex(data.numblocks):
+        region = _chunk_region(slices[0], chunk)
+        indexes = list(reaching(windows.stretches, region))
+        keys = [(window_name, *index) for index in indexes]
+        graph[name, *chunk] = (functools.partial(_join, windows, region, indexes), *keys)
+    dependencies: list[Any] = arrays
+    return dsa.Array(
+        HighLevelGraph.from_collections(name, graph, dependencies),
+        name,
+        chunks=replace_at(data.chunks, windows.axis, (windows.job.width,)),
+        meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
+    )
+
+
+def _chunk_slices(array: dsa.Array) -> list[list[slice]]:
+    """Return, for each axis, the part of it that each chunk has."""
+    edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
+    return [[slice(*pair) for pair in itertools.pairwise(each)] for each in edges]
+
+
+def _chunk_region(slices: list[list[slice]], chunk: Index) -> Region:
+    return tuple(each[k] for each, k in zip(slices, chunk, strict=True))
+
+
+def _gather_task(array: dsa.Array, slices: list[list[slice]], region: Region, axis: int) -> Any:
+    """Return the task that puts a region together from the chunks that it touches."""
+    region = _before_broadcast(region, array.shape)
+    chunks = list(reaching(slices, region))
+    places = [_chunk_region(slices, chunk) for chunk in chunks]
+    keys = [(array.name, *chunk) for chunk in chunks]
+    return (functools.partial(_gather, region, places, axis), *keys)
+
+
+def _gather(region: Region, places: list[Region], axis: int, *chunks: Array) -> Array:
+    out = np.empty(extent(region), chunks[0].dtype)
+    for place, chunk in zip(places, chunks, strict=True):
+        in_out, in_chunk = common(region, place, axis)
+        out[in_out] = chunk[in_chunk]
+    return out
+
+
+def _join(windows: WindowGrid, region: Region, indexes: list[Index], *parts: Array) -> Array:
+    by_index = dict(zip(indexes, parts, strict=True))
+    return windows.join(region, lambda index: by_index[index])
+
+
+# Chunks, threads and memory
+
+
+def _before_broadcast(region: Region, shape: tuple[int, ...]) -> Region:
+    """Return the region in an array of this shape, whose axes of length 1 are broadcast."""
+    return tuple(s if n > 1 else slice(0, 1) for s, n in zip(region, shape, strict=True))
+
+
+def _threads() -> int:
+    return dask.config.get("num_workers", None) or workers.cores()
+
+
+def _threads_that_fit(bytes_each: int, out: Array) -> int:
+    return max(min(_threads(), (memory.available() - out.nbytes) // bytes_each), 1)
 
 
 def _block_bytes(what: str, least: int, working: int) -> int:
@@ -121,45 +241,51 @@ def _block_bytes(what: str, least: int, working: int) -> int:
     A task needs `least` bytes for the smallest block, and `working` beside a large one.
     """
     limit: int = parse_bytes(dask.config.get("array.chunk-size"))
-    if (client := workers.active_client()) is None:
+    client = workers.active_client()
+    if client is None:
         return limit
     worker = workers.smallest(client)
     if worker is not None and least > worker.room:
         raise worker.too_small(what, least)
-    room = (worker or ASSUMED).room
-    return min(limit, max(room - working, room // 4) // COPIES)
+    room = (worker or ASSUMED_WORKER).room
+    # `working` is an upper estimate, so the blocks get a quarter of the room in any case.
+    return min(limit, max(room - working, room // 4) // BLOCKS_PER_WORKER)
 
 
-def _rechunk(data: dsa.Array, chunks: tuple[Any, ...], axis: int, limit: int) -> dsa.Array:
+def _rechunk_inputs(
+    data: dsa.Array, sigma: Any, chunks: Chunks, axis: int, limit: int
+) -> list[dsa.Array]:
+    """Return the data, and `sigma` if there is one, in chunks that hold whole series."""
+    if data.numblocks[axis] > 1:
+        _warn_if_rechunk_cannot_fit(data, axis)
+    data = _rechunk(data, chunks, axis, limit)
+    if sigma is None:
+        return [data]
+    chunks = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, sigma.shape, strict=True))
+    return [data, _rechunk(dsa.asarray(sigma), chunks, axis, limit)]
+
+
+def _rechunk(data: dsa.Array, chunks: Chunks, axis: int, limit: int) -> dsa.Array:
     """Join thin chunks along the series first: cutting each would take a task for every piece."""
-    together = min(limit, MERGED) // max(math.prod(data.chunksize) * data.dtype.itemsize, 1)
+    chunk_bytes = max(math.prod(data.chunksize) * data.dtype.itemsize, 1)
+    group = min(limit, MERGED_BYTES) // chunk_bytes
     sizes = data.chunks[axis]
-    if together > 1 and len(sizes) > 1:
-        merged = tuple(sum(sizes[k : k + together]) for k in range(0, len(sizes), together))
+    if group > 1 and len(sizes) > 1:
+        merged = tuple(sum(sizes[k : k + group]) for k in range(0, len(sizes), group))
         data = data.rechunk({axis: merged}, method="tasks")
     # Dask would take tasks for a few large chunks, and workers would hold them all at once.
-    spills = data.nbytes > COPIES * limit and data.numblocks[axis] > 1 and workers.active_client()
+    is_large = data.nbytes > BLOCKS_PER_WORKER * limit and data.numblocks[axis] > 1
+    method = "p2p" if is_large and workers.active_client() else None
     # Without the limit, P2P would first join chunks up to Dask's own chunk size.
-    return data.rechunk(chunks, block_size_limit=limit, method="p2p" if spills else None)
-
-
-def _whole_series(data: dsa.Array, job: AxisJob, axis: int, limit: int) -> tuple[Any, ...]:
-    """Return chunks that have `axis` whole, of up to `limit` bytes, and enough for every core."""
-    most = limit // (max(job.width, 1) * max(data.dtype.itemsize, float_type(data.dtype).itemsize))
-    present = [int(size) for k, size in enumerate(data.chunksize) if k != axis]
-    if data.npartitions // data.numblocks[axis] < (cores := workers.cores()):
-        most = min(most, max(data.size // (2 * cores), SMALLEST_SHARE) // max(job.length, 1))
-    if data.size == 0 or math.prod(present) <= most:
-        return (*data.chunks[:axis], -1, *data.chunks[axis + 1 :])
-    sizes = fit_shape(present, most)
-    return (*sizes[:axis], -1, *sizes[axis:])
+    return data.rechunk(chunks, block_size_limit=limit, method=method)
 
 
 def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
     # No series is whole until every chunk that it crosses has been read, and is held.
     held = data.dtype.itemsize * math.prod(data.chunksize) // max(data.chunksize[axis], 1)
     held *= data.shape[axis]
-    if workers.active_client() is None and 2 * held > (free := memory.available()):
+    free = memory.available()
+    if workers.active_client() is None and 2 * held > free:  # the chunks, and their new form
         warn(
             f"Each series crosses {data.numblocks[axis]} chunks. Making them whole holds "
             f"{memory.format_bytes(held)} or more at once, and {memory.format_bytes(free)} is "
@@ -176,5 +302,5 @@ def warn(message: str) -> None:
     level = 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,1 +1,8 @@
-"""Series that share their signal help each other. Start at `window.py`."""
+"""Denoising with `across`: series that share their signal help each other.
+
+`tiling.py` cuts a grid into windows, and `pipeline.py` denoises one. Start there.
+
+Arrays have the axes (cells..., step). A sample's `slope` is the derivative of its estimate with
+respect to the sample itself. Slopes add up to the degrees of freedom, `dof`, in Stein's unbiased
+risk estimate (SURE).
+"""

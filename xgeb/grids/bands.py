@@ -1,4 +1,4 @@
-"""Bands of frequency along the record, and the rule that is learned from each."""
+"""Bands of frequency along the record, and the Wiener gain that is learned for each."""
 
 import functools
 from typing import NamedTuple
@@ -7,12 +7,12 @@ import numpy as np
 
 from xgeb.arrays import Array
 
-GROWTH = 0.4  # a band is this share of its frequency wide: spectra are smooth in its logarithm
-WIDEST = 128
+RELATIVE_WIDTH = 0.4  # of a band's frequency: spectra are smooth in its logarithm
+WIDEST = 128  # coefficients, which give a variance to sqrt(2 / 128), an eighth
 
 
 class Candidate(NamedTuple):
-    """An estimate, and the degrees of freedom that it spent on each cell and band or step."""
+    """An estimate, and its degrees of freedom for each cell and each band or step."""
 
     values: Array
     dof: Array
@@ -23,7 +23,8 @@ def edges(length: int) -> Array:
     """Return where the bands start, and the length. The first holds the mean alone."""
     found = [0]
     while found[-1] < length:
-        found.append(min(found[-1] + int(np.clip(GROWTH * found[-1], 1, WIDEST)), length))
+        width = int(np.clip(RELATIVE_WIDTH * found[-1], 1, WIDEST))
+        found.append(min(found[-1] + width, length))
     return np.array(found)
 
 
@@ -34,23 +35,28 @@ def widths(length: int) -> Array:
 def energy(coefficients: Array) -> Array:
     """Return the sum of squares in each band of the last axis."""
     length = coefficients.shape[-1]
-    member = np.repeat(np.eye(len(widths(length)), dtype=coefficients.dtype), widths(length), 0)
+    count = len(widths(length))
+    membership = np.repeat(np.eye(count, dtype=coefficients.dtype), widths(length), axis=0)
     squares = np.square(coefficients).reshape(-1, length)
-    return (squares @ member).reshape(*coefficients.shape[:-1], member.shape[1])
+    return (squares @ membership).reshape(*coefficients.shape[:-1], count)
 
 
-def scaled(coefficients: Array, gain: Array) -> Array:
+def apply_gain(coefficients: Array, gain: Array) -> Array:
     """Multiply each band by its gain, in place."""
     coefficients *= np.repeat(gain.astype(coefficients.dtype), widths(coefficients.shape[-1]), -1)
     return coefficients
 
 
-def rule(own: Array, pooled: Array, share: Array, floor: Array) -> tuple[Array, Array]:
-    """Return the gain of the posterior mean under a normal prior, and the slope that it adds.
+def wiener_gain(
+    power: Array, pooled: Array, own_share: Array, floor: Array, width: Array
+) -> tuple[Array, Array]:
+    """Return each band's gain, 1 - floor / pooled or 0, and its degrees of freedom.
 
-    `pooled` estimates the variance of a block's values, in units of the noise's, and takes this
-    `share` from the block's `own` mean square. Below `floor` the block passes for noise. The gain
-    depends on the values, which adds to the sum of the rule's slopes over the block.
+    That is the posterior mean under a normal prior. `pooled` estimates the variance of the band's
+    `width` values in units of the noise's, and takes `own_share` from their own mean square,
+    `power`. The gain thus depends on the values, which adds a term to the degrees of freedom.
     """
-    lost = floor / np.maximum(pooled, floor)
-    return 1 - lost, np.where(lost < 1, 2 * share * own * lost * lost / floor, 0)
+    loss = floor / np.maximum(pooled, floor)
+    gain = 1 - loss
+    learning_dof = np.where(loss < 1, 2 * own_share * power * loss * loss / floor, 0)
+    return gain, width * gain + learning_dof

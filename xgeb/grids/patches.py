@@ -1,4 +1,4 @@
-"""Overlapping stretches of an axis, and tapers that add up to one across them."""
+"""Overlapping patches with tapers that add up to one, and Gaussian means over nearby cells."""
 
 import dataclasses
 import functools
@@ -10,6 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from xgeb.arrays import Array
+
+# Patches with longer sides than this may grow by this share of a stride, if that saves one.
+GROWABLE_SIDE = 8
+MOST_GROWTH = 0.4
+GAUSSIAN_REACH = 5  # standard deviations; weights beyond are negligible, and slow once subnormal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,11 +58,12 @@ def tight_cover(length: int, most: int, overlap: int) -> Cover:
 
 def _near_cover(length: int, size: int, overlap: int) -> Cover:
     """Return a cover with about this overlap. Long stretches grow a little, if that saves one."""
-    count = max(math.ceil((length - overlap) / (size - overlap) - 0.4 * (size > 8)), 1)
+    growth = MOST_GROWTH if size > GROWABLE_SIDE else 0
+    count = max(math.ceil((length - overlap) / (size - overlap) - growth), 1)
     return cover(length, overlap + math.ceil((length - overlap) / count), overlap)
 
 
-def stitched(
+def overlap_add(
     length: int, most: int, overlap: int, work: Callable[[slice], Sequence[Array]]
 ) -> list[Array]:
     """Do some work on overlapping stretches of the last axis, and join each of its results."""
@@ -67,7 +73,8 @@ def stitched(
     totals: list[Array] = []
     for where, taper in zip(stretches.slices, stretches.tapers, strict=True):
         parts = work(where)
-        totals = totals or [np.zeros((*part.shape[:-1], length), part.dtype) for part in parts]
+        if not totals:
+            totals = [np.zeros((*part.shape[:-1], length), part.dtype) for part in parts]
         for total, part in zip(totals, parts, strict=True):
             total[..., where] += taper.astype(part.dtype) * part
     return totals
@@ -105,8 +112,9 @@ class Patches:
         tapers = [outer(each).ravel() for each in itertools.product(*(c.tapers for c in covers))]
         self._shape = shape
         self._index = np.stack([flat[box].ravel() for box in boxes])
-        places = self._index.ravel(), np.arange(self._index.size)
-        self._tapers = sparse.csr_array((np.concatenate(tapers), places))
+        rows = self._index.ravel()
+        columns = np.arange(self._index.size)
+        self._tapers = sparse.csr_array((np.concatenate(tapers), (rows, columns)))
 
     def split(self, x: Array) -> Array:
         """Return a stack with the axes (patch, cell, sample)."""
@@ -120,6 +128,7 @@ class Patches:
 
 @functools.lru_cache(maxsize=64)
 def over(shape: tuple[int, ...], cells: int, overlap: float) -> Patches:
+    """Return the patches over a shape. Most windows have the same."""
     return Patches(shape, cells, overlap)
 
 
@@ -152,6 +161,7 @@ def own_weight(shape: Sequence[int], cells: int) -> Array:
 
 
 def _gaussians(shape: Sequence[int], cells: int) -> list[Array]:
+    # A Gaussian kernel averages as much as a box that is sqrt(4 pi) times its width.
     widths = np.array(sides(shape, cells)) / math.sqrt(4 * math.pi)
     return [_gaussian(n, float(width)) for n, width in zip(shape, widths, strict=True)]
 
@@ -159,5 +169,5 @@ def _gaussians(shape: Sequence[int], cells: int) -> list[Array]:
 @functools.lru_cache(maxsize=64)
 def _gaussian(length: int, width: float) -> Array:
     distance = np.subtract.outer(np.arange(length), np.arange(length)) / width
-    weights = np.exp(-(distance**2) / 2) * (abs(distance) < 5)  # subnormal numbers are slow
+    weights = np.exp(-(distance**2) / 2) * (abs(distance) < GAUSSIAN_REACH)
     return weights / weights.sum(axis=1, keepdims=True)

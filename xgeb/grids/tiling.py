@@ -12,20 +12,31 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.arrays import Array, Region, cut, fit_shape, float_type, overlap, replace_at
-from xgeb.grids import patches, pipeline, together
+from xgeb.arrays import Array, Region, cut, extent, fit_shape, float_type, overlap, replace_at
+from xgeb.grids import patches, pipeline, standardise
 from xgeb.series import footprint
 from xgeb.series.outputs import AxisJob
 
 Index = tuple[int, ...]
 
-MOST_CELLS = 1600
-FEWEST_CELLS = 256
+MOST_CELLS = 1600  # in a window; more would learn a little more, and take more memory
+FEWEST_CELLS = 256  # however long the record; the largest patch of local PCA still fits
+WINDOW_SAMPLES = 4_000_000  # a longer record has fewer cells, and learns as much from them
 LONGEST_SIDE = 512  # the bases along one axis are dense matrices
-SAMPLES = 4_000_000  # in a window; a longer record has fewer cells, and learns as much from them
-LEFT_OVER = 40 << 20  # bytes that a thread keeps from series to series
+OVERLAP_DIVISOR = 5  # windows share a fifth of a side; less would save work, and show the seams
 SMALLEST_TASK = 1 << 20  # samples; small windows of independent grids share a task
 MOST_STRETCHES = 100_000  # along one axis; each block looks through them for its neighbours
+
+# Upper estimates of a thread's memory. Arrays of a window's size: always, and more with options.
+WINDOW_ARRAYS = 6
+STDERR_ARRAYS = 3
+ANGLE_ARRAYS = 8
+DESPIKE_ARRAYS = 8
+COUNTS_ARRAYS = 3
+# Arrays of a stretch's size, which may be float64. The DCT blocks of an image overlap more.
+STRETCH_ARRAYS = 24
+IMAGE_STRETCH_ARRAYS = 32
+RETAINED_BYTES = 40 << 20  # that a thread keeps from series to series
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,11 +51,11 @@ class WindowGrid:
     @functools.cached_property
     def covers(self) -> dict[int, patches.Cover]:
         sizes = [self.shape[k] for k in self.across]
-        cells = min(max(SAMPLES // max(self.job.length, 1), FEWEST_CELLS), MOST_CELLS)
+        cells = min(max(WINDOW_SAMPLES // max(self.job.length, 1), FEWEST_CELLS), MOST_CELLS)
         sides = [min(side, LONGEST_SIDE) for side in patches.sides(sizes, cells)]
         _check_cut(sizes, sides)
         return {
-            k: patches.tight_cover(n, side, max(side // 5, 1))
+            k: patches.tight_cover(n, side, max(side // OVERLAP_DIVISOR, 1))
             for k, n, side in zip(self.across, sizes, sides, strict=True)
         }
 
@@ -55,14 +66,15 @@ class WindowGrid:
     @functools.cached_property
     def stretches(self) -> list[list[slice]]:
         """For each axis, the part of it that each block has. A block is one window `across`."""
-        shared = (self.axis, *self.across)
-        others = [1 if k in shared else n for k, n in enumerate(self.shape)]
+        in_window = (self.axis, *self.across)
+        others = [1 if k in in_window else n for k, n in enumerate(self.shape)]
         steps = fit_shape(others, SMALLEST_TASK // max(self.cells * self.job.length, 1))
         _check_cut(others, steps)
-        even = [cut(0, n, step) for n, step in zip(others, steps, strict=True)]
-        whole = {self.axis: [slice(0, self.job.length)]}
-        special = whole | {k: cover.slices for k, cover in self.covers.items()}
-        return [special.get(k, plain) for k, plain in enumerate(even)]
+        stretches = [cut(0, n, step) for n, step in zip(others, steps, strict=True)]
+        stretches[self.axis] = [slice(0, self.job.length)]
+        for k, cover in self.covers.items():
+            stretches[k] = cover.slices
+        return stretches
 
     @property
     def largest(self) -> tuple[int, ...]:
@@ -71,10 +83,10 @@ class WindowGrid:
     @property
     def spacing(self) -> tuple[int, ...]:
         """The shape that cuts the array evenly into as many blocks, without overlap."""
-        pairs = enumerate(zip(self.shape, self.largest, strict=True))
-        return tuple(
-            -(-n // len(self.stretches[k])) if k in self.across else s for k, (n, s) in pairs
-        )
+        spacing = list(self.largest)
+        for k in self.across:
+            spacing[k] = math.ceil(self.shape[k] / len(self.stretches[k]))
+        return tuple(spacing)
 
     def __len__(self) -> int:
         return math.prod(map(len, self.stretches))
@@ -94,21 +106,21 @@ class WindowGrid:
     def working_bytes(self, dtype: np.dtype[Any]) -> int:
         """Return an upper estimate of what one thread holds while it denoises a block."""
         job = self.job
-        size = float_type(dtype).itemsize
-        block = math.prod(self.largest) * (2 + len(job.fields))
-        copies = 6 + 3 * ("stderr" in job.fields) + 8 * (job.settings.period is not None)
-        copies += 8 * job.settings.despike + 3 * (job.settings.noise == "counts")
-        # A stretch may be worked in float64, and its bricks overlap more in an image.
-        steps = min(job.length, together.stretch_steps(self.cells))
-        stretch = steps * 8 * (24 if len(self.across) > 1 else 32)
-        own = dataclasses.replace(job, fields=(*job.fields, "risk"))
-        series = footprint.working_bytes(own, float_type(dtype), True, self.cells)
-        held = (block + copies * self.cells * job.length) * size
-        return held + max(self.cells * stretch, series) + LEFT_OVER
+        dtype = float_type(dtype)
+        # The input, a copy of it as floats, and each field.
+        block = math.prod(self.largest) * (2 + len(job.fields)) * dtype.itemsize
+        window = _window_arrays(job) * self.cells * job.length * dtype.itemsize
+        # The series' own estimates are done before the joint one starts.
+        own_job = dataclasses.replace(job, fields=(*job.fields, "risk"))
+        own = footprint.working_bytes(own_job, dtype, True, self.cells)
+        arrays = STRETCH_ARRAYS if len(self.across) > 1 else IMAGE_STRETCH_ARRAYS
+        steps = min(job.length, standardise.stretch_steps(self.cells))
+        joint = arrays * self.cells * steps * np.dtype(np.float64).itemsize
+        return block + window + max(own, joint) + RETAINED_BYTES
 
     def join(self, region: Region, read: Callable[[Index], Array]) -> Array:
         """Return the fields of a region, from those of the blocks that reach into it."""
-        shape = [part.stop - part.start for part in region]
+        shape = list(extent(region))
         shape[self.axis] = 1
         total = np.zeros(shape)
         out = None
@@ -120,7 +132,7 @@ class WindowGrid:
                 shape[self.axis] = self.job.width
                 out = np.full(shape, np.nan, part.dtype)
             total[inside] += taper
-            self._fade(out[inside], part, (taper / total[inside]).astype(part.dtype))
+            self._cross_fade(out[inside], part, (taper / total[inside]).astype(part.dtype))
         assert out is not None
         return out
 
@@ -130,10 +142,12 @@ class WindowGrid:
             flat[k] = cover.tapers[index[k]][source[k]]
         return patches.outer(flat)
 
-    def _fade(self, out: Array, part: Array, share: Array) -> None:
+    def _cross_fade(self, out: Array, part: Array, share: Array) -> None:
         """Move `out` towards `part`. What both agree on, such as a bound, stays as it is."""
         for name, where in self.job.slices.items():
-            old, new = (x[(slice(None),) * self.axis + (where,)] for x in (out, part))
+            field = replace_at((slice(None),) * out.ndim, self.axis, where)
+            old = out[field]
+            new = part[field]
             if name == "status":  # denoised, if in any window
                 np.fmin(old, new, out=old)
                 continue
@@ -148,6 +162,19 @@ class WindowGrid:
             np.copyto(old, np.where(np.isnan(step), np.fmax(old, new), step))
 
 
+def _window_arrays(job: AxisJob) -> int:
+    arrays = WINDOW_ARRAYS
+    if "stderr" in job.fields:
+        arrays += STDERR_ARRAYS
+    if job.settings.period is not None:
+        arrays += ANGLE_ARRAYS
+    if job.settings.despike:
+        arrays += DESPIKE_ARRAYS
+    if job.settings.noise == "counts":
+        arrays += COUNTS_ARRAYS
+    return arrays
+
+
 def _check_cut(sizes: list[int], steps: list[int]) -> None:
     for size, step in zip(sizes, steps, strict=True):
         if size > MOST_STRETCHES * step:
@@ -159,12 +186,11 @@ def _check_cut(sizes: list[int], steps: list[int]) -> None:
 
 def reaching(stretches: list[list[slice]], region: Region) -> Iterator[Index]:
     """Return the indexes of the blocks that overlap a region, given their parts of each axis."""
-    return itertools.product(
-        *(
-            [k for k, s in enumerate(each) if s.start < part.stop and part.start < s.stop]
-            for each, part in zip(stretches, region, strict=True)
-        )
-    )
+    indexes = [
+        [k for k, s in enumerate(each) if s.start < part.stop and part.start < s.stop]
+        for each, part in zip(stretches, region, strict=True)
+    ]
+    return itertools.product(*indexes)
 
 
 def common(a: Region, b: Region, axis: int) -> tuple[Region, Region]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import threadpoolctl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
@@ -9,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 import xgeb
 from tests.grids.fields import ACROSS, clouded, weather, with_noise
 from tests.helpers import mse
+from xgeb.grids.pipeline import serial_blas
 from xgeb.series.outputs import Status
 
 
@@ -171,3 +173,49 @@ def test_what_has_no_noise_or_is_too_short_is_unchanged():
 def test_bounds_cut_the_estimate():
     noisy = with_noise(weather((48, 10, 10)))
     assert_array_equal(together(noisy, bounds=(0, 2)), together(noisy).clip(0, 2))
+
+
+def stations(seed):
+    rng = np.random.default_rng(seed)
+    truth = 3 * np.sin(np.arange(400) / rng.uniform(5, 40, (12, 1)))
+    return truth, truth + rng.normal(size=truth.shape)
+
+
+def analyzed(*parts):
+    return xr.DataArray(np.vstack(parts), dims=("s", "time")).geb.analyze("time", across="s")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_station_listed_twice_counts_once(seed):
+    truth, data = stations(seed)
+    report = analyzed(data, data[:3])
+    assert mse(report.denoised[:3], truth[:3]) < 0.06
+    assert abs(report.sigma - 1).max() < 0.2
+    assert_array_equal(report.stderr[12:], report.stderr[:3])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("change", [lambda x: 1.8 * x + 32, lambda x: x.round(1)])
+def test_near_copies_keep_their_signal_and_spoil_no_others(change, seed):
+    truth, data = stations(seed)
+    clean = analyzed(data, change(data[:3])).denoised
+    assert mse(clean[:3], truth[:3]) < 1.1
+    assert mse(clean[3:12], truth[3:]) < 0.06
+
+
+def threads():
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+
+
+def test_the_last_to_leave_restores_the_users_setting():
+    with threadpoolctl.threadpool_limits(2):
+        before, first, second = threads(), serial_blas(), serial_blas()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert 1 in threads() or not before
+        assert threads() == before
