@@ -26,7 +26,15 @@ _SPREAD = re.compile(
 _BOUNDED = re.compile(
     r"latitude|zenith|nadir|elevation|altitude|slope|tilt|pitch|incidence|\b(lat|[sv]za)\b"
 )
-_MANY = 8  # distinct values; fewer may be markers of missing data
+
+# The thresholds below are empirical: they trade a missed period against one that is not there.
+_FEWEST_BEYOND = 8  # distinct values beyond a turn; fewer may be markers of missing data
+_ENOUGH_LEAPS = 4  # fewer may be spikes
+_ROUNDED_TURN = 1.001  # in turns: a file may round 2 pi upwards
+_BEYOND_RADIANS = 7  # the first whole number above 2 pi
+_NORTH_LEAP = 0.85  # in turns: a step from one end of the range to the other
+_AXIS_LEAP = 0.75  # the same, in half turns
+_MIDDLING_STEP = 0.25  # in half turns: scatter gives more steps of this size than leaps
 
 
 def full_turn(variable: Variable) -> float | None:
@@ -36,7 +44,9 @@ def full_turn(variable: Variable) -> float | None:
 
 
 def _in_values(turn: float, variable: Variable) -> float:
-    return turn / abs(scale_and_offset(variable.attrs)[0] or 1)  # they may still be packed
+    """Return a turn in the variable's own numbers, which may still be packed."""
+    scale, _ = scale_and_offset(variable.attrs)
+    return turn / abs(scale or 1)
 
 
 def _is_spread(name: Hashable, variable: Variable) -> bool:
@@ -48,11 +58,14 @@ def direction_period(name: Hashable, variable: Variable) -> float | None:
     """Return the period of a direction or heading; None for all else, such as the spread of one."""
     if _is_spread(name, variable):
         return None
-    if units.is_none(text(variable, "units")):
-        standard = re.search(r"_(from|to)_direction", text(variable, "standard_name"))
-        return _in_values(360.0, variable) if standard else None  # CF gives these in degrees
-    named = _DIRECTION.search(description(name, variable))
-    return full_turn(variable) if named or _COMPASS_UNITS.search(text(variable, "units")) else None
+    unit = text(variable, "units")
+    if units.is_none(unit):
+        if re.search(r"_(from|to)_direction", text(variable, "standard_name")):
+            return _in_values(360.0, variable)  # CF gives these in degrees
+        return None
+    if _DIRECTION.search(description(name, variable)) or _COMPASS_UNITS.search(unit):
+        return full_turn(variable)
+    return None
 
 
 def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None]) -> float | None:
@@ -61,47 +74,62 @@ def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None
     Where its names leave that open, `sample` is asked for some of its series, as rows. If it has
     none to give, an angle is taken to wrap: that errs by whole turns at worst.
     """
-    if sure := direction_period(name, variable):
-        return sure
+    declared = direction_period(name, variable)
+    if declared:
+        return declared
     turn = full_turn(variable)
-    said = description(name, variable)
-    bare = units.is_none(text(variable, "units"))
-    if bare and _BARE_DIRECTION.fullmatch(words(name)):
-        rows = sample()  # it has no units, so degrees need values beyond those of radians
-        return 360.0 if rows is not None and _spans(rows, 360) and (abs(rows) > 7).any() else None
-    doubtful = _NOT_DIRECT.search(said) if bare else turn and _is_spread(name, variable)
-    if doubtful and _DIRECTION.search(said):
-        return (turn or 360.0) if _crosses_north(sample(), turn or 360.0) else None
-    if _is_spread(name, variable):
+    names = description(name, variable)
+    unitless = units.is_none(text(variable, "units"))
+    spread = _is_spread(name, variable)
+    if unitless and _BARE_DIRECTION.fullmatch(words(name)):
+        return 360.0 if _look_like_degrees(sample()) else None
+    doubtful = _NOT_DIRECT.search(names) if unitless else turn and spread
+    if doubtful and _DIRECTION.search(names):
+        turn = turn or 360.0
+        return turn if _crosses_north(sample(), turn) else None
+    if spread or turn is None:
         return None
-    wraps = bool(_WRAPS.search(said))
-    if turn is None or (_BOUNDED.search(said) and not wraps):
+    named_to_wrap = bool(_WRAPS.search(names))
+    if _BOUNDED.search(names) and not named_to_wrap:
         return None
     rows = sample()
-    return turn if rows is None else _period_of(rows, turn, wraps)
+    return turn if rows is None else _period_from_values(rows, turn, named_to_wrap)
 
 
-def _spans(rows: Array, turn: float) -> bool:
+def _look_like_degrees(rows: Array | None) -> bool:
+    if rows is None or not _within_a_turn(rows, 360):
+        return False
+    return bool((abs(rows) > _BEYOND_RADIANS).any())
+
+
+def _within_a_turn(rows: Array, turn: float) -> bool:
     """Return whether the values keep within a turn of 0, as wrapped ones do."""
-    return np.unique(rows[abs(rows) > 1.001 * turn]).size < _MANY
+    beyond = rows[abs(rows) > _ROUNDED_TURN * turn]
+    return np.unique(beyond).size < _FEWEST_BEYOND
 
 
 def _crosses_north(rows: Array | None, turn: float) -> bool:
     """Return whether the values leap between the ends of a turn, which no spread does."""
-    if rows is None or not _spans(rows, turn):
+    if rows is None or not _within_a_turn(rows, turn):
         return False
-    leaps = abs(np.diff(rows)) / turn
-    return bool(((leaps > 0.85) & (leaps <= 1)).sum() >= _MANY // 2)
+    steps = abs(np.diff(rows)) / turn
+    leaps = (steps > _NORTH_LEAP) & (steps <= 1)
+    return bool(leaps.sum() >= _ENOUGH_LEAPS)
 
 
-def _period_of(rows: Array, turn: float, wraps: bool) -> float | None:
-    if not _spans(rows, turn):
+def _period_from_values(rows: Array, turn: float, named_to_wrap: bool) -> float | None:
+    """Return a turn, half a turn, or None for an angle that is an ordinary number."""
+    if not _within_a_turn(rows, turn):
         return None
-    rows = np.where(abs(rows) > 1.001 * turn, np.nan, rows)
-    seen = rows[np.isfinite(rows)]
-    if not seen.size or np.ptp(seen) > turn / 2:
+    rows = np.where(abs(rows) > _ROUNDED_TURN * turn, np.nan, rows)
+    valid = rows[np.isfinite(rows)]
+    if not valid.size or np.ptp(valid) > turn / 2:
         return turn
-    jumps = abs(np.diff(rows)) / (turn / 2)
-    if (jumps > 0.75).sum() > max(((jumps > 0.25) & (jumps <= 0.75)).sum(), _MANY // 2):
-        return turn / 2  # an axis, which has no head or tail
-    return turn if wraps or seen.min() < -turn / 4 or seen.max() > turn / 2 else None
+    steps = abs(np.diff(rows)) / (turn / 2)
+    leaps = (steps > _AXIS_LEAP).sum()
+    middling = ((steps > _MIDDLING_STEP) & (steps <= _AXIS_LEAP)).sum()
+    if leaps > max(middling, _ENOUGH_LEAPS):
+        return turn / 2  # an orientation, which has no head or tail
+    # Elevations run from -90 to 90 degrees, and zenith angles from 0 to 180. Neither wraps.
+    may_be_bounded = valid.min() >= -turn / 4 and valid.max() <= turn / 2
+    return None if may_be_bounded and not named_to_wrap else turn

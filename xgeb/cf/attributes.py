@@ -14,6 +14,21 @@ from xgeb.arrays import Array
 Attributes = Mapping[Any, Any]
 Variable = xr.Variable | xr.DataArray
 
+# The attributes by which a variable names others, and the role that each gives them.
+ROLES = {
+    "ancillary_variables": "ancillary",
+    "DELTA_PLUS_VAR": "uncertainties",  # in space physics
+    "DELTA_MINUS_VAR": "uncertainties",
+    "formula_terms": "formula terms",
+    "cell_measures": "cell measure",
+    "grid_mapping": "grid mapping",
+    "geometry": "geometry",
+    "node_coordinates": "coordinate",
+    "coordinates": "coordinate",
+    "bounds": "bounds",
+    "climatology": "bounds",
+}
+
 
 def attribute(variable: Variable, name: str) -> Any:
     """Return an attribute, whether or not decoding has moved it to the encoding."""
@@ -21,6 +36,7 @@ def attribute(variable: Variable, name: str) -> Any:
 
 
 def text(variable: Variable, name: str) -> str:
+    """Return an attribute as text; "" if it is absent or no text."""
     value = attribute(variable, name)
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = " ".join(value)
@@ -29,6 +45,7 @@ def text(variable: Variable, name: str) -> str:
 
 
 def numbers(attrs: Attributes, name: str) -> Array:
+    """Return an attribute as an array of numbers; empty if it is absent or holds none."""
     value = np.atleast_1d(attrs.get(name, []))
     return value if value.dtype.kind in "fiu" else np.zeros(0)
 
@@ -46,47 +63,37 @@ def description(name: Hashable, variable: Variable) -> str:
 
 
 def variables_of(obj: xr.DataArray | xr.Dataset) -> Mapping[Hashable, xr.Variable]:
+    """Return a Dataset's variables, or a DataArray's coordinates."""
     return obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
 
 
-ROLES = {
-    "ancillary_variables": "ancillary",
-    "DELTA_PLUS_VAR": "uncertainties",  # in space physics
-    "DELTA_MINUS_VAR": "uncertainties",
-    "formula_terms": "formula terms",
-    "cell_measures": "cell measure",
-    "grid_mapping": "grid mapping",
-    "geometry": "geometry",
-    "node_coordinates": "coordinate",
-    "coordinates": "coordinate",
-    "bounds": "bounds",
-    "climatology": "bounds",
-}
+def _references(variable: Variable) -> list[tuple[str, str]]:
+    """Return each name that a variable's attributes refer to, with its role."""
+    found = []
+    for link, role in ROLES.items():
+        names = re.sub(r"[^\s:]+:", " ", text(variable, link))  # "term: name" refers to the name
+        found += [(name, role) for name in names.split()]
+    return found
 
 
-def _named(variable: Variable) -> list[tuple[str, str]]:
-    """Return each name with its role. In "term: name", the term is no variable."""
-    return [
-        (name, role)
-        for link, role in ROLES.items()
-        for name in re.sub(r"[^\s:]+:", " ", text(variable, link)).split()
-    ]
-
-
-def helpers(variables: Mapping[Hashable, xr.Variable]) -> dict[Hashable, str]:
+def linked_roles(variables: Mapping[Hashable, xr.Variable]) -> dict[Hashable, str]:
     """Return the role of each variable that another of the same group names."""
-    return {
-        name: role for owner, v in variables.items() for name, role in _named(v) if name != owner
-    }
+    found: dict[Hashable, str] = {}
+    for owner, variable in variables.items():
+        for name, role in _references(variable):
+            if name != owner:
+                found[name] = role
+    return found
 
 
-def helpers_in_tree(groups: Mapping[str, xr.Dataset]) -> dict[tuple[str, Hashable], str]:
-    """Return the same by group and name, for links that may lead from one group to another."""
+def linked_roles_in_tree(groups: Mapping[str, xr.Dataset]) -> dict[tuple[str, Hashable], str]:
+    """Return those roles by group and name, for links that may lead from one group to another."""
     found: dict[tuple[str, Hashable], str] = {}
     for path, dataset in groups.items():
         for owner, variable in dataset.variables.items():
-            for name, role in _named(variable):
-                if (key := _resolve(name, path, groups)) and key != (path, owner):
+            for name, role in _references(variable):
+                key = _resolve(name, path, groups)
+                if key is not None and key != (path, owner):
                     found[key] = role
     return found
 
@@ -95,13 +102,15 @@ def _resolve(name: str, path: str, groups: Mapping[str, xr.Dataset]) -> tuple[st
     """Follow a path; or seek a bare name in the group, and then in its ancestors."""
     if "/" in name:
         return posixpath.split(posixpath.normpath(posixpath.join(path, name)))
-    places = [path, *map(str, PurePosixPath(path).parents)]
-    return next(((p, name) for p in places if p in groups and name in groups[p].variables), None)
+    for place in [path, *map(str, PurePosixPath(path).parents)]:
+        if place in groups and name in groups[place].variables:
+            return place, name
+    return None
 
 
 def bounds(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
     """Return the variables that hold the edges of cells, whether linked or only named so."""
-    linked = helpers(variables)
+    linked = linked_roles(variables)
     return {name for name in variables if linked.get(name) == "bounds" or is_named_bounds(name)}
 
 

@@ -14,12 +14,18 @@ _EDGES = re.compile(r"n?b(ou)?nds?\d?|nb2?|nv\d?|axis nbounds|vertices|.* (bnds|
 _INSTANCES = re.compile(r"(n|num )?(station|site|traj|trajectory|timeseries|drifter|buoy)s?")
 _VERTICAL = re.compile(r"z|(n )?(depth|height|altitude|alt|lev|level|pres|pressure|range)s?")
 
+_MOST_NAMED_EDGES = 4  # of a cell, where only the dimension's name tells: a quadrilateral
+_MOST_EDGES = 8  # where a variable of bounds tells: enough for a mesh of hexagons or octagons
+
 
 def feature_type(obj: Labelled) -> str:
     """Return the declared type in lower case, or "profile" where only an identifier shows it."""
     declared = next((v for k, v in obj.attrs.items() if words(k) == "feature type"), "")
-    found = {text(v, "cf_role") for v in variables_of(obj).values()} - {""}
-    return str(declared).strip().lower() or ("profile" if found == {"profile_id"} else "")
+    declared = str(declared).strip().lower()
+    if declared:
+        return declared
+    identifiers = {text(v, "cf_role") for v in variables_of(obj).values()} - {""}
+    return "profile" if identifiers == {"profile_id"} else ""
 
 
 def sample_dimensions(dataset: xr.Dataset) -> list[Hashable]:
@@ -33,10 +39,16 @@ def sample_dimensions(dataset: xr.Dataset) -> list[Hashable]:
 def usable_dimensions(obj: Labelled) -> list[Hashable]:
     """Return the dimensions, less those that number the edges of a cell."""
     variables = variables_of(obj)
-    edges = {dim for dim, size in obj.sizes.items() if size <= 4 and _EDGES.fullmatch(words(dim))}
+    edges = set()
+    for dim, size in obj.sizes.items():
+        if size <= _MOST_NAMED_EDGES and _EDGES.fullmatch(words(dim)):
+            edges.add(dim)
     for name in bounds(variables):
-        few = [dim for dim in variables[name].dims[-1:] if obj.sizes[dim] <= 8]
-        edges.update(dim for dim in few if dim not in variables or obj.sizes[dim] == 2)
+        if variables[name].ndim:
+            dim = variables[name].dims[-1]
+            size = obj.sizes[dim]
+            if size == 2 or (size <= _MOST_EDGES and dim not in variables):
+                edges.add(dim)
     return [dim for dim in obj.dims if dim not in edges or str(dim).lower() == "time"]
 
 
@@ -50,14 +62,15 @@ def instance_dimensions(obj: Labelled) -> set[Hashable]:
     }
 
 
-def horizontal_dimensions(obj: Labelled, most: int = 9) -> set[Hashable]:
-    """Return the dimensions of the latitudes and longitudes that have at most so many."""
-    return {
-        dim
-        for name, v in variables_of(obj).items()
-        if v.ndim <= most and roles.is_horizontal(name, v)
-        for dim in v.dims
-    }
+def horizontal_dimensions(obj: Labelled, only_1d: bool = False) -> set[Hashable]:
+    """Return the dimensions of the latitudes and longitudes; with `only_1d`, of the 1-D ones."""
+    found: set[Hashable] = set()
+    for name, variable in variables_of(obj).items():
+        if only_1d and variable.ndim > 1:
+            continue
+        if roles.is_horizontal(name, variable):
+            found.update(variable.dims)
+    return found
 
 
 def is_at_one_place(obj: Labelled) -> bool:
@@ -73,11 +86,12 @@ def cast_dimension(obj: Labelled) -> Hashable | None:
     times = {v.dims[0] for v in variables.values() if v.ndim == 1 and time_variables.is_time(v)}
     vertical = {d for name, v in variables.items() if _is_vertical(name, v) for d in v.dims}
     vertical |= {dim for dim in usable if _VERTICAL.fullmatch(words(dim))}
-    free = [dim for dim in usable if dim not in casts | times | horizontal_dimensions(obj)]
+    between_casts = casts | times | horizontal_dimensions(obj)
+    free = [dim for dim in usable if dim not in between_casts]
     found = [dim for dim in free if dim in vertical] or free
     if not found and len(usable) == 1 and (vertical or not casts):  # one cast, or a flat table
         found = usable
-    return max(found, key=obj.sizes.__getitem__, default=None)
+    return max(found, key=lambda dim: obj.sizes[dim], default=None)
 
 
 def _is_vertical(name: Hashable, variable: xr.Variable) -> bool:

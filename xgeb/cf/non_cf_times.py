@@ -1,4 +1,7 @@
-"""Clocks that are not CF's: text, digits such as 20200131, and times in several parts."""
+"""Times that are not in CF's form: text, digits such as 20200131, and several variables together.
+
+`parts` picks the variables that may hold such a time, and `combine` reads their values.
+"""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -16,14 +19,23 @@ DAY = 86400 * SECOND
 
 _DATE_NAME = re.compile(r".*\b(x?times?|n?dates?|datetime|timestamp|yyyymm\w*)\b.*")
 _OF_DAY = re.compile(r"(\w+) (?:since (?:0?0:00|midnight)|of(?: the)? day).*")
-_COLUMNS = {"hour": 3600, "minute": 60, "second": 1, "datesec": 1}
+_SECONDS_IN = {"hour": 3600, "minute": 60, "second": 1, "datesec": 1}
 _TIME = r"(\d\d?)(?:[:.]?(\d\d)(?:[:.]?(\d\d(?:\.\d*)?))?)?"
 _ZONE = r"\s*(?:Z|UTC|GMT|([-+]\d\d):?(\d\d)?)?"
-_STAMP = re.compile(rf"(\d{{4}})[-/.]?(\d\d?)(?:[-/.]?(\d\d?)(?:[T_ ]?{_TIME}{_ZONE})?)?")
+_TIMESTAMP = re.compile(rf"(\d{{4}})[-/.]?(\d\d?)(?:[-/.]?(\d\d?)(?:[T_ ]?{_TIME}{_ZONE})?)?")
+_HH_MM_SS = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?")
+
+_JULIAN_1970 = 2440588  # the Julian day number of 1970-01-01
+_MODIFIED_JULIAN_1970 = 40587
+_SMALLEST_JULIAN = 1e6  # as a Julian day it is before 1900 BC; as a modified one, after AD 4500
+_LAST_DAY_OF_YEAR = 367  # the end of a leap year, counted from 1
+# Digits without units are a date only if they begin with such a year.
+_EARLIEST_YEAR = 1600
+_LATEST_YEAR = 2400
 
 
-def role(name: Hashable, variable: xr.Variable) -> str | None:
-    """Return the part of a clock that a variable may be, by its name and attributes."""
+def time_part(name: Hashable, variable: xr.Variable) -> str | None:
+    """Return the part of a time that a variable may be, by its name and attributes."""
     unit = text(variable, "units").lower()
     called = words(name)
     if "yyyyddd,hhmmss" in unit:
@@ -34,7 +46,7 @@ def role(name: Hashable, variable: xr.Variable) -> str | None:
         return "date"
     if _OF_DAY.fullmatch(unit) or re.fullmatch(r"hh:?mm:?ss", unit):
         return "time of day"
-    if called in ("year", "month", "day", "doy", *_COLUMNS):
+    if called in ("year", "month", "day", "doy", *_SECONDS_IN):
         return called
     dated = re.search(r"julian|%y%m%d|yyyy-?mm", unit)
     named = _DATE_NAME.fullmatch(called) and (units.is_none(unit) or variable.dtype.kind in "SUOT")
@@ -42,84 +54,103 @@ def role(name: Hashable, variable: xr.Variable) -> str | None:
 
 
 def parts(variables: Mapping[Hashable, xr.Variable], dim: Hashable) -> dict[Hashable, str]:
-    """Return the variables that may make up such a clock; none beside a whole CF time."""
-    along = {name: v for name, v in variables.items() if v.dims[:1] == (dim,)}
-    found = {name: part for name, v in along.items() if (part := role(name, v))}
-    proper = [
+    """Return the variables that may make up such a time, with the part that each would be.
+
+    A CF time counts only if there is just one, and a time of day beside it.
+    """
+    found = {}
+    for name, variable in variables.items():
+        if variable.dims[:1] == (dim,):
+            part = time_part(name, variable)
+            if part:
+                found[name] = part
+    cf_times = [
         name
-        for name, part in found.items()
-        if part == "date"
-        and (
-            along[name].dtype.kind == "M"
-            or time_variables.has_time_units(text(along[name], "units"))
-        )
+        for name in found
+        if found[name] == "date" and time_variables.has_epoch(variables[name])
     ]
+    if not cf_times:
+        return found
     of_day = {name: part for name, part in found.items() if part == "time of day"}
-    if proper:
-        return {proper[0]: "date"} | of_day if len(proper) == 1 and of_day else {}
-    return found
+    if len(cf_times) == 1 and of_day:
+        return {cf_times[0]: "date"} | of_day
+    return {}
 
 
 def combine(found: Mapping[Hashable, xr.Variable]) -> Array | None:
     """Return the times that the parts give together, or None if their values are no times."""
-    by_role = [(role(name, variable), variable) for name, variable in found.items()]
-    columns = {part: v.values for part, v in by_role if part and v.dtype.kind in "fiu"}
-    dates = [_dates(v) for part, v in by_role if part == "date"] + [_from_columns(columns)]
+    by_part = [(time_part(name, variable), variable) for name, variable in found.items()]
+    columns = {part: v.values for part, v in by_part if part and v.dtype.kind in "fiu"}
+    dates = [_dates(v) for part, v in by_part if part == "date"]
+    dates.append(_from_columns(columns))
     date = next((d for d in dates if d is not None and np.isfinite(d).any()), None)
     if date is None:
         return None
-    if np.unique(date[np.isfinite(date)] % DAY).size == 1:  # else it holds the time of day too
-        times = [_time_of_day(v) for part, v in by_role if part in ("date", "time of day")]
-        added = sum(columns[k] * (size * SECOND) for k, size in _COLUMNS.items() if k in columns)
-        date = date + next((time for time in times if time is not None), added)
+    lacks_time_of_day = np.unique(date[np.isfinite(date)] % DAY).size == 1
+    if lacks_time_of_day:
+        times = [_time_of_day(v) for part, v in by_part if part in ("date", "time of day")]
+        from_columns = sum(
+            columns[part] * (size * SECOND) for part, size in _SECONDS_IN.items() if part in columns
+        )
+        date = date + next((time for time in times if time is not None), from_columns)
     return np.round(date).astype("timedelta64[us]") + np.datetime64(0, "us")
 
 
 def _days(year: Array, month: Array, day: Array) -> Array | None:
+    """Return the start of each day, or None if some are no dates."""
     months = 12 * (year - 1970) + month - 1
     if ((month < 1) | (month > 12) | (day < 1) | (day > 31)).any():
         return None
     starts = np.nan_to_num(months).astype(np.int64).astype("datetime64[M]")
-    first, after = (m.astype("datetime64[D]").astype(np.int64) for m in (starts, starts + 1))
+    first = starts.astype("datetime64[D]").astype(np.int64)
+    after = (starts + 1).astype("datetime64[D]").astype(np.int64)
     if (day > after - first).any():  # as on the 30th of February, in a model's calendar
         first = 30 * months
     return np.where(np.isnan(months), np.nan, first + day - 1) * DAY
 
 
 def _from_columns(columns: dict[str, Array]) -> Array | None:
-    if (both := columns.get("date and time")) is not None:
+    """Read the dates from numbers for the year, and for the month and day or the day of year."""
+    if "date and time" in columns:  # pairs of YYYYDDD and HHMMSS
+        both = columns["date and time"]
         date, time = both.reshape(len(both), -1)[:, :2].T
-        columns = {"year": date // 1000, "doy": date % 1000}
-        start = _from_columns(columns)
-        return None if start is None else start + _from_digits(time)
+        start = _from_columns({"year": date // 1000, "doy": date % 1000})
+        return None if start is None else start + _from_hhmmss(time)
     if "year" not in columns:
         return None
     year = columns["year"].astype(float)
+    ones = np.ones(year.shape)
     if "doy" not in columns:
-        one = np.ones(year.shape)
-        return _days(year, columns.get("month", one), columns.get("day", one))
-    start = _days(year, np.ones(year.shape), np.ones(year.shape))
+        return _days(year, columns.get("month", ones), columns.get("day", ones))
+    start = _days(year, ones, ones)
     return None if start is None else start + (columns["doy"] - 1) * DAY
 
 
-def _from_digits(hhmmss: Array) -> Array:
-    return (hhmmss // 10000 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100) * SECOND
+def _from_hhmmss(digits: Array) -> Array:
+    hours = digits // 10000
+    minutes = digits // 100 % 100
+    seconds = digits % 100
+    return (3600 * hours + 60 * minutes + seconds) * SECOND
 
 
 def _fields(values: Array, pattern: re.Pattern[str]) -> Array | None:
-    """Return the numbers in each text, as rows, with NaN for those left out."""
+    """Return a row for each of the pattern's groups, with NaN where a text leaves it out."""
     rows = []
     for value in values.tolist():
-        plain = (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip(" \0")
+        plain = value.decode("latin-1") if isinstance(value, bytes) else str(value)
+        plain = plain.strip(" \0")
         match = pattern.fullmatch(plain)
-        if plain and match is None:
+        if match:
+            rows.append([group or "nan" for group in match.groups()])
+        elif plain:
             return None
-        rows.append([g or "nan" for g in match.groups()] if match else ["nan"] * pattern.groups)
+        else:
+            rows.append(["nan"] * pattern.groups)
     return np.array(rows, float).reshape(-1, pattern.groups).T
 
 
 def _from_text(values: Array) -> Array | None:
-    fields = _fields(values, _STAMP)
+    fields = _fields(values, _TIMESTAMP)
     if fields is None:
         return None
     days = _days(fields[0], fields[1], np.nan_to_num(fields[2], nan=1))
@@ -136,12 +167,19 @@ def _dates(variable: xr.Variable) -> Array | None:
     if values.dtype.kind not in "fiu":
         return _from_text(values)
     if "julian" in unit.lower() and not time_variables.has_time_units(unit):
-        # The astronomers' count, or the modified one; smaller numbers are days of the year.
-        origin = 2440588 if np.nanmax(values, initial=0) > 1e6 else 40587
-        return (values.astype(float) - origin) * DAY if (values > 367).any() else None
+        return _from_julian(values)
     if time_variables.has_time_units(unit):
         return _from_epoch(values, TimeUnits.of(variable.attrs))
     return _from_number(values.astype(float), stated=bool(re.search("%y|yyyy", unit, re.I)))
+
+
+def _from_julian(values: Array) -> Array | None:
+    """Read Julian days, or modified ones. Days of the year often go by that name too."""
+    largest = np.nanmax(values, initial=0)
+    if largest <= _LAST_DAY_OF_YEAR:
+        return None
+    origin = _JULIAN_1970 if largest > _SMALLEST_JULIAN else _MODIFIED_JULIAN_1970
+    return (values.astype(float) - origin) * DAY
 
 
 def _from_epoch(values: Array, own: TimeUnits) -> Array | None:
@@ -159,18 +197,23 @@ def _from_number(values: Array, stated: bool) -> Array | None:
         return None
     digits = len(str(int(known.max())))
     year = known / 10 ** (digits - 4)
-    if not stated and (digits % 2 or digits < 6 or year.min() < 1600 or year.max() > 2400):
+    recent = year.min() >= _EARLIEST_YEAR and year.max() <= _LATEST_YEAR
+    if not stated and (digits % 2 or digits < len("YYYYMM") or not recent):
         return None
-    if digits > 8:
-        full = values * 10 ** (14 - digits)
-        if ((full % 10**6 > 240000) | (full % 10**4 >= 6000)).any():  # as in seconds since 1970
+    if digits > len("YYYYMMDD"):
+        full = values * 10 ** (len("YYYYMMDDHHMMSS") - digits)
+        hhmmss = full % 10**6
+        mmss = full % 10**4
+        if ((hhmmss > 24_00_00) | (mmss >= 60_00)).any():  # as in seconds since 1970
             return None
-        values = full // 10**6
-        time = _from_digits(full % 10**6)
+        yyyymmdd = full // 10**6
+        time = _from_hhmmss(hhmmss)
     else:
-        values = values * 100 + 1 if digits == 6 and not stated else values
-        values, time = np.floor(values), np.round(values % 1 * 86400) * SECOND
-    days = _days(values // 10000, values // 100 % 100, values % 100)
+        if digits == len("YYYYMM") and not stated:
+            values = values * 100 + 1  # the first of the month
+        yyyymmdd = np.floor(values)
+        time = np.round(values % 1 * 86400) * SECOND  # a fraction of the day
+    days = _days(yyyymmdd // 10000, yyyymmdd // 100 % 100, yyyymmdd % 100)
     return None if days is None else days + time
 
 
@@ -178,8 +221,9 @@ def _time_of_day(variable: xr.Variable) -> Array | None:
     values = variable.values
     unit = text(variable, "units").lower()
     if values.dtype.kind in "SUOT":
-        fields = _fields(values, re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?"))
+        fields = _fields(values, _HH_MM_SS)
         return None if fields is None else np.dot([3600, 60, 1], np.nan_to_num(fields)) * SECOND
-    if match := _OF_DAY.fullmatch(unit):
+    match = _OF_DAY.fullmatch(unit)
+    if match:
         return values * float(units.ratio(match[1], "microsecond") or np.nan)
-    return _from_digits(values) if unit.startswith("hh") else None
+    return _from_hhmmss(values) if unit.startswith("hh") else None

@@ -68,8 +68,11 @@ _CONTENT = {  # ACDD's coverage_content_type, and VAR_TYPE in space physics
 
 
 def is_horizontal(name: Hashable, variable: Variable) -> bool:
+    """Return whether a variable is a latitude, a longitude or a projected coordinate."""
+    if direction_period(name, variable):  # whose units may be "degrees north" too
+        return False
     called = {str(name).lower(), text(variable, "standard_name")}
-    return not direction_period(name, variable) and bool(
+    return bool(
         text(variable, "axis").upper() in ("X", "Y")
         or called & {"lat", "lon", "latitude", "longitude"}
         or called & {"projection_x_coordinate", "projection_y_coordinate"}
@@ -78,6 +81,7 @@ def is_horizontal(name: Hashable, variable: Variable) -> bool:
 
 
 def is_position(name: Hashable, variable: Variable) -> bool:
+    """Return whether a variable says where the data are, horizontally or vertically."""
     if direction_period(name, variable) or _WATER_LEVEL.search(text(variable, "standard_name")):
         return False
     if full_turn(variable) and re.search(r"\b(lat|lon|latitude|longitude)$", words(name)):
@@ -108,6 +112,7 @@ def why_not_measured(
 
 
 def _declared(name: Hashable, variable: Variable) -> str | None:
+    """Return the role that a variable's structure or attributes state outright."""
     if len(set(variable.dims)) < variable.ndim:
         return "matrices"
     if is_named_bounds(name):
@@ -119,16 +124,17 @@ def _declared(name: Hashable, variable: Variable) -> str | None:
 
 
 def _described(name: Hashable, variable: Variable, added: list[str]) -> str | None:
-    said = description(name, variable)
-    if _is_pointing(said, variable):
+    """Return the role that a variable's names and units suggest."""
+    names = description(name, variable)
+    if _is_pointing(names, variable):
         return "pointing angles"
     if is_position(name, variable):
         return "position"
-    if _is_uncertainty(said, variable, added):
+    if _is_uncertainty(names, variable, added):
         return "uncertainties"
-    if _SAMPLES.search(said):
+    if _SAMPLES.search(names):
         return "numbers of samples"
-    if _TOTAL.search(said) and not _INTERVAL.search(said):
+    if _TOTAL.search(names) and not _INTERVAL.search(names):
         return TOTALS
     if _is_integer(variable) and units.is_none(text(variable, "units")):
         return "integers without units"
@@ -138,8 +144,15 @@ def _described(name: Hashable, variable: Variable, added: list[str]) -> str | No
 def _added_words(name: Hashable, siblings: Collection[str]) -> list[str]:
     """Return what a name adds to that of another variable, as "sd" in temp_sd beside temp."""
     own = words(name).split()
-    halves = [(" ".join(own[:k]), " ".join(own[k:])) for k in range(1, len(own))]
-    return [rest for pair in halves for stem, rest in (pair, pair[::-1]) if stem in siblings]
+    added = []
+    for k in range(1, len(own)):
+        head = " ".join(own[:k])
+        tail = " ".join(own[k:])
+        if head in siblings:
+            added.append(tail)
+        if tail in siblings:
+            added.append(head)
+    return added
 
 
 def _is_integer(variable: Variable) -> bool:
@@ -180,15 +193,17 @@ def _is_flag(name: Hashable, variable: Variable, added: list[str]) -> bool:
     )
 
 
-def _is_pointing(said: str, variable: Variable) -> bool:
+def _is_pointing(names: str, variable: Variable) -> bool:
     if not text(variable, "units"):
-        return bool(re.search(r"azimuth|zenith angle", said))
-    named = _POINTING.search(said) and not _NATURAL_ANGLE.search(said)
+        return bool(re.search(r"azimuth|zenith angle", names))
+    named = _POINTING.search(names) and not _NATURAL_ANGLE.search(names)
     return bool(named and full_turn(variable))
 
 
-def _is_uncertainty(said: str, variable: Variable, added: list[str]) -> bool:
-    if _UNCERTAINTY.search(said) or "standard_error_multiplier" in variable.attrs:
+def _is_uncertainty(names: str, variable: Variable, added: list[str]) -> bool:
+    if _UNCERTAINTY.search(names) or "standard_error_multiplier" in variable.attrs:
         return True
-    spread = _DEVIATION.search(f"{said} {words(text(variable, 'cell_methods'))}")
-    return bool(spread or any(map(_COMPANION.fullmatch, added))) and not _TURBULENCE.search(said)
+    if _TURBULENCE.search(names):
+        return False
+    methods = words(text(variable, "cell_methods"))
+    return bool(_DEVIATION.search(f"{names} {methods}")) or any(map(_COMPANION.fullmatch, added))

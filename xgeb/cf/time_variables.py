@@ -13,7 +13,7 @@ from xgeb.cf.attributes import Variable, description, text, words
 TIME_UNITS = re.compile(
     r"\s*(\w+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)(?!\d\d?:)([-+]?\d.*?|.*\d{4}.*?)\s*", re.I
 )
-_CLOCK_UNITS = re.compile(
+_TIME_LIKE_UNITS = re.compile(
     r"\bsince\b|%[ymdh]|yy|hh:?mm|julian|\b(m?jd|utc?|gmt|doy|date|time)\b"
     r"|(of|in)( the)? (day|year)|(decimal|fractional) (hour|day|year)"
 )
@@ -22,7 +22,7 @@ _CALENDAR = re.compile(
     r"|.*\b(x?times?|n?date|datesec|datetime|timestamp|time ?step|utc|julian|m?jd|juld|doy"
     r"|[jy]day|year ?day)\d*\b.*"
 )
-_CLOCK_WORDS = re.compile(r"\b(day of( the)? year|time of day|julian da|time ?stamp|decimal year)")
+_TIME_PHRASES = re.compile(r"\b(day of( the)? year|time of day|julian da|time ?stamp|decimal year)")
 # Durations that are properties of nature, and not of the sampling.
 _MEASURED = re.compile(
     r"\b(waves?|swell|sunshine|age|lifetime|(travel|residence) time|tp|tz|tm\d+|mwp"
@@ -34,11 +34,14 @@ def has_time_units(units: object) -> bool:
     return isinstance(units, str) and bool(TIME_UNITS.fullmatch(units))
 
 
+def has_epoch(variable: Variable) -> bool:
+    """Return whether a variable holds datetime64, or counts from a date."""
+    return variable.dtype.kind == "M" or has_time_units(text(variable, "units"))
+
+
 def is_time(variable: Variable) -> bool:
     """Return whether a variable gives points in time, by its type or CF's attributes."""
-    if variable.dtype.kind == "M" or has_time_units(text(variable, "units")):
-        return True
-    if _holds_cftime(variable):
+    if has_epoch(variable) or _holds_cftime(variable):
         return True
     return text(variable, "axis").upper() == "T" or text(variable, "standard_name") == "time"
 
@@ -47,19 +50,20 @@ def _holds_cftime(variable: Variable) -> bool:
     objects = isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "O"
     if not objects or not variable.size or variable.chunks:
         return False
-    return isinstance(variable[(0,) * variable.ndim].values.item(), cftime.datetime)
+    first = variable[(0,) * variable.ndim].values.item()
+    return isinstance(first, cftime.datetime)
 
 
 def is_timekeeping(name: Hashable, variable: Variable) -> bool:
-    """Return whether a variable is a clock in any form, a part of one, an offset or a duration."""
+    """Return whether a variable is a time in any form, a part of one, an offset or a duration."""
     decoded = str(variable.attrs.get("dtype")).startswith("timedelta")
     if variable.dtype.kind == "m" or decoded or is_time(variable):
         return True
     unit = text(variable, "units")
-    said = description(name, variable)
+    names = description(name, variable)
     if units.is_duration(unit):
-        return not _MEASURED.search(said)
-    if _CLOCK_UNITS.search(unit.lower().replace("_", " ")):
+        return not _MEASURED.search(names)
+    if _TIME_LIKE_UNITS.search(unit.lower().replace("_", " ")):
         return True
-    bare = units.is_none(unit) or units.ratio(unit, "count") == 1
-    return bare and bool(_CALENDAR.fullmatch(words(name)) or _CLOCK_WORDS.search(said))
+    unitless = units.is_none(unit) or units.ratio(unit, "count") == 1
+    return unitless and bool(_CALENDAR.fullmatch(words(name)) or _TIME_PHRASES.search(names))

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 Powers = dict[str, int]
 
+# The spellings of each prefix, and its power of ten.
 _PREFIXES = {
     "G giga": 9,
     "M mega": 6,
@@ -20,7 +21,7 @@ _PREFIXES = {
     "n nano": -9,
     "p pico": -12,
 }
-# The spellings of each unit, and its size in a base unit.
+# The spellings of each unit, and what it is: a size, a base unit, and the power of that.
 _UNITS: dict[str, tuple[Fraction | int, str, int]] = {
     "m meter metre": (1, "m", 1),
     "ft foot feet": (Fraction("0.3048"), "m", 1),
@@ -56,6 +57,9 @@ _UNITS: dict[str, tuple[Fraction | int, str, int]] = {
     "rad radian": (360 / Fraction(math.tau), "degree", 1),
 }
 _KNOWN = {word: unit for spellings, unit in _UNITS.items() for word in spellings.split()}
+_EXPONENTS = {"": 0} | {
+    prefix: exponent for spellings, exponent in _PREFIXES.items() for prefix in spellings.split()
+}
 _NONE = re.compile(
     r"1?|1\.0*|-+|~|\?|n[./]?a\.?|none|null|unknown|no units?"
     r"|(unit|dimension)less|non-?dim\w*|index"
@@ -76,14 +80,16 @@ _TERM = re.compile(r"([/()])|(\d+\.?\d*(?:[eE][-+]?\d+)?|[^\W\d]+|[%°℃℉])(?
 
 
 def is_none(units: str) -> bool:
+    """Return whether the text is one of the ways to say that there are no units."""
     return bool(_NONE.fullmatch(units.lower().strip("[]() ")))
 
 
 def _word(word: str) -> tuple[Fraction, str, int]:
     """Look a unit up. Capitals matter in a symbol, and not in a name."""
-    forms = [word, word.lower(), word.lower().removesuffix("s")] if len(word) > 2 else [word]
-    prefixes = [("", 0), *((p, k) for both, k in _PREFIXES.items() for p in both.split())]
-    for prefix, exponent in prefixes:
+    forms = [word]
+    if len(word) > 2:  # a name, which may be a plural
+        forms += [word.lower(), word.lower().removesuffix("s")]
+    for prefix, exponent in _EXPONENTS.items():
         for form in forms:
             if form.startswith(prefix) and form[len(prefix) :] in _KNOWN:
                 size, base, power = _KNOWN[form[len(prefix) :]]
@@ -92,7 +98,8 @@ def _word(word: str) -> tuple[Fraction, str, int]:
 
 
 def _respelled(units: str) -> str:
-    units = _FAHRENHEIT.sub("fahrenheit", _KELVIN.sub("K", units))
+    units = _KELVIN.sub("K", units)
+    units = _FAHRENHEIT.sub("fahrenheit", units)
     units = _KNOT.sub("(1852 m/h)", units)
     if _ANGLE.fullmatch(units):
         return "degree"
@@ -104,20 +111,26 @@ def _respelled(units: str) -> str:
 def parse(units: str) -> tuple[Fraction, Powers]:
     """Return the size of a product of units, and the power of each base unit in it."""
     size = Fraction(1)
+    if is_none(units):
+        return size, {}
     powers = collections.Counter[str]()
-    signs = [1]
-    divide = False  # the sign within each open bracket
-    for mark, term, exponent in _TERM.findall("" if is_none(units) else _respelled(units)):
-        sign = -signs[-1] if divide else signs[-1]
-        divide = mark == "/"
+    signs = [1]  # of the exponents, within each open bracket
+    after_slash = False
+    for mark, term, written_exponent in _TERM.findall(_respelled(units)):
+        sign = -signs[-1] if after_slash else signs[-1]
+        after_slash = mark == "/"
         if mark == "(":
             signs.append(sign)
         elif mark == ")":
             signs = signs[:-1] or [1]
         elif term:
-            own, base, power = (Fraction(term) or 1, "", 0) if term[0].isdigit() else _word(term)
-            size *= Fraction(own) ** (sign * int(exponent or 1))
-            powers[base] += sign * power * int(exponent or 1)
+            exponent = sign * int(written_exponent or 1)
+            if term[0].isdigit():
+                size *= Fraction(Fraction(term) or 1) ** exponent
+            else:
+                factor, base, power = _word(term)
+                size *= factor**exponent
+                powers[base] += power * exponent
     return size, {base: power for base, power in powers.items() if power}
 
 
@@ -127,10 +140,11 @@ def ratio(units: str, target: str) -> Fraction | None:
         units, target = target, units
     if _SALINITY.fullmatch(units):  # the same numbers are labelled 1, 1e-3 or g/kg as well
         return Fraction(1) if _SALINITY.fullmatch(target) or not parse(target)[1] else None
-    (size, powers) = parse(units)
-    (target_size, target_powers) = parse(target)
+    size, powers = parse(units)
+    target_size, target_powers = parse(target)
     return size / target_size if powers == target_powers else None
 
 
 def is_duration(units: str) -> bool:
-    return parse(units)[1] in ({"s": 1}, {"month": 1})
+    _, powers = parse(units)
+    return powers in ({"s": 1}, {"month": 1})

@@ -1,5 +1,6 @@
 """What values betray of a variable whose attributes pass for those of a measurement."""
 
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,8 +9,15 @@ from xgeb.arrays import Array
 from xgeb.cf import angles, roles
 from xgeb.cf.attributes import Variable
 
+# These thresholds are empirical: they trade a denoised code or total against a skipped measurement.
 FEWEST_CHANGES = 8  # fewer prove nothing
-MOST_CODES = 16
+MOST_CODES = 16  # distinct values
+RISES_PER_RESTART = 4  # a total rises for a while before it starts again
+NEARLY_SHUFFLED = 0.9  # a code's mean jump, as a share of that in random order
+# The lag-1 autocorrelation of second differences is -2/3 for white noise on a trend, and -1/2 or
+# more for a total of independent amounts. This lies midway.
+NOISE_AUTOCORRELATION = -0.58
+# These two only bound the work.
 LONGEST_CYCLE = 256
 MOST_SERIES = 32
 
@@ -18,52 +26,62 @@ def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bo
     """Judge some of a variable's series. With `counts`, small whole numbers are expected."""
     if rows.dtype.kind != "f":
         return roles.NOT_NUMBERS
-    seen = rows[np.isfinite(rows)]
-    whole = bool(seen.size) and bool((seen == np.round(seen)).all())
+    valid = rows[np.isfinite(rows)]
+    whole = bool(valid.size) and bool((valid == np.round(valid)).all())
     if whole and roles.may_be_label(name, variable):
         return roles.CODES
-    moving = _moving(rows)
-    if not moving:
+    changing = _changing_series(rows)
+    if not changing:
         return None
-    turns = angles.full_turn(variable)  # a steady turn falls back to 0 as a total does
+    is_angle = angles.full_turn(variable)  # a steady rotation falls back to 0 as a total does
     physical = not roles.is_bare_number(variable)
-    totals = [_is_total(s) and not (physical and _is_noisy_trend(s)) for s in moving]
-    if not turns and 2 * sum(totals) > len(moving):
+    totals = [_is_total(s) and not (physical and _is_noisy_trend(s)) for s in changing]
+    if not is_angle and _most(totals):
         return roles.TOTALS
-    if all(map(_repeats_exactly, moving)):
+    if all(map(_repeats_exactly, changing)):
         return roles.CODES
-    bare = whole and roles.is_bare_number(variable) and not counts
-    return roles.CODES if bare and _has_no_order(np.concatenate(moving)) else None
+    if whole and not physical and not counts and _has_no_order(np.concatenate(changing)):
+        return roles.CODES
+    return None
 
 
 def is_plainly_noisy(variable: Variable, rows: Array) -> bool:
-    """Return whether most series rise and fall among many values, as none of those above do."""
+    """Return whether most series rise and fall among many values, as no code or total does."""
     if rows.dtype.kind != "f":
         return False
     if roles.is_bare_number(variable) and not (rows % 1 > 0).any():
         return False
-    moving = _moving(rows)
-    noisy = [4 * (np.diff(s) < 0).sum() > s.size and np.unique(s).size > MOST_CODES for s in moving]
-    return 2 * sum(noisy) > len(moving)
+    return _most([_fluctuates(series) for series in _changing_series(rows)])
 
 
-def _moving(rows: Array) -> list[Array]:
+def _most(verdicts: list[bool]) -> bool:
+    return sum(verdicts) > len(verdicts) / 2
+
+
+def _fluctuates(series: Array) -> bool:
+    """Noise falls at half of its steps. Half of that is asked, to allow for a trend."""
+    falls = (np.diff(series) < 0).sum()
+    return bool(falls > series.size / 4) and np.unique(series).size > MOST_CODES
+
+
+def _changing_series(rows: Array) -> list[Array]:
     """Return some of the series that change often enough to be judged, without their gaps."""
     changes = (abs(np.diff(rows)) > 0).sum(axis=1)
     found = np.flatnonzero(changes >= FEWEST_CHANGES)
-    spread = found[:: -(-found.size // MOST_SERIES) or 1]
-    return [rows[k][np.isfinite(rows[k])] for k in spread]
+    stride = max(math.ceil(found.size / MOST_SERIES), 1)
+    return [rows[k][np.isfinite(rows[k])] for k in found[::stride]]
 
 
 def _is_total(series: Array) -> bool:
-    """A total, a counter or a clock never falls, but when it starts again."""
+    """A total, a counter or a time never falls, except when it starts again."""
     steps = np.diff(series)
     before = series[:-1][steps < 0]
     after = series[1:][steps < 0]
-    restarts = ((after >= 0) & (after < before / 2)).sum()  # a wet first hour may hide one
-    return bool(
-        3 * restarts >= 2 * after.size and (steps > 0).sum() >= FEWEST_CHANGES + 4 * after.size
-    )
+    falls = after.size
+    rises = (steps > 0).sum()
+    restarts = ((after >= 0) & (after < before / 2)).sum()
+    mostly_restarts = 3 * restarts >= 2 * falls  # not all: a wet first hour may hide one
+    return bool(mostly_restarts and rises >= FEWEST_CHANGES + RISES_PER_RESTART * falls)
 
 
 def _is_noisy_trend(series: Array) -> bool:
@@ -71,15 +89,15 @@ def _is_noisy_trend(series: Array) -> bool:
     steps = np.diff(series.astype(float))
     if (steps <= 0).any() or np.unique(steps).size <= MOST_CODES:
         return False
-    changes = np.diff(steps)  # blind to a bend. Noise gives -2/3 below, and a total -1/2 or more.
-    return bool(changes[1:] @ changes[:-1] < -0.58 * (changes @ changes))
+    second = np.diff(steps)  # second differences, which are blind to a bend
+    return bool(second[1:] @ second[:-1] < NOISE_AUTOCORRELATION * (second @ second))
 
 
 def _repeats_exactly(series: Array) -> bool:
     """An instrument that steps through its modes does, and noise does not."""
     if np.unique(series).size > MOST_CODES:
         return False
-    lags = range(2, min(series.size // 3, LONGEST_CYCLE) + 1)
+    lags = range(2, min(series.size // 3, LONGEST_CYCLE) + 1)  # at least three cycles
     return any(np.array_equal(series[lag:], series[:-lag]) for lag in lags)
 
 
@@ -91,4 +109,4 @@ def _has_no_order(series: Array) -> bool:
     distances = abs(values[:, None] - values)
     shuffled = np.average(distances, weights=np.outer(numbers, numbers) * (distances > 0))
     jumps = abs(np.diff(series))
-    return bool(jumps[jumps > 0].mean() > 0.9 * shuffled)
+    return bool(jumps[jumps > 0].mean() > NEARLY_SHUFFLED * shuffled)

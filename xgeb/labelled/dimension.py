@@ -1,4 +1,4 @@
-"""Which dimension to work along."""
+"""Which dimension to work along, and which variable is its clock: the time of each sample."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -7,16 +7,14 @@ from pathlib import PurePosixPath
 import xarray as xr
 
 from xgeb.cf import features, time_variables
-from xgeb.cf.attributes import bounds, helpers, text, variables_of, words
+from xgeb.cf.attributes import bounds, linked_roles, text, variables_of, words
 from xgeb.cf.features import Labelled
 
-_TIME_NAMES = (
-    re.compile(
-        r"(.* )?([nx]?times?|dates?|date ?time|timestamps?|t(ime)? ?steps?)\d*( .*)?|[mn]?t"
-    ),
-    re.compile(r"(year|month|week|day|hour|minute|second|epoch|step)s?|doy|dayofyear"),
+_TIME_NAMES = re.compile(
+    r"(.* )?([nx]?times?|dates?|date ?time|timestamps?|t(ime)? ?steps?)\d*( .*)?|[mn]?t"
 )
-_ACROSS = re.compile(r"[xyij]|r?(lat|lon)\w*|(row|col|cell|node|member|location)s?")
+_CALENDAR_NAMES = re.compile(r"(year|month|week|day|hour|minute|second|epoch|step)s?|doy|dayofyear")
+_SPATIAL_NAMES = re.compile(r"[xyij]|r?(lat|lon)\w*|(row|col|cell|node|member|location)s?")
 
 
 def choose(obj: Labelled, dim: Hashable | None) -> Hashable:
@@ -28,11 +26,12 @@ def choose(obj: Labelled, dim: Hashable | None) -> Hashable:
 
 
 def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
+    """Return the message for a dimension that is absent, or that cannot be guessed."""
     problem = "Cannot tell which dimension is time" if dim is None else f"No dimension {dim!r}"
     dims = list(dict.fromkeys(name for obj in objects for name in obj.dims))
     if not dims:
         return f"{problem}: the data have no dimensions. Denoise a series, not a single value."
-    likeliest = next((found for obj in objects if (found := hint(obj)) is not None), dims[0])
+    likeliest = next((found for found in map(hint, objects) if found is not None), dims[0])
     if dim is None and any(features.feature_type(obj) == "point" for obj in objects):
         return (
             "The featureType 'point' says that the samples are unrelated, and no series. If they "
@@ -44,12 +43,18 @@ def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
 def hint(obj: Labelled, among: Iterable[Hashable] | None = None) -> Hashable | None:
     """Return the default, else the longest dimension; stations and places come last."""
     usable = features.usable_dimensions(obj)
-    usable = usable if among is None else [dim for dim in among if dim in usable]
-    if (found := default(obj)) in usable:
+    if among is not None:
+        usable = [dim for dim in among if dim in usable]
+    found = default(obj)
+    if found in usable:
         return found
-    across = features.instance_dimensions(obj) | features.horizontal_dimensions(obj, most=1)
-    across |= {dim for dim in usable if _ACROSS.fullmatch(words(dim))}
-    return max(usable, key=lambda dim: (dim not in across, obj.sizes[dim]), default=None)
+    spatial = _spatial_dimensions(obj)
+    spatial |= {dim for dim in usable if _SPATIAL_NAMES.fullmatch(words(dim))}
+    return max(usable, key=lambda dim: (dim not in spatial, obj.sizes[dim]), default=None)
+
+
+def _spatial_dimensions(obj: Labelled) -> set[Hashable]:
+    return features.instance_dimensions(obj) | features.horizontal_dimensions(obj, only_1d=True)
 
 
 def default(obj: Labelled) -> Hashable | None:
@@ -68,7 +73,7 @@ def default(obj: Labelled) -> Hashable | None:
     return usable[0] if len(usable) == 1 else time
 
 
-def _clocks(obj: Labelled) -> dict[Hashable, xr.Variable]:
+def _time_variables(obj: Labelled) -> dict[Hashable, xr.Variable]:
     variables = variables_of(obj)
     edges = bounds(variables)
     return {
@@ -78,7 +83,7 @@ def _clocks(obj: Labelled) -> dict[Hashable, xr.Variable]:
 
 def times(obj: Labelled, dim: Hashable) -> dict[Hashable, xr.Variable]:
     """Return the variables that give a time for each sample along a dimension."""
-    return {name: v for name, v in _clocks(obj).items() if v.dims == (dim,)}
+    return {name: v for name, v in _time_variables(obj).items() if v.dims == (dim,)}
 
 
 def clock(obj: Labelled, dim: Hashable) -> Hashable | None:
@@ -89,13 +94,14 @@ def clock(obj: Labelled, dim: Hashable) -> Hashable | None:
 
 def main_clock(obj: Labelled, found: Mapping[Hashable, xr.Variable]) -> Hashable | None:
     """Return the time that is declared to be that of the data, among several."""
-    linked = helpers(variables_of(obj))
-    found = {
-        name: v
-        for name, v in found.items()
-        if len(found) == 1 or text(v, "standard_name") != "forecast_reference_time"
-    }
-    for candidates in (
+    linked = linked_roles(variables_of(obj))
+    if len(found) > 1:
+        found = {
+            name: v
+            for name, v in found.items()
+            if text(v, "standard_name") != "forecast_reference_time"
+        }
+    for candidates in (  # the strongest evidence first
         [name for name, v in found.items() if text(v, "axis").upper() == "T"],
         [name for name in found if str(name).lower() == "time"],
         [name for name, v in found.items() if text(v, "standard_name") == "time"],
@@ -110,8 +116,9 @@ def with_inherited(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Give each group its ancestors' feature type, and their times and ragged indexes."""
     result = {}
     for path, dataset in groups.items():
-        for parent in (groups[p] for p in map(str, PurePosixPath(path).parents) if p in groups):
-            dataset = _inherit(dataset, parent)
+        for ancestor in map(str, PurePosixPath(path).parents):
+            if ancestor in groups:
+                dataset = _inherit(dataset, groups[ancestor])
         result[path] = dataset
     return result
 
@@ -128,29 +135,31 @@ def _inherit(dataset: xr.Dataset, parent: xr.Dataset) -> xr.Dataset:
 
 
 def time_dimension(obj: Labelled) -> Hashable | None:
+    """Return the dimension of time, or None if no evidence points to just one."""
     usable = features.usable_dimensions(obj)
-    found = _clocks(obj)
+    found = _time_variables(obj)
     instances = features.instance_dimensions(obj)
-    across = instances | features.horizontal_dimensions(obj, most=1)
+    spatial = _spatial_dimensions(obj)
     declared = [
         v
         for name, v in found.items()
         if "time" in (str(name).lower(), text(v, "standard_name")) or text(v, "axis") == "T"
     ]
-    for candidates in (
+    for candidates in (  # the strongest evidence first
         {dim for dim in usable if str(dim).lower() == "time"},
         {dim for dim in usable if dim in found},
-        _spanned(declared, across) - instances,
-        {dim for dim in usable if _TIME_NAMES[0].fullmatch(words(dim))},
-        _spanned(found.values(), across) - instances,
-        {dim for dim in usable if _TIME_NAMES[1].fullmatch(words(dim))},
+        _spanned(declared, spatial) - instances,
+        {dim for dim in usable if _TIME_NAMES.fullmatch(words(dim))},
+        _spanned(found.values(), spatial) - instances,
+        {dim for dim in usable if _CALENDAR_NAMES.fullmatch(words(dim))},
     ):
-        if len(candidates := candidates.intersection(usable)) == 1:
+        candidates = candidates.intersection(usable)
+        if len(candidates) == 1:
             return candidates.pop()
     return None
 
 
-def _spanned(times: Iterable[xr.Variable], across: set[Hashable]) -> set[Hashable]:
+def _spanned(times: Iterable[xr.Variable], spatial: set[Hashable]) -> set[Hashable]:
     """Return the dimensions that times run along. Each station may have times of its own."""
-    own = [set(v.dims) - across if v.ndim > 1 else set(v.dims) for v in times]
+    own = [set(v.dims) - spatial if v.ndim > 1 else set(v.dims) for v in times]
     return {dims.pop() for dims in own if len(dims) == 1}

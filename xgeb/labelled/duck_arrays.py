@@ -10,7 +10,7 @@ import xarray as xr
 from xgeb.arrays import float_type
 from xgeb.cf.attributes import text
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+ArrayOrDataset = TypeVar("ArrayOrDataset", xr.DataArray, xr.Dataset)
 
 
 def is_quantity(value: object) -> bool:
@@ -28,7 +28,8 @@ def units_text(quantity: Any) -> str:
 
 def plain_variable(variable: xr.Variable) -> xr.Variable:
     """Return the numbers alone, with their units as an attribute and NaN for pandas' NA."""
-    if (quantity := _quantity(variable)) is not None:
+    quantity = _quantity(variable)
+    if quantity is not None:
         attrs = variable.attrs | {"units": units_text(quantity)}
         return xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
     if isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
@@ -53,12 +54,13 @@ def plain_dataset(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(changed) if changed else dataset
 
 
-def _plain_coords(obj: Labelled) -> Labelled:
+def _plain_coords(obj: ArrayOrDataset) -> ArrayOrDataset:
     found = {name: v for name, v in obj.coords.variables.items() if _quantity(v) is not None}
     return obj.assign_coords({k: plain_variable(v) for k, v in found.items()}) if found else obj
 
 
 def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
+    """Return a variable as a DataArray, with the name and coordinates of `like`."""
     array = like.copy(deep=False, data=variable.data)
     array.attrs = variable.attrs
     array.encoding = variable.encoding
@@ -66,7 +68,11 @@ def as_array(like: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
 
 
 def with_units(result: xr.Variable, source: xr.Variable, spread: int = 0) -> xr.Variable:
-    """Make a result a quantity if its source is one: in its units, or a power of a difference."""
+    """Make a result a quantity if its source is one.
+
+    It gets the source's units where `spread` is 0. Otherwise it gets those of a difference, to that
+    power: 1 for a standard deviation, and 2 for a variance.
+    """
     quantity = _quantity(source)
     if quantity is None:
         return result
@@ -79,7 +85,7 @@ def with_units(result: xr.Variable, source: xr.Variable, spread: int = 0) -> xr.
 
 
 def analysis_with_units(analysis: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
-    """Do so for each result of `analyze` that has the units of the data, or their square."""
+    """Make a quantity of each result of `analyze` that has the data's units, or their square."""
     analysis = analysis.assign_coords(source.coords)
     if _quantity(source.variable) is None:
         return analysis
@@ -87,7 +93,8 @@ def analysis_with_units(analysis: xr.Dataset, source: xr.DataArray) -> xr.Datase
     powers = {units: 1, f"({units})^2": 2}
     found = dict[Hashable, xr.Variable]()
     for name in analysis.data_vars:
-        if power := powers.get(text(analysis[name], "units")):
+        power = powers.get(text(analysis[name], "units"))
+        if power:
             spread = 0 if name == "denoised" else power
             found[name] = with_units(analysis.variables[name], source.variable, spread)
     return analysis.assign(found)

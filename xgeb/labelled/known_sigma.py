@@ -17,24 +17,32 @@ from xgeb.settings import Settings
 def noise_level(
     sigma: object, array: xr.DataArray, dim: Hashable, settings: Settings
 ) -> xr.Variable:
+    """Return `sigma` in the units of the data, ready to broadcast against them."""
+    known = _as_variable(sigma, array, dim)
+    _check_settings(known, dim, settings)
+    return known.set_dims(array.dims)
+
+
+def _as_variable(sigma: object, array: xr.DataArray, dim: Hashable) -> xr.Variable:
     if isinstance(sigma, np.ndarray) and sigma.ndim == 0:
         sigma = sigma.item()
     sigma = plain_sigma(sigma)
     if isinstance(sigma, xr.DataArray):
         known = _aligned(sigma, array)
         factor = conversion(sigma, array)
-        known = known if factor == 1 else known * factor
-    elif isinstance(sigma, numbers.Real) and not isinstance(sigma, bool):
-        if not 0 <= float(sigma) < math.inf:
-            raise ValueError(
-                f"sigma={sigma} must be finite and not negative, or None to estimate it."
-            )
-        known = xr.Variable((), float(sigma))
-    else:
+        return known if factor == 1 else known * factor
+    if not isinstance(sigma, numbers.Real) or isinstance(sigma, bool):
         raise TypeError(
             f"sigma must be a number or a DataArray, not {type(sigma).__name__}. "
             f"Name an array's dimensions, as in xr.DataArray(sigma, dims={dim!r})."
         )
+    if not 0 <= float(sigma) < math.inf:
+        raise ValueError(f"sigma={sigma} must be finite and not negative, or None to estimate it.")
+    return xr.Variable((), float(sigma))
+
+
+def _check_settings(known: xr.Variable, dim: Hashable, settings: Settings) -> None:
+    """Refuse the options that contradict a known sigma."""
     if dim in known.dims and settings.method.random_design:
         name = settings.method.name
         raise ValueError(
@@ -48,7 +56,6 @@ def noise_level(
             f"sigma is constant along {dim!r}, but noise='varying' says that it is not. "
             f"Leave out one of them, or give a sigma that has the dimension {dim!r}."
         )
-    return known.set_dims(array.dims)
 
 
 def plain_sigma(sigma: Any) -> Any:
@@ -74,7 +81,8 @@ def conversion(sigma: Variable, data: Variable) -> float:
 def _aligned(sigma: xr.DataArray, array: xr.DataArray) -> xr.Variable:
     if sigma.dtype.kind not in "fiu":
         raise TypeError(f"sigma has values of type {sigma.dtype}. It must hold real numbers.")
-    if extra := [dim for dim in sigma.dims if dim not in array.dims]:
+    extra = [dim for dim in sigma.dims if dim not in array.dims]
+    if extra:
         raise ValueError(
             f"sigma has the dimensions {extra}, which the data {array.dims} lack. "
             "Select along them, or rename them."

@@ -1,9 +1,10 @@
 """Which samples along a dimension form a series, in what order, and at what times."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cftime
 import numpy as np
@@ -18,63 +19,75 @@ from xgeb.series.outputs import Selection
 from xgeb.series.sampling_times import SamplingTimes
 from xgeb.settings import Settings
 
+_SAFE_DIFFERENCE = 2.0**62  # half the range of an int64, so that the subtraction cannot overflow
+
+
+class SortKeys(NamedTuple):
+    """A coordinate as numbers that sort as it does."""
+
+    numbers: Array
+    missing: Array
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The series along one dimension."""
 
     dim: Hashable
-    segments: tuple[Selection, ...]
-    unassigned: Array | None
-    coordinate: xr.Variable | None
+    segments: tuple[Selection, ...]  # the samples of each series, in order
+    unassigned: Array | None  # the samples of a ragged array that belong to no series
+    coordinate: xr.Variable | None  # what orders the samples
     clock: xr.Variable | None = None  # the samples' times, if they are only numbered
 
-    def keys(self) -> tuple[Array, Array] | None:
+    def keys(self) -> SortKeys | None:
         """Return the coordinate as numbers, and where it is missing; None if it has no numbers."""
         return None if self.coordinate is None else _keys(self.coordinate)
 
     def positions(self) -> Array:
         """Return the design points of the random design."""
         keys = self.keys()
-        if keys is None or not np.isfinite(keys[0]).all() or keys[1].any():
+        if keys is None or not np.isfinite(keys.numbers).all() or keys.missing.any():
             raise ValueError(
                 f"Method 'zhang2005-irregular' takes its design points from the coordinate of "
                 f"{self.dim!r}, which must hold a number or a date for every sample. Assign one "
                 "with assign_coords, or use method='geb'."
             )
         # Subtract first: nanoseconds since 1970 do not fit a float.
-        return (keys[0] - keys[0][:1]).astype(float)
+        return (keys.numbers - keys.numbers[:1]).astype(float)
 
 
 def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
     """Return the layout: one series in the order of its coordinate, or a ragged array's many."""
     length = obj.sizes[dim]
     members = _ragged_members(obj, dim) if isinstance(obj, xr.Dataset) else None
-    members = _labelled_members(obj, dim) if members is None else members
+    if members is None:
+        members = _table_members(obj, dim)
     name = ordering(obj, dim)
-    coordinate = None if name is None else _places(obj, name, dim)
+    coordinate = None if name is None else _coordinate(obj, name, dim)
     keys = None if coordinate is None else _keys(coordinate)
     if members is None:
-        return Layout(
-            dim, (_ordered(slice(0, length), keys),), None, coordinate, _clock(obj, dim, name)
-        )
-    unassigned = np.ones(length, bool)
+        series = _ordered(slice(0, length), keys)
+        return Layout(dim, (series,), None, coordinate, _clock(obj, dim, name))
+    in_no_series = np.ones(length, bool)
     for member in members:
-        unassigned[member] = False
+        in_no_series[member] = False
     segments = tuple(_ordered(member, keys) for member in members)
-    loose = np.flatnonzero(unassigned) if unassigned.any() else None
-    return Layout(dim, segments, loose, coordinate)
+    unassigned = np.flatnonzero(in_no_series) if in_no_series.any() else None
+    return Layout(dim, segments, unassigned, coordinate)
 
 
 def _clock(
-    obj: xr.DataArray | xr.Dataset, dim: Hashable, own: Hashable | None
+    obj: xr.DataArray | xr.Dataset, dim: Hashable, ordered_by: Hashable | None
 ) -> xr.Variable | None:
+    """Return the samples' times, if what orders them is at most a sample number."""
     name = dimension.clock(obj, dim)
-    variables = variables_of(obj)
-    numbered = own is None or (
-        variables[own].dtype.kind in "iu" and not text(variables[own], "units")
-    )
-    return _places(obj, name, dim) if numbered and name not in (None, own) else None
+    if name is None or name == ordered_by:
+        return None
+    if ordered_by is not None:
+        order = variables_of(obj)[ordered_by]
+        if order.dtype.kind not in "iu" or text(order, "units"):
+            return None
+    return _coordinate(obj, name, dim)
 
 
 def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
@@ -89,34 +102,39 @@ def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
     return clock if own is not None and not pd.Index(obj[own].values).is_unique else own
 
 
-def _places(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr.Variable:
+def _coordinate(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr.Variable:
     """Return the coordinate, or what it stands for: the dates in its digits, or ranks."""
     variables = variables_of(obj)
-    if isinstance(index := obj.xindexes.get(name), xr.indexes.PandasMultiIndex):
-        return _from_levels(index.index, dim)
+    index = obj.xindexes.get(name)
+    if isinstance(index, xr.indexes.PandasMultiIndex):
+        return _multiindex_ranks(index.index, dim)
     own = variables[name]
-    roles = non_cf_times.parts(variables, dim)
-    parts = {part: variables[part] for part in roles}
+    kinds = non_cf_times.parts(variables, dim)
+    parts = {part: variables[part] for part in kinds}
     if own.dtype.kind not in "fiu" or any(part.chunks for part in parts.values()):
         return own
-    if set(roles.values()) <= {"year"} or (name not in parts and pd.Index(own.values).is_unique):
+    if set(kinds.values()) <= {"year"}:
+        return own
+    if name not in parts and pd.Index(own.values).is_unique:
         return own
     times = non_cf_times.combine(parts)
-    finer = times is not None and np.unique(times).size >= np.unique(own.values).size
-    return xr.Variable((dim,), times) if finer else own
+    if times is None or np.unique(times).size < np.unique(own.values).size:
+        return own
+    return xr.Variable((dim,), times)
 
 
-def _from_levels(index: pd.MultiIndex, dim: Hashable) -> xr.Variable:
+def _multiindex_ranks(index: pd.MultiIndex, dim: Hashable) -> xr.Variable:
     """Return each sample's rank, by one level after another. Labels rank as they first appear."""
     keys = []
     for k in range(index.nlevels):
         level = index.get_level_values(k)
         found = _keys(xr.Variable((dim,), level))
-        keys.append(pd.factorize(level)[0] if found is None else found[0])
-    return xr.Variable((dim,), np.argsort(np.lexsort(keys[::-1])))
+        keys.append(pd.factorize(level)[0] if found is None else found.numbers)
+    order = np.lexsort(keys[::-1])  # which sorts by its last key first
+    return xr.Variable((dim,), np.argsort(order))
 
 
-def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
+def _keys(coordinate: xr.Variable) -> SortKeys | None:
     """Return numbers that sort as the coordinate does, and where it is missing; None for labels."""
     native = isinstance(coordinate.dtype, np.dtype)  # else pandas' own, such as zoned dates
     values = coordinate.values if native else np.asarray(coordinate.to_index(), object)
@@ -126,37 +144,42 @@ def _keys(coordinate: xr.Variable) -> tuple[Array, Array] | None:
         else:
             index = pd.Index(values.tolist(), tupleize_cols=False)
             if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-                return index.asi8, index.isna()
+                return SortKeys(index.asi8, index.isna())
             values = np.asarray(index.mid if isinstance(index, pd.IntervalIndex) else index)
     if values.dtype.kind in "mM":
-        return values.view(np.int64), np.isnat(values)
+        return SortKeys(values.view(np.int64), np.isnat(values))
     if values.dtype.kind not in "fiu":
         return None
-    return values.astype(np.int64) if values.dtype.kind == "u" else values, np.isnan(values)
+    if values.dtype.kind == "u":  # their differences would wrap around
+        values = values.astype(np.int64)
+    return SortKeys(values, np.isnan(values))
 
 
-def _ordered(member: Selection, keys: tuple[Array, Array] | None) -> Selection:
+def _ordered(member: Selection, keys: SortKeys | None) -> Selection:
     """Sort a series' samples. Ties, and those with no coordinate, stay behind their forerunner."""
     if keys is None:
         return member
-    key = keys[0][member]
-    missing = keys[1][member]
+    key = keys.numbers[member]
+    missing = keys.missing[member]
     if missing.all():
         return member
     if missing.any():
-        known = np.where(missing, np.argmin(missing), np.arange(key.size))
-        key = key[np.maximum.accumulate(known)]
+        first_known = np.argmin(missing)
+        known = np.where(missing, first_known, np.arange(key.size))
+        key = key[np.maximum.accumulate(known)]  # a forward fill
     if (key[1:] >= key[:-1]).all():
         return member
     descending = (key[1:] <= key[:-1]).all()
     if isinstance(member, slice):
         if descending:
-            return slice(member.stop - 1, member.start - 1 if member.start else None, -1)
+            stop = member.start - 1 if member.start else None
+            return slice(member.stop - 1, stop, -1)
         member = np.arange(member.start, member.stop)
     return member[::-1] if descending else member[np.argsort(key, kind="stable")]
 
 
 def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | None:
+    """Return the samples of each series of a CF ragged array; None if there is no such array."""
     for name, variable in dataset.variables.items():
         if variable.ndim == 1 and text(variable, "sample_dimension") == dim:
             return _contiguous(name, _whole_numbers(variable), dataset.sizes[dim])
@@ -166,16 +189,18 @@ def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | Non
     return None
 
 
-def _labelled_members(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Selection] | None:
+def _table_members(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Selection] | None:
     """Split a flat table, in which each row names its station, trajectory or profile."""
     labels = [v for v in variables_of(obj).values() if v.dims == (dim,) and text(v, "cf_role")]
     if len(obj.dims) > 1:  # it is hardly such a table, so nothing is computed to find out
         labels = [variable for variable in labels if variable.chunks is None]
     columns = [pd.factorize(variable.values)[0] for variable in labels]
+    # A column splits the table if it has several labels, with two rows or more to each on average.
     repeated = [c for c in columns if c.size and 0 < c.max() < c.size // 2]
     if not repeated:
         return None
-    return _indexed(np.unique(np.stack(repeated), axis=1, return_inverse=True)[1].ravel())
+    _, series_of_row = np.unique(np.stack(repeated), axis=1, return_inverse=True)
+    return _indexed(series_of_row.ravel())
 
 
 def _whole_numbers(variable: xr.Variable) -> Array:
@@ -193,14 +218,21 @@ def _contiguous(name: Hashable, counts: Array, length: int) -> list[Selection]:
             f"The ragged array's counts in {name!r} add up to {stops[-1]}, but there are only "
             f"{length} samples. Denoise before selecting samples, or correct the counts."
         )
-    return [slice(*stops[k : k + 2]) for k in range(counts.size)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(stops)]
 
 
 def _indexed(index: Array) -> list[Selection]:
+    """Return the samples that have each index: as a slice, where they are adjacent."""
     order = np.argsort(index, kind="stable")
     labels, starts = np.unique(index[order], return_index=True)
-    groups = [g for g, label in zip(np.split(order, starts)[1:], labels, strict=True) if label >= 0]
-    return [slice(int(g[0]), int(g[-1]) + 1) if g[-1] - g[0] < g.size else g for g in groups]
+    members: list[Selection] = []
+    for label, samples in zip(labels, np.split(order, starts)[1:], strict=True):
+        if label < 0:  # missing
+            continue
+        first = int(samples[0])
+        last = int(samples[-1])
+        members.append(slice(first, last + 1) if last - first < samples.size else samples)
+    return members
 
 
 def by_clock(layout: Layout, settings: Settings) -> Layout:
@@ -210,22 +242,23 @@ def by_clock(layout: Layout, settings: Settings) -> Layout:
     # A lazy clock is small, and is read here as an index would have been on opening.
     clock = layout.clock.compute(scheduler="synchronous")
     timed = dataclasses.replace(layout, coordinate=clock)
-    if (keys := timed.keys()) is None:
+    keys = timed.keys()
+    if keys is None:
         return layout
     (order,) = layout.segments
-    known = keys[0][order][~keys[1][order]]
+    known = keys.numbers[order][~keys.missing[order]]
     return timed if (known[1:] >= known[:-1]).all() else layout
 
 
 def timelines(layout: Layout, settings: Settings) -> tuple[SamplingTimes, ...] | None:
-    """Return a timeline for each of the layout's series, if the settings use one."""
+    """Return the sampling times of each of the layout's series, if the settings use them."""
     if settings.method.random_design:
         positions = layout.positions()
         return tuple(SamplingTimes(positions[segment]) for segment in layout.segments)
     keys = layout.keys() if settings.uses_time else None
     if keys is None or layout.coordinate is None:
         return None
-    (numbers, missing) = keys
+    numbers, missing = keys
     tick = _days_in_a_tick(layout.coordinate) or 1.0
     return tuple(SamplingTimes.of(tick * _centred(numbers[s], missing[s])) for s in layout.segments)
 
@@ -262,4 +295,4 @@ def _centred(numbers: Array, missing: Array) -> Array:
     with np.errstate(over="ignore"):
         rough = numbers.astype(float) - float(middle)
         exact = numbers.astype(np.int64) - int(middle) if numbers.dtype.kind == "i" else rough
-    return np.where(missing, np.nan, np.where(abs(rough) < 2.0**62, exact, rough))
+    return np.where(missing, np.nan, np.where(abs(rough) < _SAFE_DIFFERENCE, exact, rough))

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import xarray as xr
 
 from xgeb.cf import angles, features, roles
-from xgeb.cf.attributes import helpers_in_tree, text, words
+from xgeb.cf.attributes import linked_roles_in_tree, text, words
 from xgeb.labelled import dimension, duck_arrays, layout, sampling
 from xgeb.labelled.variable import CheckedVariable, check_across_exists, prepare
 from xgeb.options import Sigma
@@ -25,6 +25,7 @@ class Choice:
 
 
 def label(key: Key) -> str:
+    """Return a variable's name for a message, with its group's path unless that is the root."""
     return str(key[1]) if key[0] == "/" else f"{key[0]}/{key[1]}"
 
 
@@ -37,7 +38,11 @@ def choose(
 ) -> Choice:
     """Return each chosen variable, checked; raise all their faults together."""
     choice = Choice()
-    layouts = functools.cache(lambda path, along: layout.find(groups[path], along))
+
+    @functools.cache
+    def layout_of(path: str, along: Hashable) -> layout.Layout:
+        return layout.find(groups[path], along)
+
     if variables is None:
         dims = _dimensions(groups, dim)
         wanted = _measured(groups, dims, sigma, choice.passed)
@@ -45,11 +50,12 @@ def choose(
         wanted = {key: _own_dimension(groups, key, dim) for key in _named(groups, variables)}
 
     def check(key: Key, along: Hashable | None) -> CheckedVariable:
-        array = groups[key[0]][key[1]]
+        path, name = key
+        array = groups[path][name]
         along = dimension.choose(array, along)
         if variables is None:
             _check_period(array, settings)
-        return prepare(array, layouts(key[0], along), settings, sigma)
+        return prepare(array, layout_of(path, along), settings, sigma)
 
     faults: dict[Key, Exception] = {}
     for key, along in wanted.items():
@@ -58,13 +64,13 @@ def choose(
         except (TypeError, ValueError) as fault:
             faults[key] = fault
     if variables is None and choice.chosen:  # only now, so that a wrong option reads nothing
-        series = {key: layouts(key[0], along) for key, along in wanted.items()}
-        for key, why in _doubts(groups, series, choice.chosen, settings).items():
+        series = {key: layout_of(key[0], along) for key, along in wanted.items()}
+        for key, why in _rejected_by_values(groups, series, choice.chosen, settings).items():
             choice.passed[key] = why
             choice.chosen.pop(key, None)
             faults.pop(key, None)
     if faults:
-        raise _together(faults)
+        raise _combined_error(faults)
     if not choice.chosen:
         raise _nothing_measured(set(dims.values()), choice.passed)
     check_across_exists(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
@@ -72,44 +78,44 @@ def choose(
 
 
 def _nothing_measured(dims: set[Hashable], passed: dict[Key, str]) -> ValueError:
+    problem = f"No measured variable lies along {' or '.join(map(repr, dims))}"
+    if not passed:
+        return ValueError(f"{problem}. Name another dimension, or one in variables= to denoise it.")
     found = ", ".join(f"{label(key)} ({why})" for key, why in passed.items())
-    return ValueError(
-        f"No measured variable lies along {' or '.join(map(repr, dims))}"
-        + (f", only {found}. Name one" if found else ". Name another dimension, or one")
-        + " in variables= to denoise it."
-    )
+    return ValueError(f"{problem}, only {found}. Name one in variables= to denoise it.")
 
 
 def _own_dimension(
     groups: Mapping[str, xr.Dataset], key: Key, dim: Hashable | None
 ) -> Hashable | None:
     """Return a named variable's dimension; None where the variable alone must tell."""
-    dataset = groups[key[0]]
-    found = dimension.default(dataset) if dim is None else dim
+    if dim is not None:
+        return dim
+    path, name = key
+    dataset = groups[path]
+    found = dimension.default(dataset)
     if found is None and features.feature_type(dataset) == "point":
         raise ValueError(dimension.complaint(None, [dataset]))
-    return found if dim is not None or found in dataset.variables[key[1]].dims else None
+    return found if found in dataset.variables[name].dims else None
 
 
 def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hashable]) -> list[Key]:
+    """Return the variables that the user names: by path, or by name in any group."""
     several = isinstance(variables, Iterable) and not isinstance(variables, str)
     wanted = list(variables) if several else [variables]  # type: ignore[arg-type]
     keys = [(path, name) for path, dataset in groups.items() for name in dataset.data_vars]
-    matches = {
-        name: [k for k in keys if name == k[1] or str(name).strip("/") == label(k).strip("/")]
-        for name in wanted
-    }
+    advice = f"Choose from {', '.join(map(label, keys))}."
+    if not wanted:
+        raise ValueError(f"variables is empty. {advice}")
+    matches = {name: [key for key in keys if _is_called(key, name)] for name in wanted}
     unknown = [name for name, found in matches.items() if not found]
-    if unknown or not wanted:
-        raise ValueError(
-            (
-                f"No data variable {', '.join(map(repr, unknown))}"
-                if unknown
-                else "variables is empty"
-            )
-            + f". Choose from {', '.join(map(label, keys))}."
-        )
+    if unknown:
+        raise ValueError(f"No data variable {', '.join(map(repr, unknown))}. {advice}")
     return list(dict.fromkeys(key for found in matches.values() for key in found))
+
+
+def _is_called(key: Key, name: object) -> bool:
+    return name == key[1] or str(name).strip("/") == label(key).strip("/")
 
 
 def _dimensions(groups: Mapping[str, xr.Dataset], dim: Hashable | None) -> dict[str, Hashable]:
@@ -131,7 +137,7 @@ def _measured(
     passed: dict[Key, str],
 ) -> dict[Key, Hashable | None]:
     """Return what the attributes leave as measured, and note why others are passed over."""
-    linked = helpers_in_tree(groups)
+    linked = linked_roles_in_tree(groups)
     wanted = dict[Key, Hashable | None]()
     for path, dim in dims.items():
         dataset = groups[path]
@@ -150,25 +156,27 @@ def _measured(
     return wanted
 
 
-def _doubts(
+def _rejected_by_values(
     groups: Mapping[str, xr.Dataset],
     layouts: dict[Key, layout.Layout],
     chosen: dict[Key, CheckedVariable],
     settings: Settings,
 ) -> dict[Key, str]:
     """Return the variables whose values are not those of a measurement."""
-    doubts = {}
+    rejected = {}
     counts = str(settings.noise) == "counts"
     for key, series in layouts.items():
-        variable = groups[key[0]].variables[key[1]]
+        path, name = key
+        variable = groups[path].variables[name]
         if key in chosen and variable.chunks is None and variable.size <= sampling.MOST_VALUES:
             variable = variable[...].load()  # once, for this look and for the work
             chosen[key] = dataclasses.replace(chosen[key], variable=variable)
-        if why := sampling.why_not_measured(key[1], variable, series, counts):
-            doubts[key] = why
-    if len(doubts) == len(layouts):  # with no other data, these are what the user means
-        return {key: why for key, why in doubts.items() if why != roles.CODES}
-    return doubts
+        why = sampling.why_not_measured(name, variable, series, counts)
+        if why:
+            rejected[key] = why
+    if len(rejected) == len(layouts):  # with no other data, these are what the user means
+        return {key: why for key, why in rejected.items() if why != roles.CODES}
+    return rejected
 
 
 def _is_noise_level(name: Hashable, variable: xr.Variable, sigma: Sigma) -> bool:
@@ -179,8 +187,13 @@ def _is_noise_level(name: Hashable, variable: xr.Variable, sigma: Sigma) -> bool
 
 
 def _is_same(a: xr.Variable, b: xr.Variable) -> bool:
-    if a is b or a.chunks is None or b.chunks is None:
-        return a is b or (a.chunks is None and b.chunks is None and a.equals(b))
+    """Compare two variables without computing either."""
+    if a is b:
+        return True
+    if a.chunks is None and b.chunks is None:
+        return bool(a.equals(b))
+    if a.chunks is None or b.chunks is None:
+        return False
     return bool(a.data.name == b.data.name)
 
 
@@ -193,7 +206,8 @@ def _check_period(array: xr.DataArray, settings: Settings) -> None:
         )
 
 
-def _together(faults: dict[Key, Exception]) -> Exception:
+def _combined_error(faults: dict[Key, Exception]) -> Exception:
+    """Return one error that gives each message once, after the variables that it concerns."""
     names: dict[str, list[str]] = {}
     for key, fault in faults.items():
         names.setdefault(str(fault), []).append(label(key))

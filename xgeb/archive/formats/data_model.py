@@ -5,7 +5,7 @@ import itertools
 import posixpath
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from xgeb.arrays import Array, Region, overlap
 from xgeb.cf.decoding import Decoder
 
 Key = tuple[str, str]  # a group's path, and a name in it
+Reader = Callable[[Path, Key, Region], Array]  # returns a region of a variable, as it is stored
+
+
+class UserType(NamedTuple):
+    """A type that a NetCDF 4 file defines."""
+
+    kind: Literal["Enum", "Compound", "VL"]
+    dtype: np.dtype[Any]
+    name: str | None
+    members: dict[str, int]  # of an enum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +36,7 @@ class Variable:
     chunks: tuple[int, ...] | None = None
     filters: dict[str, Any] = dataclasses.field(default_factory=dict)  # in netCDF4's words
     codecs: dict[str, Any] | None = None  # how a Zarr input is stored, in the words of Zarr
-    user_type: tuple[Any, ...] | None = None  # NetCDF 4's: its kind, dtype, name and members
+    user_type: UserType | None = None
 
     @property
     def prefilled(self) -> bool:
@@ -39,6 +49,8 @@ class Variable:
 
 @dataclasses.dataclass
 class Group:
+    """A group's attributes, dimensions and variables."""
+
     attrs: dict[str, Any]
     dims: dict[str, int]  # those defined here, not the inherited ones
     unlimited: set[str]
@@ -48,19 +60,34 @@ class Group:
 Tree = dict[str, Group]  # by path, parents first
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class File:
+    """A NetCDF file or a Zarr store: its description, and the way to read its values."""
+
     name: str  # as the user wrote it
     path: Path
     tree: Tree
-    read: Callable[[Path, Key, Region], Array]
+    read: Reader
     zarr_format: int | None = None
 
     def variable(self, key: Key) -> Variable:
-        return self.tree[key[0]].variables[key[1]]
+        group, name = key
+        return self.tree[group].variables[name]
 
     def values(self, key: Key) -> Array:
         return self.read(self.path, key, whole(self.variable(key).shape))
+
+    def view(self, read: Reader, variables: dict[Key, Variable], dims: dict[Key, int]) -> "File":
+        """Return the file as it appears through a reader that changes these variables and sizes."""
+        tree = {
+            path: Group(group.attrs, dict(group.dims), group.unlimited, dict(group.variables))
+            for path, group in self.tree.items()
+        }
+        for (path, name), variable in variables.items():
+            tree[path].variables[name] = variable
+        for (path, name), size in dims.items():
+            tree[path].dims[name] = size
+        return dataclasses.replace(self, tree=tree, read=read)
 
 
 class Readable(Protocol):
@@ -76,7 +103,9 @@ def zarr_version(path: Path) -> int | None:
     """Return the Zarr version of a directory, or None if it is no store."""
     if (path / "zarr.json").is_file():
         return 3
-    return 2 if (path / ".zgroup").is_file() or (path / ".zarray").is_file() else None
+    if (path / ".zgroup").is_file() or (path / ".zarray").is_file():
+        return 2
+    return None
 
 
 def disk_bytes(path: Path) -> int:
@@ -90,26 +119,40 @@ def whole(shape: tuple[int, ...]) -> Region:
 
 def chunks_over(region: Region, chunks: tuple[int, ...]) -> Iterator[Region]:
     """Return the chunks that reach into a region."""
-    return itertools.product(
-        *(
-            [slice(k, k + size) for k in range(part.start - part.start % size, part.stop, size)]
-            for part, size in zip(region, chunks, strict=True)
-        )
-    )
+    axes = [_chunks_along(part, size) for part, size in zip(region, chunks, strict=True)]
+    return itertools.product(*axes)
+
+
+def _chunks_along(part: slice, size: int) -> list[slice]:
+    first = part.start - part.start % size
+    return [slice(start, start + size) for start in range(first, part.stop, size)]
 
 
 def chunk_parts(region: Region, chunks: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    """Return each of those chunks' corner, and its `overlap` with the region."""
-    axes = []
+    """Yield each of those chunks' corner, and its `overlap` with the region."""
+    axes = []  # overlaps are worked out once for each axis, since the chunks may be thousands
     for part, size in zip(region, chunks, strict=True):
-        pairs = ((own, overlap((part,), own)) for own in chunks_over((part,), (size,)))
-        axes.append([(own[0].start, inside[0], source[0]) for own, (inside, source) in pairs])
-    return (tuple(zip(*each, strict=True)) for each in itertools.product(*axes))
+        along = []
+        for chunk in _chunks_along(part, size):
+            (in_region,), (in_chunk,) = overlap((part,), (chunk,))
+            along.append((chunk.start, in_region, in_chunk))
+        axes.append(along)
+    for by_axis in itertools.product(*axes):
+        yield tuple(zip(*by_axis, strict=True))
 
 
 def chunk_counts(region: Region, chunks: tuple[int, ...]) -> list[int]:
     """Return how many chunks a region reaches into, along each axis."""
-    return [-(-p.stop // size) - p.start // size for p, size in zip(region, chunks, strict=True)]
+    return [
+        (p.stop + size - 1) // size - p.start // size
+        for p, size in zip(region, chunks, strict=True)
+    ]
+
+
+def true_runs(mask: Array) -> list[list[int]]:
+    """Return the start and stop of each run of True."""
+    changes = np.flatnonzero(np.diff(np.r_[False, mask, False]))
+    return changes.reshape(-1, 2).tolist()
 
 
 def keys(tree: Tree) -> list[Key]:

@@ -13,17 +13,18 @@ from xgeb.archive.formats import deflate
 from xgeb.arrays import Array, contiguous
 from xgeb.compiled import planes
 
+# HDF5's numbers for the filters.
 DEFLATE = 1
 SHUFFLE = 2
 FLETCHER32 = 3
 BZIP2 = 307
-ZSTD = 32015  # HDF5's numbers for them
-DECODED = {DEFLATE, SHUFFLE}
+ZSTD = 32015
+DECODED = {DEFLATE, SHUFFLE}  # chunks with any other filter are read by the NetCDF library
 
 
 @dataclasses.dataclass(frozen=True)
 class Pipeline:
-    """How the chunks of one variable are stored."""
+    """HDF5's filter pipeline: how the chunks of one variable are stored."""
 
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
@@ -41,16 +42,17 @@ class Pipeline:
             padded[tuple(map(slice, values.shape))] = values
             values = padded
         data = contiguous(values, self.dtype).reshape(-1).view(np.uint8)
-        shuffled = 1
+        byte_planes = 1
         for number, parameters in self.filters:
-            data = _apply(number, parameters, data, shuffled)
-            shuffled = parameters[0] if number == SHUFFLE else shuffled
+            data = _apply(number, parameters, data, byte_planes)
+            if number == SHUFFLE:
+                byte_planes = parameters[0]
         return data
 
     def decode(self, skipped: int, data: Any) -> Array:
         """Return a chunk's values. `skipped` has a bit for each filter that it did not pass."""
         for k, (number, parameters) in reversed(list(enumerate(self.filters))):
-            if skipped >> k & 1:
+            if skipped & (1 << k):
                 continue
             if number == DEFLATE:
                 data = deflate.fast_zlib.decompress(data, bufsize=self.chunk_bytes + 1)
@@ -59,18 +61,19 @@ class Pipeline:
         return np.frombuffer(data, self.dtype).reshape(self.chunks)
 
 
-def _apply(number: int, parameters: tuple[int, ...], data: Any, shuffled: int) -> Any:
+def _apply(number: int, parameters: tuple[int, ...], data: Any, byte_planes: int) -> Any:
     if number == SHUFFLE:
         return _shuffle(np.frombuffer(data, np.uint8), parameters[0])
     if number == FLETCHER32:
         return numcodecs.Fletcher32().encode(data)
     level = parameters[0]
     if number == DEFLATE:
-        return deflate.compress(np.frombuffer(data, np.uint8), level, shuffled)
+        return deflate.compress(np.frombuffer(data, np.uint8), level, byte_planes)
     if number == BZIP2:
         return bz2.compress(data, level)
     if number == ZSTD:
-        return numcodecs.Zstd(int(np.uint32(level).astype(np.int32))).encode(data)
+        signed_level = int(np.uint32(level).astype(np.int32))  # HDF5's parameters are unsigned
+        return numcodecs.Zstd(signed_level).encode(data)
     raise ValueError(f"Cannot write HDF5's filter {number}. Choose another with compress=.")
 
 

@@ -25,6 +25,7 @@ LOCK: Any = NETCDF4_PYTHON_LOCK
 SMALLEST_CHUNK = 1 << 13  # bytes; the library's own loop is faster over smaller ones
 FEW_VALUES = 4096  # such as a file's times, which h5py reads before netCDF4 has opened it
 MOST_CHUNKS = 4096  # that the library is asked for at once: it keeps kilobytes for each
+SPARSE = 4  # declared chunks to each stored one, from which it pays to list the stored ones
 
 
 def _dataset(file: Any, key: Key) -> Any:
@@ -65,28 +66,30 @@ def read(path: Path, key: Key, region: Region) -> Array | None:
 def _read(file: Any, key: Key, region: Region) -> Array | None:
     with LOCK:
         dataset = _dataset(file, key)
-        if not _suits(dataset, region):
+        if not _is_readable(dataset, region):
             return None
         pipeline = _pipeline(dataset)
         stored = dataset.id
-        numbers = {number for number, _ in pipeline.filters}
-        if numbers - filters.DECODED:
+        used_filters = {number for number, _ in pipeline.filters}
+        if not used_filters <= filters.DECODED:
             return None
-        if math.prod(extent(region)) <= FEW_VALUES and pipeline.chunk_bytes < SMALLEST_CHUNK:
-            return dataset[region].astype(pipeline.dtype.newbyteorder("="))
+        native = pipeline.dtype.newbyteorder("=")
+        small_chunks = pipeline.chunk_bytes < SMALLEST_CHUNK
+        if small_chunks and math.prod(extent(region)) <= FEW_VALUES:
+            return dataset[region].astype(native)
         written = _written_if_few(stored, region, pipeline.chunks)
-    if written is None and not (numbers and pipeline.chunk_bytes >= SMALLEST_CHUNK):
+    if written is None and (small_chunks or not used_filters):
         return None
-    out = np.empty(extent(region), pipeline.dtype.newbyteorder("="))
+    out = np.empty(extent(region), native)
     if written is None:
         parts = chunk_parts(region, pipeline.chunks)
     else:
         out[...] = pipeline.fill
         parts = ((_corner(chunk), *overlap(region, chunk)) for chunk in written)
-    for corner, inside, source in parts:
+    for corner, in_region, in_chunk in parts:
         with LOCK:
             skipped, data = stored.read_direct_chunk(corner)
-        out[inside] = pipeline.decode(skipped, data)[source]
+        out[in_region] = pipeline.decode(skipped, data)[in_chunk]
     return out
 
 
@@ -96,16 +99,24 @@ def _written_if_few(stored: Any, region: Region, chunks: tuple[int, ...]) -> lis
     held = stored.get_num_chunks()
     if not held:  # asked for a chunk then, h5py would allocate any size
         return []
-    if declared <= MOST_CHUNKS or declared < 4 * held:
+    if declared <= MOST_CHUNKS or declared < SPARSE * held:
         return None
     corners: list[tuple[int, ...]] = []
     stored.chunk_iter(lambda found: corners.append(found.chunk_offset))
-    every = (tuple(slice(k, k + n) for k, n in zip(c, chunks, strict=True)) for c in corners)
-    return [chunk for chunk in every if min(extent(overlap(region, chunk)[0])) > 0]
+    written = []
+    for corner in corners:
+        chunk = tuple(slice(k, k + size) for k, size in zip(corner, chunks, strict=True))
+        in_region, _ = overlap(region, chunk)
+        if min(extent(in_region)) > 0:
+            written.append(chunk)
+    return written
 
 
-def _suits(dataset: Any, region: Region) -> bool:
-    """Along an unlimited dimension, a variable may be stored shorter than it is declared."""
+def _is_readable(dataset: Any, region: Region) -> bool:
+    """Return whether a dataset holds plain numbers in chunks, throughout the region.
+
+    Along an unlimited dimension, a variable may be stored shorter than it is declared.
+    """
     if dataset.chunks is None or dataset.dtype.kind not in "fiu":
         return False
     is_plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
@@ -115,7 +126,8 @@ def _suits(dataset: Any, region: Region) -> bool:
 def encoded(pipeline: Pipeline, region: Region, values: Array) -> Iterator[Any]:
     """Yield the stored bytes of each chunk of a region that is made of whole chunks."""
     for chunk in chunks_over(region, pipeline.chunks):
-        yield pipeline.encode(values[overlap(region, chunk)[0]])
+        in_region, _ = overlap(region, chunk)
+        yield pipeline.encode(values[in_region])
 
 
 class Writer:
@@ -138,9 +150,8 @@ class Writer:
         return []
 
     def write_encoded(self, key: Key, region: Region, stored: Iterator[Any]) -> None:
-        for chunk, data in zip(
-            chunks_over(region, self.pipelines[key].chunks), stored, strict=True
-        ):
+        chunks = chunks_over(region, self.pipelines[key].chunks)
+        for chunk, data in zip(chunks, stored, strict=True):
             with self._writing():
                 self._datasets[key].id.write_direct_chunk(_corner(chunk), data)
 

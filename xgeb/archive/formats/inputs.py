@@ -12,14 +12,18 @@ from xgeb.archive.formats.data_model import File, zarr_version
 
 PathLike = str | os.PathLike[str]
 
+# The first bytes of each format.
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_OTHER_FORMATS = {  # by their first bytes
+_NETCDF3 = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_ZIP = b"PK\x03\x04"
+_OTHER_FORMATS = {
     (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed. Unpack it first",
     (b"GRIB",): "GRIB. Convert it to NetCDF first",
     (b"\x0e\x03\x13\x01",): "HDF4. Convert it to NetCDF first",
     (b"<!doctype", b"<!DOCTYPE", b"<html", b"<?xml"): "a web page, not the data. Fetch it again",
     (b"version https://git-lfs",): "a pointer of Git LFS, not the data. Run git lfs pull",
 }
+_INSPECTED_BYTES = 4096  # enough for the first line of most tables
 
 
 def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
@@ -28,10 +32,13 @@ def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
     for item in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
         given = os.fspath(item)
         name = str(Path(given).expanduser())
-        matches = (
-            [name] if given and Path(name).exists() else sorted(glob.glob(name, recursive=True))
-        )
-        if not (given and matches):
+        if not given:  # Path would take it for the current directory
+            matches = []
+        elif Path(name).exists():
+            matches = [name]
+        else:
+            matches = sorted(glob.glob(name, recursive=True))
+        if not matches:
             what = "matches no file" if glob.has_magic(name) else "does not exist"
             raise FileNotFoundError(f"{given} {what}. Inputs are local files or Zarr directories.")
         names += matches
@@ -41,13 +48,14 @@ def expand(inputs: PathLike | Iterable[PathLike]) -> list[str]:
 
 
 def open_file(name: str) -> File:
+    """Describe a NetCDF file or a Zarr store, whatever its suffix. Nothing stays open."""
     path = Path(name).resolve()
     if path.is_dir():
         return _open_store(name, path)
     if not path.is_file():
         raise ValueError(f"{name} is not a regular file. Save the data to a file first.")
     with path.open("rb") as file:
-        if file.read(4) == b"PK\x03\x04":
+        if file.read(len(_ZIP)) == _ZIP:
             return _open_zipped(name, path)
         file.seek(0)
         _check_netcdf(name, file, path.stat().st_size)
@@ -75,8 +83,8 @@ def _open_zipped(name: str, path: Path) -> File:
 
 
 def _check_netcdf(name: str, file: BinaryIO, size: int) -> None:
-    start = file.read(4096)
-    if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+    start = file.read(_INSPECTED_BYTES)
+    if start.startswith(_NETCDF3):
         file.seek(0)
         try:
             promised = netcdf3_header.promised_length(file)
@@ -97,7 +105,7 @@ def _is_hdf5(file: BinaryIO, size: int) -> bool:
         file.seek(offset)
         if file.read(len(_HDF5)) == _HDF5:
             return True
-        offset = 2 * offset or 512
+        offset = max(2 * offset, 512)
     return False
 
 
@@ -112,4 +120,6 @@ def _other_format(name: str, start: bytes) -> str:
             "looks like CSV, not NetCDF or Zarr. Convert it with the short pandas recipe under "
             "'CSV files' in docs/archives.md"
         )
-    return f"is {'not NetCDF or Zarr' if start else 'empty'}. Check the file"
+    if not start:
+        return "is empty. Check the file"
+    return "is not NetCDF or Zarr. Check the file"

@@ -12,11 +12,14 @@ import netCDF4
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
-from xgeb.archive.formats.data_model import Group, Key, Tree, Variable
+from xgeb.archive.formats.data_model import Group, Key, Tree, UserType, Variable, true_runs
 from xgeb.archive.formats.hdf5 import LOCK, MOST_CHUNKS
 from xgeb.arrays import Array, Region, cut, extent, replace_at
 
 _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
+# No chunk is read or written twice, so the library's chunk caches would only take memory.
+_READ_CACHE_BYTES = 1 << 20
+_WRITE_CACHE_BYTES = 1 << 10
 
 
 @contextlib.contextmanager
@@ -29,23 +32,28 @@ def _reading(path: Path) -> Iterator[Any]:
 
 
 def _raw(dataset: Any, key: Key) -> Any:
-    variable = (dataset if key[0] == "/" else dataset[key[0]]).variables[key[1]]
+    """Return a variable with netCDF4's own decoding switched off."""
+    path, name = key
+    group = dataset if path == "/" else dataset[path]
+    variable = group.variables[name]
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
     return variable
 
 
 def describe(path: Path) -> Tree:
-    with warnings.catch_warnings(record=True, action="always") as said, _reading(path) as dataset:
+    with warnings.catch_warnings(record=True, action="always") as caught, _reading(path) as dataset:
         # netCDF4 only warns that it leaves a variable out.
-        if lost := [m[1] for warning in said or () if (m := _SKIPPED.search(str(warning.message)))]:
+        matches = [_SKIPPED.search(str(warning.message)) for warning in caught or ()]
+        lost = [match[1] for match in matches if match]
+        if lost:
             raise TypeError(
                 f"{path} holds {', '.join(lost)}, of a type that cannot be read and would be lost, "
                 "such as opaque. Take the other variables out first, as with nccopy -V."
             )
         groups = [dataset]
         tree = {}
-        for group in groups:
+        for group in groups:  # the list grows, so parents come before their children
             groups.extend(group.groups.values())
             tree[group.path] = Group(
                 netcdf_attributes.read(group),
@@ -58,13 +66,13 @@ def describe(path: Path) -> Tree:
 
 def _describe(variable: Any) -> Variable:
     kind = variable.datatype
-    user_type: tuple[Any, ...] | None = None
+    user_type = None
     if isinstance(kind, netCDF4.EnumType):
-        user_type = ("Enum", kind.dtype, kind.name, kind.enum_dict)
+        user_type = UserType("Enum", kind.dtype, kind.name, dict(kind.enum_dict))
     elif isinstance(kind, netCDF4.CompoundType):
-        user_type = ("Compound", kind.dtype, kind.name)
+        user_type = UserType("Compound", kind.dtype, kind.name, {})
     elif isinstance(kind, netCDF4.VLType) and variable.dtype is not str:
-        user_type = ("VL", kind.dtype, kind.name)
+        user_type = UserType("VL", kind.dtype, kind.name, {})
     dtype = np.dtype(object if isinstance(kind, netCDF4.VLType) else variable.dtype)
     chunks = variable.chunking()
     return Variable(
@@ -84,29 +92,36 @@ def _filters(found: dict[str, Any]) -> dict[str, Any]:
         if found.get(name):
             return filters | {"compression": name, "complevel": found["complevel"]}
     # szip and blosc refuse small or incompressible chunks, which the output may have.
-    other = found.get("szip") or found.get("blosc")
-    return filters | ({"compression": "zlib", "complevel": 4, "shuffle": True} if other else {})
+    if found.get("szip") or found.get("blosc"):
+        return filters | {"compression": "zlib", "complevel": 4, "shuffle": True}
+    return filters
 
 
 def read(path: Path, key: Key, region: Region) -> Array:
-    if region and (found := hdf5.read(path, key, region)) is not None:
-        return found
+    """Return a region as it is stored: straight from its chunks, or else through the library."""
+    if region:
+        found = hdf5.read(path, key, region)
+        if found is not None:
+            return found
     with _reading(path) as dataset:
         variable = _raw(dataset, key)
         chunks = variable.chunking()
-        shape = extent(region)
         if not isinstance(chunks, list):
             return _native(variable[region or ...], variable)
-        variable.set_var_chunk_cache(size=1 << 20)  # no chunk is read twice
-        counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
-        if math.prod(counts) <= MOST_CHUNKS:
-            return _native(variable[region], variable)
-        axis = int(np.argmax(counts))
-        step = chunks[axis] * max(MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
-        parts = cut(region[axis].start, region[axis].stop, step)
-        return np.concatenate(
-            [_native(variable[replace_at(region, axis, p)], variable) for p in parts], axis
-        )
+        variable.set_var_chunk_cache(size=_READ_CACHE_BYTES)
+        return _read_in_batches(variable, region, chunks)
+
+
+def _read_in_batches(variable: Any, region: Region, chunks: list[int]) -> Array:
+    """Ask for about MOST_CHUNKS at a time, cutting along the axis that has the most."""
+    counts = [math.ceil(size / chunk) for size, chunk in zip(extent(region), chunks, strict=True)]
+    if math.prod(counts) <= MOST_CHUNKS:
+        return _native(variable[region], variable)
+    axis = int(np.argmax(counts))
+    layers = max(MOST_CHUNKS * counts[axis] // math.prod(counts), 1)
+    parts = cut(region[axis].start, region[axis].stop, layers * chunks[axis])
+    batches = [_native(variable[replace_at(region, axis, part)], variable) for part in parts]
+    return np.concatenate(batches, axis)
 
 
 def _native(values: Any, variable: Any) -> Array:
@@ -137,10 +152,10 @@ class Writer:
             yield
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
-        if values.dtype.kind in "UT" or (values.dtype.kind == "S" and values.itemsize > 1):
-            values = (
-                np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
-            ).astype(object)
+        if values.dtype.kind == "S" and values.itemsize > 1:
+            values = np.char.decode(values, "utf-8")
+        if values.dtype.kind in "UT":
+            values = values.astype(object)
         with self._writing():
             variable = _raw(self._dataset, key)
             if isinstance(variable.datatype, netCDF4.EnumType):
@@ -193,7 +208,7 @@ def _define_variable(target: Any, name: str, variable: Variable) -> None:
         **filters,
     )
     if isinstance(created.chunking(), list):
-        created.set_var_chunk_cache(size=1 << 10)  # chunks are written whole, and once
+        created.set_var_chunk_cache(size=_WRITE_CACHE_BYTES)
     netcdf_attributes.write(created, attrs)
 
 
@@ -203,33 +218,41 @@ def _write_members(variable: Any, region: Region, values: Array) -> None:
     if member.all():
         variable[region or ...] = values
         return
-    for row in np.ndindex(values.shape[:-1]) if region else ():
-        place = tuple(part.start + k for part, k in zip(region, row, strict=False))
-        for start, stop in np.flatnonzero(np.diff(np.r_[False, member[row], False])).reshape(-1, 2):
-            variable[*place, region[-1].start + start : region[-1].start + stop] = values[row][
-                start:stop
-            ]
+    if not region:  # a scalar, which is no member
+        return
+    offset = region[-1].start
+    for row in np.ndindex(values.shape[:-1]):
+        place = tuple(part.start + k for part, k in zip(region[:-1], row, strict=True))
+        for start, stop in true_runs(member[row]):
+            variable[*place, offset + start : offset + stop] = values[row][start:stop]
 
 
-def _compound(group: Any, dtype: np.dtype[Any], name: str) -> Any:
+def _compound(group: Any, dtype: np.dtype[Any], name: str | None) -> Any:
     for field in dtype.names or ():
         if dtype[field].base.names:  # the parts must be defined first
             _compound(group, dtype[field].base, f"{name}_{field}")
     return group.cmptypes.get(name) or group.createCompoundType(dtype, name)
 
 
+def _user_type(group: Any, wanted: UserType) -> Any:
+    if wanted.kind == "Compound":
+        return _compound(group, wanted.dtype, wanted.name)
+    defined = group.enumtypes | group.vltypes
+    if wanted.name in defined:
+        return defined[wanted.name]
+    if wanted.kind == "Enum":
+        return group.createEnumType(wanted.dtype, wanted.name, wanted.members)
+    return group.createVLType(wanted.dtype, wanted.name)
+
+
 def _type(group: Any, name: str, variable: Variable) -> Any:
     dtype = variable.dtype
     if variable.user_type is not None:
-        kind, *definition = variable.user_type
-        if kind == "Compound":
-            return _compound(group, *definition)
-        defined = group.enumtypes | group.vltypes
-        return defined.get(definition[1]) or getattr(group, f"create{kind}Type")(*definition)
+        return _user_type(group, variable.user_type)
     if dtype.kind in "OUT" or (dtype.kind == "S" and dtype.itemsize > 1):
         return str
     if dtype.kind in "cVmM":
         raise TypeError(
             f"NetCDF has no type for {name}, which is {dtype}. Write to a .zarr instead."
         )
-    return {"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype)
+    return {"b1": "i1", "f2": "f4"}.get(dtype.str[1:], dtype)  # NetCDF lacks these two

@@ -13,6 +13,8 @@ from xgeb.cf.missing import marker_names
 from xgeb.cf.packing import RANGES
 
 _RESERVED = ("_NCProperties", "_IsNetcdf4", "_SuperblockVersion", "_Netcdf4", "_Format", "_nczarr")
+_FLOAT32_TOLERANCE = 1e-6  # relative: some roundings of a float32
+# From netcdf.h.
 _NC_GLOBAL = -1
 _NC_STRING = 12
 
@@ -31,7 +33,8 @@ def _type_inquiry() -> Any:
 def _is_string(item: Any, name: str) -> bool:
     kind = ctypes.c_int()
     place = item._varid if isinstance(item, netCDF4.Variable) else _NC_GLOBAL
-    if inquire := _type_inquiry():
+    inquire = _type_inquiry()
+    if inquire:
         inquire(item._grpid, place, name.encode(), ctypes.byref(kind))
     return kind.value == _NC_STRING
 
@@ -57,14 +60,17 @@ def _read(item: Any, name: str) -> Any:
 
 def retyped(attrs: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
     """Give JSON's numbers the variable's type again, where CF and other readers require it."""
-    names = (*marker_names(attrs), *RANGES, "flag_values", "flag_masks")
-    numbers = {name: np.asarray(attrs[name]) for name in names if name in attrs}
-    fitting = "fiu" if dtype.kind == "f" else "iu"
-    with np.errstate(over="ignore"):
-        cast = {name: v.astype(dtype) for name, v in numbers.items() if v.dtype.kind in fitting}
-    return {
-        k: v[()] for k, v in cast.items() if np.allclose(v, numbers[k], 1e-6, 0, equal_nan=True)
-    }
+    fitting_kinds = "fiu" if dtype.kind == "f" else "iu"
+    found = {}
+    for name in (*marker_names(attrs), *RANGES, "flag_values", "flag_masks"):
+        value = np.asarray(attrs.get(name))
+        if value.dtype.kind not in fitting_kinds:
+            continue
+        with np.errstate(over="ignore"):
+            cast = value.astype(dtype)
+        if np.allclose(cast, value, rtol=_FLOAT32_TOLERANCE, atol=0, equal_nan=True):
+            found[name] = cast[()]
+    return found
 
 
 def write(target: Any, attrs: dict[str, Any]) -> None:
@@ -81,7 +87,8 @@ def write(target: Any, attrs: dict[str, Any]) -> None:
 
 
 def _write(target: Any, name: str, value: Any) -> None:
-    kinds = {type(item) for item in (value if isinstance(value, list) else [value])}
+    items = value if isinstance(value, list) else [value]
+    kinds = {type(item) for item in items}
     if kinds & {dict, list, bool, type(None)} or (len(kinds) > 1 and str in kinds):
         value = json.dumps(value)  # Zarr's attributes can be any JSON
     if isinstance(value, String):

@@ -8,8 +8,10 @@ from pathlib import Path
 
 
 def unreadable(path: Path, error: Exception) -> OSError:
+    """Return the error to raise for a file that the library could not read."""
     cause = getattr(error, "strerror", None) or str(error)
-    if (getattr(error, "errno", None) or 0) > 0 and "argument" not in cause:  # the system's own
+    number = getattr(error, "errno", None) or 0
+    if number > 0 and "argument" not in cause:  # the system's own; NetCDF's are negative
         return OSError(f"Cannot read {path}: {cause}.")
     if _is_locked(path):
         return OSError(
@@ -39,7 +41,7 @@ def _is_locked(path: Path) -> bool:
 
 @contextlib.contextmanager
 def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
-    """Name the place. HDF5's own message runs over several lines, and may not."""
+    """Say where writing failed, and why, in place of HDF5's message of several lines."""
     faults: tuple[type[Exception], ...] = (RuntimeError, *others)
     try:
         yield
@@ -59,5 +61,6 @@ def defining(what: str) -> Iterator[None]:
     except RuntimeError as error:
         if "HDF error" in str(error):
             raise
-        advice = "Rename it, or write" if "name" in str(error).lower()[:30] else "Write"
+        cause = str(error).lower()[:30]  # the rest quotes the call, which always has a name
+        advice = "Rename it, or write" if "name" in cause else "Write"
         raise ValueError(f"NetCDF cannot hold {what} ({error}). {advice} to a .zarr.") from None

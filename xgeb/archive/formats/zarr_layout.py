@@ -24,15 +24,17 @@ def definition(name: str, variable: Variable, version: int) -> dict[str, Any]:
     attrs = _enum_attributes(name, variable) | variable.attrs
     dtype = variable.dtype
     fill = attrs.get("_FillValue")
+    codecs = _from_netcdf(variable, version) if variable.codecs is None else variable.codecs
     found = {
         "shape": variable.shape,
         "dtype": str if dtype.kind == "O" else dtype,
         "chunks": variable.chunks or tuple(max(size, 1) for size in variable.shape),
         "fill_value": fill,
-    } | (_from_netcdf(variable, version) if variable.codecs is None else variable.codecs)
+    } | codecs
     if version == 2:
         attrs.pop("_FillValue", None)
-        found["fill_value"] = found["fill_value"] if fill is None else fill
+        if fill is not None:
+            found["fill_value"] = fill
         return found | {"attributes": as_json(attrs | {DIMENSIONS: list(variable.dims)})}
     if fill is not None and dtype.kind in "fS":
         packed = fill if dtype.kind == "S" else struct.pack("<d", fill)
@@ -44,9 +46,9 @@ def _enum_attributes(name: str, variable: Variable) -> dict[str, Any]:
     """Return the meaning of an enum's numbers, in CF's words: one for each."""
     if variable.user_type is None:
         return {}
-    if variable.user_type[0] != "Enum":
+    if variable.user_type.kind != "Enum":
         raise TypeError(f"Zarr has no place for the NetCDF type of {name}. Write to a .nc instead.")
-    members = variable.user_type[3]
+    members = variable.user_type.members
     meanings = [re.sub(r"\s+", "_", member) for member in members]
     return {"flag_values": list(members.values()), "flag_meanings": " ".join(meanings)}
 
@@ -68,15 +70,19 @@ def compressor(filters: dict[str, Any], version: int | None) -> Any:
     name = filters["compression"]
     level = filters["complevel"]
     if version == 3:
-        return (zarr.codecs.ZstdCodec if name == "zstd" else zarr.codecs.GzipCodec)(level=level)
+        codec = zarr.codecs.ZstdCodec if name == "zstd" else zarr.codecs.GzipCodec
+        return codec(level=level)
     return _COMPRESSORS[name](level)
 
 
 def as_json(attrs: dict[str, Any]) -> dict[str, Any]:
-    plain = {
-        k: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for k, v in attrs.items()
-    }
-    return {k: v.decode("latin-1") if isinstance(v, bytes) else v for k, v in plain.items()}
+    return {name: _json_value(value) for name, value in attrs.items()}
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return value.decode("latin-1") if isinstance(value, bytes) else value
 
 
 def shifting_coordinates(tree: Tree) -> dict[Key, Variable]:
@@ -88,8 +94,8 @@ def shifting_coordinates(tree: Tree) -> dict[Key, Variable]:
     for path, group in tree.items():
         listed = " ".join(str(v.attrs.get("coordinates", "")) for v in group.variables.values())
         for name, variable in group.variables.items():
-            single = any(isinstance(variable.attrs.get(k), np.float32) for k in packing.PACKING)
-            if single and (variable.dims == (name,) or name in listed.split()):
+            by_float32 = any(isinstance(variable.attrs.get(k), np.float32) for k in packing.PACKING)
+            if by_float32 and (variable.dims == (name,) or name in listed.split()):
                 found[path, name] = variable
     return found
 
@@ -98,10 +104,12 @@ def unpack(variable: Variable, raw: Array) -> Array:
     """Return the values that xarray decodes from the input."""
     names = (*packing.PACKING, *missing.MARKERS, "_Unsigned")
     attrs = {name: variable.attrs[name] for name in names if name in variable.attrs}
-    return xr.decode_cf(xr.Dataset({"v": ("n", raw.ravel(), attrs)}))["v"].values.reshape(raw.shape)
+    decoded = xr.decode_cf(xr.Dataset({"v": ("n", raw.ravel(), attrs)}))
+    return decoded["v"].values.reshape(raw.shape)
 
 
 def unpacked(variable: Variable) -> Variable:
+    """Return the description of what `unpack` makes of a variable."""
     dtype = unpack(variable, np.zeros(1, variable.dtype)).dtype
     stale = (*packing.PACKING, *missing.marker_names(variable.attrs), "_Unsigned")
     attrs = {k: v for k, v in packing.without_range(variable.attrs).items() if k not in stale}

@@ -41,7 +41,7 @@ def _store(path: Path) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
+def _without_spec_warnings() -> Iterator[None]:
     """Zarr warns of features that its specification lacks, and that xarray uses all the same."""
     with warnings.catch_warnings():
         warnings.filterwarnings(
@@ -62,18 +62,27 @@ def _reading(path: Path) -> Iterator[None]:
 
 def describe(path: Path, top: str = "") -> Tree:
     tree: Tree = {}
-    with _reading(path), _quiet(), _store(path) as store:
+    with _reading(path), _without_spec_warnings(), _store(path) as store:
         groups = [("/", zarr.open_group(store, path=top, mode="r", use_consolidated=False))]
-        for name, group in groups:
+        for name, group in groups:  # the list grows, so parents come before their children
             groups += [(posixpath.join(name, k), child) for k, child in sorted(group.groups())]
             variables = {k: _describe(k, array) for k, array in sorted(group.arrays())}
             tree[name] = Group(_attributes(group), {}, set(), variables)
-            for variable in variables.values():
-                for dim, size in zip(variable.dims, variable.shape, strict=True):
-                    inherited = tree[owner(tree, name, dim)[0]].dims.get(dim)
-                    if inherited != size and tree[name].dims.setdefault(dim, size) != size:
-                        raise ValueError(f"its arrays disagree on the length of {dim!r}")
+            _define_dimensions(tree, name)
     return tree
+
+
+def _define_dimensions(tree: Tree, path: str) -> None:
+    """Zarr has no dimensions. Give a group those of its arrays, unless it inherits them."""
+    group = tree[path]
+    for variable in group.variables.values():
+        for dim, size in zip(variable.dims, variable.shape, strict=True):
+            home, _ = owner(tree, path, dim)
+            if tree[home].dims.get(dim) == size:
+                continue
+            if dim in group.dims:
+                raise ValueError(f"its arrays disagree on the length of {dim!r}")
+            group.dims[dim] = size
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -111,11 +120,15 @@ def _codecs(array: Any) -> dict[str, Any]:
     codecs = {"compressors": array.compressors or None, "fill_value": array.metadata.fill_value}
     if array.filters and array.dtype.kind in "fiu":
         codecs["filters"] = array.filters
-    return codecs | ({"shards": array.shards, "chunks": array.chunks} if array.shards else {})
+    if array.shards:
+        codecs["shards"] = array.shards
+        codecs["chunks"] = array.chunks
+    return codecs
 
 
 def _open(store: Any, top: str, key: Key, mode: Any) -> Any:
-    return zarr.open_array(store, path=posixpath.join(top, key[0].lstrip("/"), key[1]), mode=mode)
+    group, name = key
+    return zarr.open_array(store, path=posixpath.join(top, group.lstrip("/"), name), mode=mode)
 
 
 def read(path: Path, key: Key, region: Region, top: str = "") -> Array:
@@ -135,16 +148,16 @@ class Writer:
     @classmethod
     def create(cls, path: Path, tree: Tree, version: Any) -> "Writer":
         packed = zarr_layout.shifting_coordinates(tree)
-        with _quiet():
+        with _without_spec_warnings():
             for name, group in tree.items():
                 attrs = zarr_layout.as_json(group.attrs)
                 target = zarr.create_group(
-                    path, path=_legal(name).strip("/"), zarr_format=version, attributes=attrs
+                    path, path=_checked_name(name).strip("/"), zarr_format=version, attributes=attrs
                 )
                 for key, stored in group.variables.items():
                     variable = zarr_layout.unpacked(stored) if (name, key) in packed else stored
                     target.create_array(
-                        _legal(key), **zarr_layout.definition(key, variable, version)
+                        _checked_name(key), **zarr_layout.definition(key, variable, version)
                     )
         return cls(path, packed)
 
@@ -164,17 +177,18 @@ class Writer:
         for leftover in self.path.rglob("*.partial"):  # from a worker that died in mid-write
             if leftover.is_file():
                 leftover.unlink()
-        with _quiet():
+        with _without_spec_warnings():
             zarr.consolidate_metadata(self.path)
 
 
 def _files(store: Path, array: Any, region: Region) -> list[Path]:
+    """Return the files of the chunks or shards that reach into a region."""
     cells = chunks_over(region, array.shards or array.chunks)
     indexes = (tuple(p.start // (p.stop - p.start) for p in cell) for cell in cells)
     return [store / array.path / array.metadata.encode_chunk_key(index) for index in indexes]
 
 
-def _legal(name: str) -> str:
+def _checked_name(name: str) -> str:
     if "\\" in name:
         raise ValueError(f"Zarr would read the backslash in {name!r} as a folder. Write to a .nc.")
     return name

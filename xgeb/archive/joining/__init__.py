@@ -1,1 +1,1 @@
-"""Several files as one record."""
+"""Several files as one dataset. `multifile.py` is the place to start."""

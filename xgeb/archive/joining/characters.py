@@ -1,18 +1,19 @@
-"""Character arrays that are only as wide as each file's longest text."""
+"""Character arrays, whose last dimension is only as wide as each file's longest text."""
 
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from xgeb.archive.formats.data_model import File, Key, Tree, keys, owner
+from xgeb.archive.formats.data_model import File, Key, Reader, Tree, keys, owner
 from xgeb.arrays import Array, Region, extent
 
 
 @dataclasses.dataclass(frozen=True)
-class _Padding:
-    read: Callable[[Path, Key, Region], Array]
+class _PaddedReader:
+    """Reads one character array as if it were wider, with zero bytes beyond its stored width."""
+
+    read: Reader
     key: Key
     width: int
 
@@ -20,52 +21,58 @@ class _Padding:
         if key != self.key:
             return self.read(path, key, region)
         padded = np.zeros(extent(region), "S1")
+        start = region[-1].start
         stop = min(region[-1].stop, self.width)
-        if region[-1].start < stop:
-            stored = self.read(path, key, (*region[:-1], slice(region[-1].start, stop)))
+        if start < stop:
+            stored = self.read(path, key, (*region[:-1], slice(start, stop)))
             padded[..., : stored.shape[-1]] = stored
         return padded
 
 
-def widths(tree: Tree) -> set[Key]:
+def width_dimensions(tree: Tree) -> set[Key]:
     """Return the dimensions that only count the characters of texts."""
     last = set()
     others = set()
     for path, name in keys(tree):
         variable = tree[path].variables[name]
         dims = [owner(tree, path, dim) for dim in variable.dims]
-        count = len(dims) - (variable.dtype == "S1")
-        last.update(dims[count:])
-        others.update(dims[:count])
+        if variable.dtype == "S1" and dims:
+            last.add(dims.pop())
+        others.update(dims)
     return last - others
 
 
 def as_text(letters: Array) -> Array:
+    """Join the characters along the last axis."""
     width = letters.shape[-1]
     if not width:
         return np.zeros(letters.shape[:-1], "S1")
     return np.ascontiguousarray(letters).view(f"S{width}")[..., 0]
 
 
-def widen(files: list[File]) -> None:
-    """Let every file's character arrays appear as wide as the widest, and equally named."""
-    for key in set.intersection(*(set(keys(file.tree)) for file in files)):
+def widened(files: list[File]) -> list[File]:
+    """Return views in which each character array is as wide as in the widest file."""
+    for key in keys(files[0].tree):
         parts = [file.variable(key) for file in files]
-        if not all(part.dtype == "S1" and part.dims for part in parts):
-            continue
-        widest = max(parts, key=lambda part: part.shape[-1])
-        dim = widest.dims[-1]
-        width = widest.shape[-1]
-        for file, part in zip(files, parts, strict=True):
-            group = file.tree[owner(file.tree, key[0], dim)[0]]
-            # A dimension that numbers share, or that grows, is no width of text.
-            shared = any(
-                part.dims[-1] in v.dims and v.dtype != "S1"
-                for v in map(file.variable, keys(file.tree))
-            )
-            if part.shape[-1] < width and not shared and dim not in group.unlimited:
-                file.read = _Padding(file.read, key, part.shape[-1])
-                group.dims[dim] = width
-                file.tree[key[0]].variables[key[1]] = dataclasses.replace(
-                    part, dims=(*part.dims[:-1], dim), shape=(*part.shape[:-1], width)
-                )
+        if all(part.dtype == "S1" and part.dims for part in parts):
+            widest = max(parts, key=lambda part: part.shape[-1])
+            files = [_padded(file, key, widest.dims[-1], widest.shape[-1]) for file in files]
+    return files
+
+
+def _padded(file: File, key: Key, dim: str, width: int) -> File:
+    """Return a view in which a character array ends in this dimension, if it was narrower."""
+    variable = file.variable(key)
+    if variable.shape[-1] >= width:
+        return file
+    # A dimension that numbers share, or that grows, is no width of text.
+    home, _ = owner(file.tree, key[0], dim)
+    every = map(file.variable, keys(file.tree))
+    shared = any(variable.dims[-1] in other.dims and other.dtype != "S1" for other in every)
+    if shared or dim in file.tree[home].unlimited:
+        return file
+    wide = dataclasses.replace(
+        variable, dims=(*variable.dims[:-1], dim), shape=(*variable.shape[:-1], width)
+    )
+    reader = _PaddedReader(file.read, key, variable.shape[-1])
+    return file.view(reader, {key: wide}, {(home, dim): width})

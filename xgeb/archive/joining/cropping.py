@@ -1,11 +1,11 @@
-"""A part of the data, chosen by index, for a trial."""
+"""The part of the data that `isel` chooses by index, as for a trial run."""
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
-from xgeb.archive.formats.data_model import File, Key, Tree, keys, owner
+from xgeb.archive.formats.data_model import File, Key, Reader, Tree, keys, owner
 from xgeb.archive.joining import template
 from xgeb.archive.joining.source import Run
 from xgeb.arrays import Array, Region
@@ -34,8 +34,10 @@ def _ragged_dimensions(tree: Tree) -> set[str]:
     found = set()
     for dataset in template.datasets(tree).values():
         for variable in dataset.variables.values():
-            for link in {"sample_dimension", "instance_dimension"} & set(variable.attrs):
-                found |= {str(variable.attrs[link]), *map(str, variable.dims)}
+            for link in ("sample_dimension", "instance_dimension"):
+                if link in variable.attrs:
+                    found.add(str(variable.attrs[link]))
+                    found.update(map(str, variable.dims))
     return found
 
 
@@ -67,25 +69,28 @@ def trim(runs: list[Run], part: slice) -> list[Run]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Shifted:
-    read: Callable[[Path, Key, Region], Array]
+class _CroppedReader:
+    """Reads each variable as if it began at these indexes."""
+
+    read: Reader
     starts: dict[Key, list[int]]
 
     def __call__(self, path: Path, key: Key, region: Region) -> Array:
         pairs = zip(region, self.starts[key], strict=True)
-        return self.read(path, key, tuple(slice(p.start + k, p.stop + k) for p, k in pairs))
+        shifted = tuple(slice(part.start + start, part.stop + start) for part, start in pairs)
+        return self.read(path, key, shifted)
 
 
-def crop(file: File, parts: dict[Key, slice]) -> None:
-    """Let a file appear to hold only these parts of its dimensions."""
+def cropped(file: File, parts: dict[Key, slice]) -> File:
+    """Return a view of a file that holds only these parts of its dimensions."""
     starts = {}
+    variables = {}
     for path, name in keys(file.tree):
         variable = file.variable((path, name))
         sizes = zip(variable.dims, variable.shape, strict=True)
-        region = [parts.get(owner(file.tree, path, dim), slice(0, n)) for dim, n in sizes]
+        region = [parts.get(owner(file.tree, path, dim), slice(0, size)) for dim, size in sizes]
         shape = tuple(part.stop - part.start for part in region)
-        file.tree[path].variables[name] = dataclasses.replace(variable, shape=shape)
+        variables[path, name] = dataclasses.replace(variable, shape=shape)
         starts[path, name] = [part.start for part in region]
-    for (path, name), part in parts.items():
-        file.tree[path].dims[name] = part.stop - part.start
-    file.read = _Shifted(file.read, starts)
+    dims = {dim: part.stop - part.start for dim, part in parts.items()}
+    return file.view(_CroppedReader(file.read, starts), variables, dims)

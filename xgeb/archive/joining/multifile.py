@@ -1,4 +1,9 @@
-"""Several files as one dataset, joined along time."""
+"""Several files as one dataset, joined along time. The joined whole is called the record.
+
+`MultiFileDataset` checks that the files belong together, finds the dimensions along which they
+continue one another, and puts them in order. It then describes the record as if it were one file,
+and gives a `Source` from which to read any variable.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,14 +15,14 @@ import xarray as xr
 from xgeb.archive.formats.data_model import File, Group, Key, Tree, Variable, keys, owner
 from xgeb.archive.joining import (
     characters,
+    common_epoch,
     cropping,
-    dimensions,
+    joined_dimensions,
     ordering,
     single_times,
-    statics,
+    static_variables,
+    step_times,
     template,
-    timeline,
-    times,
 )
 from xgeb.archive.joining.source import Recode, Run, Source
 from xgeb.arrays import Array
@@ -36,30 +41,38 @@ class MultiFileDataset:
     ) -> None:
         self.files = files
         self.first = files[0]
-        self.notes: list[str] = []
-        self._runs: dict[Key, list[Run]] = {}  # by dimension
-        self._retimings: dict[Key, times.Retiming | None] = {}
-        self._clocks: dict[tuple[int, Key], Array] = {}
-        if len(files) > 1 or repeats is not None:
-            self._check_variables()
-            characters.widen(files)
-            if len(files) > 1:
-                single_times.give_dimension(files, self._groups())
-            groups = self._groups()
-            joined = dimensions.find(files, groups, dim)
-            self._check_shapes(set(joined))
-            self._join(joined, repeats, groups)
+        self.notes: list[str] = []  # for the user
+        self._runs: dict[Key, list[Run]] = {}  # by joined dimension
+        self._retimings: dict[Key, common_epoch.Retiming | None] = {}
+        self._cached_times: dict[tuple[File, Key], Array] = {}
+        if len(files) == 1 and repeats is None:
+            return
+        self._check_variables()
+        self._use_views(characters.widened(self.files))
+        if len(files) > 1:
+            self._use_views(single_times.with_time_dimension(self.files, self._groups()))
+        groups = self._groups()
+        joined = joined_dimensions.find(self.files, groups, dim)
+        self._check_shapes(set(joined))
+        self._join(joined, repeats, groups)
 
     def select(self, isel: cropping.Ranges) -> None:
         """Keep only these ranges of the joined record's dimensions."""
         parts = cropping.resolve(isel, self.tree())
-        said = dict.fromkeys(f"{name}={p.start}:{p.stop}" for (_, name), p in parts.items())
-        self.notes.append(f"Only a part of the input: {', '.join(said)}.")
+        ranges = dict.fromkeys(f"{name}={p.start}:{p.stop}" for (_, name), p in parts.items())
+        self.notes.append(f"Only a part of the input: {', '.join(ranges)}.")
         for dim in set(parts) & set(self._runs):
             self._runs[dim] = cropping.trim(self._runs[dim], parts.pop(dim))
-        for file in self.files:
-            cropping.crop(file, parts)
-        self._clocks.clear()
+        self._use_views([cropping.cropped(file, parts) for file in self.files])
+
+    def _use_views(self, views: list[File]) -> None:
+        """Read each file through its view from now on."""
+        view_of = dict(zip(self.files, views, strict=True))
+        self.files = views
+        self.first = view_of[self.first]
+        for dim, runs in self._runs.items():
+            self._runs[dim] = [Run(view_of[run.file], run.start, run.stop) for run in runs]
+        self._cached_times.clear()
 
     def _groups(self) -> dict[str, xr.Dataset]:
         return dimension.with_inherited(template.datasets(self.first.tree))
@@ -67,7 +80,8 @@ class MultiFileDataset:
     def _check_variables(self) -> None:
         first = self.first
         for file in self.files[1:]:
-            if odd := set(keys(first.tree)) ^ set(keys(file.tree)):
+            odd = set(keys(first.tree)) ^ set(keys(file.tree))
+            if odd:
                 raise ValueError(
                     f"{first.name} and {file.name} hold different variables "
                     f"({', '.join(sorted(map(label, odd)))}). Denoise each record by itself."
@@ -80,27 +94,22 @@ class MultiFileDataset:
                         f"The flags of {label(key)} mean different things in {first.name} and "
                         f"{file.name}. Recode one, or denoise each by itself."
                     )
-                times.check_units(first, file, key)
+                common_epoch.check_units(first, file, key)
 
     def _check_shapes(self, joined: set[Key]) -> None:
+        """Refuse variables whose sizes differ along a dimension that is not joined."""
         first = self.first
         for file in self.files[1:]:
             for key in keys(first.tree):
                 a = first.variable(key)
                 b = file.variable(key)
-                sizes = [
-                    [
-                        (d, n)
-                        for d, n in zip(v.dims, v.shape, strict=True)
-                        if owner(first.tree, key[0], d) not in joined
-                    ]
-                    for v in (a, b)
+                fixed = [
+                    axis
+                    for axis, dim in enumerate(a.dims)
+                    if owner(first.tree, key[0], dim) not in joined
                 ]
-                if a.dims != b.dims or sizes[0] != sizes[1]:
-                    shapes = (dict(zip(v.dims, v.shape, strict=True)) for v in (a, b))
-                    raise self._other_grid(
-                        file, f"{label(key)} is {next(shapes)} and {next(shapes)}"
-                    )
+                if a.dims != b.dims or any(a.shape[axis] != b.shape[axis] for axis in fixed):
+                    raise self._other_grid(file, f"{label(key)} is {_sizes(a)} and {_sizes(b)}")
 
     def _other_grid(self, file: File, detail: str) -> ValueError:
         return ValueError(
@@ -110,45 +119,52 @@ class MultiFileDataset:
 
     def _join(
         self,
-        joined: dimensions.Clocks,
+        joined: joined_dimensions.JoinedDimensions,
         repeats: ordering.Repeats | None,
         groups: dict[str, xr.Dataset],
     ) -> None:
+        """Order the files, and find the runs of steps to keep along each joined dimension."""
         self._runs = {dim: [] for dim in joined}
         differing = self._check_statics(groups)  # first, since other places may share their times
-        lines = {dim: self._timeline(clock) for dim, clock in joined.items()}
-        if repeats is not None and not any(lines.values()):
+        times_along = {dim: self._step_times(variables) for dim, variables in joined.items()}
+        if repeats is not None and not any(times_along.values()):
             raise ValueError(f"repeats={repeats!r} needs a time coordinate. Leave it out.")
         given = self.files
         main = next(iter(joined))
-        for (path, name), line in lines.items():
-            if line is None:
+        for (path, name), times in times_along.items():
+            if times is None:
                 self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
                 continue
-            steps = ordering.Steps(given, line)
+            steps = ordering.Steps(given, times)
             self._runs[path, name] = self._kept(steps, name, repeats)
-            if (path, name) == main:  # a record with no times of its own follows this order
+            if (path, name) == main:  # a dimension with no times of its own follows this order
                 self.files = steps.files
         self.first = self._runs[main][0].file
-        if lines[main] is None:
+        if times_along[main] is None:
             self.notes.append(f"{main[1]} has no coordinate: files follow in the order given.")
         for key in differing:
             self.notes.append(
                 f"{label(key)} differs between files; kept that of {self.first.name}."
             )
 
-    def _timeline(self, clock: dimensions.Clock) -> timeline.Timeline | None:
-        """Return the clock that tells the most steps apart."""
-        found = [timeline.of_stamps(self.files, clock.stamps, self._clock)] if clock.stamps else []
-        if clock.variable is not None:
-            found.append(timeline.of_variable(self.files, clock.variable, self._clock))
-        return max(filter(None, found), key=lambda line: line.distinct, default=None)
+    def _step_times(
+        self, variables: joined_dimensions.TimeVariables
+    ) -> step_times.StepTimes | None:
+        """Return the times that tell the most steps apart."""
+        found = []
+        if variables.parts:
+            found.append(step_times.of_parts(self.files, variables.parts, self._stored_times))
+        if variables.coordinate is not None:
+            found.append(
+                step_times.of_variable(self.files, variables.coordinate, self._stored_times)
+            )
+        return max(filter(None, found), key=lambda each: each.distinct, default=None)
 
-    def _clock(self, file: File, key: Key) -> Array:
+    def _stored_times(self, file: File, key: Key) -> Array:
         """Return stored times, which are needed more than once; a copy, for decoding in place."""
-        if (id(file), key) not in self._clocks:
-            self._clocks[id(file), key] = file.values(key)
-        return self._clocks[id(file), key].copy()
+        if (file, key) not in self._cached_times:
+            self._cached_times[file, key] = file.values(key)
+        return self._cached_times[file, key].copy()
 
     def _kept(self, steps: ordering.Steps, dim: str, repeats: ordering.Repeats | None) -> list[Run]:
         if repeats is None:
@@ -170,15 +186,17 @@ class MultiFileDataset:
         """Refuse different grids, and return the other static variables that differ."""
         differing = []
         for key in keys(self.first.tree):
-            if self._axis(key) is None and (
-                other := statics.first_to_differ(self.first, self.files, key)
-            ):
-                if statics.locates(key[1], groups[key[0]]):
+            if self._axis(key) is not None:
+                continue
+            other = static_variables.first_to_differ(self.first, self.files, key)
+            if other is not None:
+                if static_variables.is_location(key[1], groups[key[0]]):
                     raise self._other_grid(other, f"the values of {label(key)} differ")
                 differing.append(key)
         return differing
 
     def _axis(self, key: Key) -> int | None:
+        """Return the axis along which a variable is joined; None for a static one."""
         dims = [owner(self.first.tree, key[0], dim) for dim in self.first.variable(key).dims]
         return next((axis for axis, dim in enumerate(dims) if dim in self._runs), None)
 
@@ -192,20 +210,22 @@ class MultiFileDataset:
         """Return the variable as each contributing file describes it."""
         return [run.file.variable(key) for run in self._runs_of(key)]
 
-    def retiming(self, key: Key) -> times.Retiming | None:
+    def retiming(self, key: Key) -> common_epoch.Retiming | None:
         """Return the units that a variable's times are brought to, if the files' own differ."""
         if key not in self._retimings:
-            files = list({id(run.file): run.file for run in self._runs_of(key)}.values())
-            self._retimings[key] = times.retiming(files, key, self._clock)
+            files = list(dict.fromkeys(run.file for run in self._runs_of(key)))
+            self._retimings[key] = common_epoch.find(files, key, self._stored_times)
         return self._retimings[key]
 
     def retimed(self, key: Key) -> Source | None:
+        """Return the variable in those units, or None if the files agree on theirs."""
         found = self.retiming(key)
         return None if found is None else self._source(key, found.dtype, found.recoder)
 
     def decoded(self, key: Key, check_range: bool = True) -> Source:
         """Return the variable in physical units, as floats."""
-        if (found := self.retiming(key)) is not None:
+        found = self.retiming(key)
+        if found is not None:
             found = dataclasses.replace(found, whole=False)
             return self._source(key, found.dtype, found.recoder)
         dtype = np.result_type(*(packing.unpacked_type(p.attrs, p.dtype) for p in self.parts(key)))
@@ -214,14 +234,15 @@ class MultiFileDataset:
     def stored(self, key: Key, marker: Any = None) -> Source:
         """Return the variable as it is stored, but for `marker` in place of each file's own."""
 
-        def remark(file: File) -> Recode | None:
-            part = file.variable(key)
-            source = f"{label(key)} in {file.name}"
+        def replacer(file: File) -> Recode | None:
             if marker is None:
                 return None
-            return missing.Remarker(part.attrs, part.prefilled, marker, source)
+            part = file.variable(key)
+            description = f"{label(key)} in {file.name}"
+            return missing.FillValueReplacer(part.attrs, part.prefilled, marker, description)
 
-        return self._source(key, np.result_type(*(p.dtype for p in self.parts(key))), remark)
+        dtype = np.result_type(*(part.dtype for part in self.parts(key)))
+        return self._source(key, dtype, replacer)
 
     def _source(
         self, key: Key, dtype: np.dtype[Any], recode: Callable[[File], Recode | None]
@@ -249,3 +270,7 @@ class MultiFileDataset:
             variables = {name: self.described((path, name)) for name in group.variables}
             tree[path] = Group(dict(group.attrs), group.dims | lengths, group.unlimited, variables)
         return tree
+
+
+def _sizes(variable: Variable) -> dict[str, int]:
+    return dict(zip(variable.dims, variable.shape, strict=True))

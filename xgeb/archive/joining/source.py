@@ -1,4 +1,4 @@
-"""One variable across all the files that hold a part of it."""
+"""Reading one variable from all the files that hold a part of it."""
 
 import dataclasses
 import math
@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.data_model import File, Key, Variable, chunk_counts
+from xgeb.archive.formats.data_model import File, Key, Reader, Variable, chunk_counts, whole
 from xgeb.arrays import Array, Region, extent, fit_shape, replace_at
 
-RUN = 1 << 16  # values; unchunked storage is read in runs about this long
+UNCHUNKED_READ = 1 << 16  # values; unchunked storage is read as if it had chunks of this many
 SLAB = 1 << 17  # values that are decoded at once, so that the temporary arrays stay in the cache
 LOOKUP = 1 << 16  # bytes that could be inflated in the time that it takes to find a chunk
 
-Recode = Callable[[Array], Array]
+Recode = Callable[[Array], Array]  # from a file's stored values to those of the record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Run:
 class Piece:
     """Steps start:stop of the whole, which are a file's steps from `offset` on."""
 
-    read: Callable[[Path, Key, Region], Array]
+    read: Reader
     path: Path
     start: int
     stop: int
@@ -60,6 +60,7 @@ class Source:
         dtype: np.dtype[Any],
         recode: Callable[[File], Recode | None],
     ) -> "Source":
+        """Lay runs end to end along an axis. `recode` says how to convert each file's values."""
         pieces = []
         start = 0
         for run in runs:
@@ -96,16 +97,18 @@ class Source:
         return dataclasses.replace(self, pieces=touched)
 
     def affordable(self, region: Region, most: int, axis: int | None = None) -> Region:
-        """Halve a region until its chunks hold about `most` bytes: along `axis` only at last."""
+        """Halve a region until its chunks hold about `most` bytes. `axis` is halved last."""
         chunks = self.chunks
-        while True:
+        most_chunks = max(most // (self.chunk_bytes + LOOKUP), 1)
+        counts = chunk_counts(region, chunks)
+        while math.prod(counts) > most_chunks:
+            divisible = [k for k, count in enumerate(counts) if count > 1]
+            others = [k for k in divisible if k != axis]
+            halved = max(others or divisible, key=counts.__getitem__)
+            part = region[halved]
+            region = replace_at(region, halved, slice(part.start, (part.start + part.stop) // 2))
             counts = chunk_counts(region, chunks)
-            if math.prod(counts) <= max(most // (self.chunk_bytes + LOOKUP), 1):
-                return region
-            k = max(range(len(counts)), key=lambda k: (counts[k] > 1, k != axis, counts[k]))
-            region = replace_at(
-                region, k, slice(region[k].start, (region[k].start + region[k].stop) // 2)
-            )
+        return region
 
     def read(self, region: Region) -> Array:
         pieces = self.within(region).pieces
@@ -118,12 +121,12 @@ class Source:
             start = max(wanted.start, piece.start)
             stop = min(wanted.stop, piece.stop)
             shift = piece.offset - piece.start
-            values = self._read(piece, replace_at(region, axis, slice(start + shift, stop + shift)))
-            if out is None:
+            in_file = replace_at(region, axis, slice(start + shift, stop + shift))
+            values = self._read(piece, in_file)
+            if out is None:  # a single piece needs no copy
                 return values
-            out[(slice(None),) * axis + (slice(start - wanted.start, stop - wanted.start),)] = (
-                values
-            )
+            along = slice(start - wanted.start, stop - wanted.start)
+            out[replace_at(whole(out.shape), axis, along)] = values
         assert out is not None
         return out
 
@@ -132,8 +135,8 @@ class Source:
         if piece.recode is None:
             return raw.astype(self.dtype, copy=False)
         flat = raw.reshape(-1)
-        out = flat if flat.dtype == self.dtype and flat.flags.writeable else None
-        out = np.empty(flat.size, self.dtype) if out is None else out
+        in_place = flat.dtype == self.dtype and flat.flags.writeable
+        out = flat if in_place else np.empty(flat.size, self.dtype)
         for start in range(0, flat.size, SLAB):
             out[start : start + SLAB] = piece.recode(flat[start : start + SLAB])
         return out.reshape(raw.shape)
@@ -146,5 +149,6 @@ def _chunk_bytes(variable: Variable) -> int:
 
 def _disk_chunks(variable: Variable) -> tuple[int, ...]:
     if variable.chunks is None:
-        return tuple(fit_shape(variable.shape, RUN))
-    return tuple(max(min(pair), 1) for pair in zip(variable.chunks, variable.shape, strict=True))
+        return tuple(fit_shape(variable.shape, UNCHUNKED_READ))
+    pairs = zip(variable.chunks, variable.shape, strict=True)
+    return tuple(max(min(chunk, size), 1) for chunk, size in pairs)

@@ -16,19 +16,19 @@ from xgeb.cf import non_cf_times, packing, time_variables
 def datasets(tree: Tree, values: Callable[[Key], Array] | None = None) -> dict[str, xr.Dataset]:
     """Return each group. Only what orders or divides the samples gets its `values`."""
     variables: dict[Key, xr.Variable] = {}
-    widths = characters.widths(tree)
+    widths = characters.width_dimensions(tree)
     for path, name in keys(tree):
         stored = tree[path].variables[name]
         # xarray cannot hold a repeated dimension, or a scalar with a dimension's name.
-        if len(set(stored.dims)) < len(stored.dims) or (
-            not stored.dims and name in tree[path].dims
-        ):
+        repeats_dimension = len(set(stored.dims)) < len(stored.dims)
+        if repeats_dimension or (not stored.dims and name in tree[path].dims):
             continue
         is_text = bool(stored.dims) and owner(tree, path, stored.dims[-1]) in widths
         variable = _empty(stored, is_text)
         if values is not None and _is_structural(name, variable):
             data = values((path, name))
-            data = characters.as_text(data) if is_text else data
+            if is_text:
+                data = characters.as_text(data)
             variable = xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
         variables[path, name] = variable
     return {path: _dataset(tree, path, variables) for path in tree}
@@ -36,26 +36,28 @@ def datasets(tree: Tree, values: Callable[[Key], Array] | None = None) -> dict[s
 
 def _empty(stored: Variable, is_text: bool) -> xr.Variable:
     """Describe a variable as xarray does once it has unpacked it, and joined its characters."""
-    kept = len(stored.dims) - is_text
-    shape = stored.shape[:kept]
+    dims = stored.dims[:-1] if is_text else stored.dims
+    shape = stored.shape[: len(dims)]
     dtype = stored.dtype
     attrs = {k: v for k, v in stored.attrs.items() if k not in packing.PACKING}
     encoding: dict[str, Any] = {k: v for k, v in stored.attrs.items() if k in packing.PACKING}
-    if stored.user_type is not None and stored.user_type[0] == "Enum":
-        dtype = np.dtype(dtype, metadata={"enum": stored.user_type[3]})
+    if stored.user_type is not None and stored.user_type.kind == "Enum":
+        dtype = np.dtype(dtype, metadata={"enum": stored.user_type.members})
     data = dsa.empty(shape, dtype=stored.dtype, chunks=tuple((size,) for size in shape))
-    return xr.Variable(stored.dims[:kept], data, attrs, encoding | {"dtype": dtype})
+    return xr.Variable(dims, data, attrs, encoding | {"dtype": dtype})
 
 
 def _is_structural(name: str, variable: xr.Variable) -> bool:
+    """Return whether a variable orders the samples, or divides them into series."""
     divides = {"sample_dimension", "instance_dimension", "cf_role"} & set(variable.attrs)
     if variable.ndim != 1:
         return False
-    tells_time = non_cf_times.role(name, variable) or time_variables.is_time(variable)
+    tells_time = non_cf_times.time_part(name, variable) or time_variables.is_time(variable)
     return variable.dims == (name,) or bool(divides or tells_time)
 
 
 def _dataset(tree: Tree, path: str, variables: dict[Key, xr.Variable]) -> xr.Dataset:
+    """Return a group's variables, with the coordinates that it inherits."""
     own = {name: v for (group, name), v in variables.items() if group == path}
     dims = {str(dim) for variable in own.values() for dim in variable.dims}
     found = {dim: own.get(dim, variables.get(owner(tree, path, dim))) for dim in sorted(dims)}

@@ -154,7 +154,7 @@ def test_unlike_flags_are_refused():
 
 
 def test_a_grid_is_compared_to_its_last_value_however_large(monkeypatch):
-    monkeypatch.setattr("xgeb.archive.joining.statics.COMPARED", 4)
+    monkeypatch.setattr("xgeb.archive.joining.static_variables.COMPARED", 4)
     lat = np.arange(35.0).reshape(5, 7)
     same, moved = ({"lat": (("row", "column"), v, {})} for v in (lat, lat + (lat == 34)))
     with pytest.raises(ValueError, match="different grids: the values of lat"):

@@ -22,7 +22,7 @@ class Retiming:
     key: Key
     units: TimeUnits
     whole: bool  # int64, or else float64
-    grain: int
+    grain: int  # the parts of a step that floats are rounded to, or 0
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -35,8 +35,9 @@ class Retiming:
 
 
 def _bounds(file: File, key: Key) -> list[Key]:
+    """Return the variables that hold a coordinate's bounds."""
     attrs = file.variable(key).attrs
-    (path, name) = key
+    path, name = key
     named = [str(attrs.get("bounds")), str(attrs.get("climatology"))]
     named += [f"{name}_bnds", f"{name}_bounds"]
     return [(path, n) for n in dict.fromkeys(named) if n in file.tree[path].variables]
@@ -56,9 +57,8 @@ def units_of(file: File, key: Key) -> TimeUnits:
     """Return a variable's units and calendar. Bounds inherit those, and an epoch that they lack."""
     inherited = file.variable(_parent(file, key)).attrs
     own = file.variable(key).attrs
-    if time_variables.has_time_units(inherited.get("units")) and not time_variables.has_time_units(
-        own.get("units")
-    ):
+    parent_has_epoch = time_variables.has_time_units(inherited.get("units"))
+    if parent_has_epoch and not time_variables.has_time_units(own.get("units")):
         return TimeUnits.of(inherited)
     return TimeUnits.of(inherited | own)
 
@@ -81,7 +81,7 @@ def check_units(first: File, file: File, key: Key) -> None:
     raise ValueError(f"{problem}. Convert one, or denoise each by itself.")
 
 
-def retiming(files: list[File], key: Key, values: Values) -> Retiming | None:
+def find(files: list[File], key: Key, values: Values) -> Retiming | None:
     """Return how a variable's times come to the first file's epoch; None if they all have it."""
     first = units_of(files[0], key)
     if not first.counts_time:
@@ -92,19 +92,23 @@ def retiming(files: list[File], key: Key, values: Values) -> Retiming | None:
     family = [key]
     if units_of(files[0], parent) == first:  # a coordinate and its bounds keep one unit
         family = [parent, *_bounds(files[0], parent)]
-    small = len(files[0].variable(family[0]).dims) == 1
+    small = len(files[0].variable(family[0]).dims) == 1  # so it is cheap to read every value
     parts = [
         (units_of(file, member), _floats(file, member, values) if small else None)
         for member in family
         for file in files
     ]
     units, grain = time_units.common_units(parts)
-    whole = all(time_units.is_whole(v.attrs, v.dtype) for v in (f.variable(key) for f in files))
-    whole |= units.is_tiny or (small and grain == 1)  # xarray rounds large counts in floats
-    return Retiming(key, units, whole, grain * small)
+    if not small:
+        grain = 0
+    variables = [file.variable(key) for file in files]
+    integers = all(time_units.is_whole(v.attrs, v.dtype) for v in variables)
+    whole = integers or units.is_tiny or grain == 1  # xarray rounds large counts in floats
+    return Retiming(key, units, whole, grain)
 
 
 def _floats(file: File, key: Key, values: Values) -> Array | None:
+    """Return a variable's decoded times, or None if they are integers."""
     variable = file.variable(key)
     if time_units.is_whole(variable.attrs, variable.dtype):
         return None
