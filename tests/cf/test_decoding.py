@@ -46,6 +46,7 @@ def stored_variables(draw):
     return raw, attrs, len(names)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:variable .* has multiple fill values")
 @settings(max_examples=80)
 @given(stored_variables())

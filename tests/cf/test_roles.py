@@ -105,6 +105,7 @@ def denoised(dataset):
     return {name for name in dataset if "xgeb" in dataset[name].attrs}
 
 
+@pytest.mark.slow
 def test_only_measurements_are_denoised_and_the_run_says_what_all_else_is(tmp_path, capsys):
     station().to_netcdf(tmp_path / "in.nc")
     xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")

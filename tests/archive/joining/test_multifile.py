@@ -101,6 +101,7 @@ def test_files_that_do_not_belong_together_are_named(first, second, message):
     assert all(name in str(caught.value) for name in ("a.nc", "b.nc"))
 
 
+@pytest.mark.slow
 def test_real_records(real_data):
     with pytest.raises(ValueError, match=r"part1.nc and .*part2.nc repeat 1 time step: 2099-12-16"):
         xgeb.denoise_files(real_data / "*hadgem2*", "out.nc")

@@ -28,6 +28,7 @@ def write(step, suffix="nc"):
     return f"step*.{suffix}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "suffix"),
     [
@@ -42,6 +43,7 @@ def test_what_changes_gets_the_dimension_and_the_rest_stays(step, suffix):
     xr.testing.assert_equal(xr.load_dataset("out.nc"), whole().geb.denoise())
 
 
+@pytest.mark.slow
 def test_a_forecast_follows_its_valid_time():
     def step(dataset, k):
         dataset = dataset.drop_vars("time_bnds").rename(time="valid_time")
@@ -62,6 +64,7 @@ def test_a_time_may_be_text():
     assert_array_equal(xr.load_dataset("out.nc").x, whole().x.geb.denoise())
 
 
+@pytest.mark.slow
 def test_a_moving_grid_and_a_step_given_twice_are_refused():
     with pytest.raises(ValueError, match="different grids: the values of lat"):
         xgeb.denoise_files(write(lambda d, k: d.assign_coords(lat=d.lat + k)), "out.nc")

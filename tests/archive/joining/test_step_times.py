@@ -39,6 +39,7 @@ STEPS = ["days", "Hours", "minutes", "second", "milliseconds", "nanoseconds"]
 UNITS = st.builds("{} since {}".format, st.sampled_from(STEPS), st.sampled_from(EPOCHS))
 
 
+@pytest.mark.slow
 @given(UNITS, UNITS, st.sampled_from(["i4", "i8", "f8"]))
 def test_times_and_their_bounds_decode_as_those_of_the_inputs(first, second, dtype):
     parts = []
