@@ -15,6 +15,7 @@ print(weighted_sigma(np.arange(9.0), np.array([0]), np.array([9]), np.array([0])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beside_the_source", [True, False])
 def test_an_upgrade_takes_effect_and_leaves_no_old_files(beside_the_source, tmp_path):
     site = tmp_path / "site"

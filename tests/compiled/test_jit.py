@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 DENOISE = """
 import numpy as np, xarray as xr, xgeb
 x = xr.DataArray(np.random.default_rng(0).normal(size=(500, 64)), dims=("time", "cell"))
@@ -25,6 +27,7 @@ def finish(process):
     return output.strip()
 
 
+@pytest.mark.slow
 def test_import_and_help_load_no_compiler():
     code = """
 import sys, xarray
@@ -38,10 +41,12 @@ except SystemExit:
     assert finish(start(code)).endswith("set()")
 
 
+@pytest.mark.slow
 def test_dask_threads_work_under_numbas_workqueue_layer():
     assert float(finish(start(DENOISE, NUMBA_THREADING_LAYER="workqueue"))) < 0.25
 
 
+@pytest.mark.slow
 def test_workers_may_start_together_on_a_cold_cache(tmp_path):
     code = """
 import numpy as np
@@ -58,6 +63,7 @@ for dtype in {!r}:
     assert [path.name.endswith(".1.nbc") for path in tmp_path.rglob("*.nbc")] == [True, True]
 
 
+@pytest.mark.slow
 def test_it_works_where_no_cache_can_be_written():
     # Permissions do not bind root, so refuse at the step that Numba probes a folder with.
     refuse = """
@@ -69,6 +75,7 @@ tempfile.TemporaryFile = refuse
     assert finish(start(refuse + SHRINK)) == "0.0"
 
 
+@pytest.mark.slow
 def test_a_kernel_gives_the_same_bits_fresh_and_from_the_cache(tmp_path):
     code = """
 import numpy as np

@@ -1,4 +1,4 @@
-"""Lines against NumPy, and above all at the ends of arrays."""
+"""SIMD vectors against NumPy, and above all at the ends of arrays."""
 
 import gc
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xgeb.compiled import planes, simd
+from xgeb.compiled import simd
 from xgeb.compiled.jit import kernel
 from xgeb.compiled.simd import VECTOR, load, load_upto, store, store_upto
 
@@ -44,11 +44,11 @@ def logarithms(x, logs, back):
 
 @FLOATS
 def test_nothing_past_a_stop_is_read_or_written(dtype):
-    source, places = np.arange(1, 65, dtype=dtype), np.arange(64)
+    source, indices = np.arange(1, 65, dtype=dtype), np.arange(64)
     for stop in range(64):
         padded, cut = np.empty(VECTOR, dtype), np.zeros(64, dtype)
         move(source, 21, stop, -1.0, padded, cut)
-        inside = (places >= 21) & (places < min(stop, 21 + VECTOR))
+        inside = (indices >= 21) & (indices < min(stop, 21 + VECTOR))
         assert_array_equal(padded, np.where(inside, source, -1)[21 : 21 + VECTOR])
         assert_array_equal(cut, source * inside)
 
@@ -68,11 +68,13 @@ def test_arithmetic_is_numpys(dtype):
     assert_allclose(out, expected, atol=200 * np.finfo(dtype).eps)
 
 
-def test_a_blur_is_a_convolution_in_the_dealt_order():
+def test_a_blur_is_a_convolution_in_the_interleaved_order():
     values, taps = np.split(np.random.default_rng(0).random(simd.WIDE + 7), [simd.WIDE])
-    dealt = values[simd.INTERLEAVED]
-    blur(tuple(taps), dealt)
-    assert_allclose(dealt, np.convolve(values, np.r_[taps[:0:-1], taps], "same")[simd.INTERLEAVED])
+    interleaved = values[simd.INTERLEAVED]
+    blur(tuple(taps), interleaved)
+    assert_allclose(
+        interleaved, np.convolve(values, np.r_[taps[:0:-1], taps], "same")[simd.INTERLEAVED]
+    )
 
 
 def test_the_rough_logarithm_is_close_and_unbiased():
@@ -82,17 +84,6 @@ def test_the_rough_logarithm_is_close_and_unbiased():
     assert abs(logs - np.log(x)).max() < 0.04
     assert abs(np.mean(logs - np.log(x))) < 1e-3
     assert_allclose(back, x, rtol=1e-4)
-
-
-@pytest.mark.parametrize("size", [2, 4, 8])
-def test_planes_hold_the_bytes_from_the_lowest(size):
-    data = np.random.default_rng(0).integers(0, 256, (1001, size), np.uint8)
-    values, parted = data.view(f"<u{size}").ravel(), np.empty((size, 1001), np.uint8)
-    planes.split(values, parted)
-    assert_array_equal(parted, data.T)
-    joined = np.zeros_like(values)
-    planes.join(parted, joined)
-    assert_array_equal(joined, values)
 
 
 @pytest.mark.parametrize("collecting", [True, False])

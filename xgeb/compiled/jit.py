@@ -22,8 +22,8 @@ ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once mo
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels are serial: Dask supplies the threads, and Numba's own would abort under them.
-# "nnan" turns a minimum into one instruction, but makes every test for NaN false: whatever can
-# meet a gap must be strict.
+# "nnan" turns a minimum into one instruction, but makes every test for NaN false: a function
+# that can meet a NaN must be compiled as strict, without fast math.
 _FLAGS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -35,13 +35,28 @@ _STRICT = _FLAGS | {"fastmath": False}
 # kernel's copy once that is cached. Unless strict, the two may add in different orders.
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
+PACKAGE = Path(__file__).parents[1]
+# Imports point down, so no kernel is built from these upper layers.
+WITHOUT_KERNELS = {
+    "accessor",
+    "api",
+    "archive",
+    "cf",
+    "chunked",
+    "cli",
+    "labelled",
+    "options",
+    "plotting",
+    "theory",
+    "workers",
+}
 
 _LOCK = threading.Lock()
 
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    """Take turns, and pause the garbage collector, which would add a seventh to the time."""
+    """Compile one kernel at a time, without the garbage collector, which adds a seventh."""
     with _LOCK:
         collecting = gc.isenabled()
         gc.disable()
@@ -118,15 +133,8 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_FLAGS)(function))
 
 
-PACKAGE = Path(__file__).parents[1]
-# Imports point down, so no kernel is built from these upper layers.
-WITHOUT_KERNELS = {
-    *("accessor", "api", "archive", "cf", "chunked", "cli"),
-    *("labelled", "options", "plotting", "theory", "workers"),
-}
-
-
 def _fingerprint() -> str:
+    """Return a hash of every source file that a kernel may be built from."""
     digest = hashlib.sha256()
     for path in sorted(PACKAGE.rglob("*.py")):
         name = path.relative_to(PACKAGE).with_suffix("")

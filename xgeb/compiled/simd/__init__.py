@@ -1,7 +1,10 @@
-"""Lines of 16 floats, as a Numba type: arithmetic on one is arithmetic on all its places.
+"""SIMD vectors of 16 floats, as a Numba type: arithmetic on one acts on all its lanes at once.
 
-LLVM maps a line onto the vector registers that the processor has. Left to itself, it runs the
-filters over ten times slower, ends every short loop in scalar code, and takes longer to compile.
+LLVM maps a vector onto the registers that the processor has. Left to vectorise by itself, it runs
+the filters over ten times slower, ends every short loop in scalar code, and compiles for longer.
+
+Each operation is a Numba intrinsic: a function that is given the types of its arguments, and
+returns a signature and an `emit` function, which writes the LLVM instructions.
 """
 
 from xgeb.compiled.simd.access import (

@@ -1,6 +1,6 @@
-"""Between lines and arrays. Nothing checks bounds, and every array's last axis is contiguous.
+"""Loads and stores of SIMD vectors. Nothing checks bounds, and a last axis must be contiguous.
 
-`load` and `store` need room to the end of the line. Their `_upto` forms touch nothing past a stop.
+`load` and `store` need room for a whole vector. Their `_upto` forms touch nothing past a stop.
 """
 
 from typing import Any
@@ -12,16 +12,31 @@ from numba.extending import intrinsic
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper
-from xgeb.compiled.simd.vector import REGISTER_BITS, VECTOR, WIDE, WORD, Vector, call, cast, suffix
+from xgeb.compiled.simd.vector import (
+    FUSED,
+    INT32,
+    VECTOR,
+    WIDE,
+    Vector,
+    call_llvm,
+    cast,
+    llvm_suffix,
+    register_bits,
+)
+
+CACHE_LINE_BITS = 512
+# Four sums side by side hide the latency of each multiply and add, and leave registers free.
+UNROLLED_BITS = 4 * register_bits()
 
 
-def address(context: Any, builder: Any, line: Vector, kind: Any, array: Any, *index: Any) -> Any:
+def address(context: Any, builder: Any, vector: Vector, kind: Any, array: Any, *index: Any) -> Any:
+    """Return a pointer to the vector at array[index]. `kind` is the array's Numba type."""
     made = context.make_array(kind)(context, builder, array)
     pointer = cgutils.get_item_pointer(context, builder, kind, made, index)
-    return builder.bitcast(pointer, context.get_value_type(line).as_pointer())
+    return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
 
 
-def rows(context: Any, builder: Any, kind: Any, array: Any, i: Any, j: Any) -> list[Any]:
+def row_pointers(context: Any, builder: Any, kind: Any, array: Any, i: Any, j: Any) -> list[Any]:
     """Return the addresses of array[i : i + 16, j]."""
     stride = builder.extract_value(context.make_array(kind)(context, builder, array).strides, 0)
     found = [address(context, builder, Vector(kind.dtype), kind, array, i, j)]
@@ -30,11 +45,11 @@ def rows(context: Any, builder: Any, kind: Any, array: Any, i: Any, j: Any) -> l
     return found
 
 
-def _loading(line: Vector, array: Any) -> Any:
+def _loading(vector: Vector, array: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, line, array, *args), align=1)
+        return builder.load(address(context, builder, vector, array, *args), align=1)
 
-    return line(array, types.intp), emit
+    return vector(array, types.intp), emit
 
 
 @intrinsic
@@ -50,130 +65,146 @@ def load_wide(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, line: Any) -> Any:
-    """Write a line of any length from array[start] on."""
+def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write a vector of any length from array[start] on."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        builder.store(args[2], address(context, builder, line, array, *args[:2]), align=1)
+        builder.store(args[2], address(context, builder, vector, array, *args[:2]), align=1)
 
-    return (types.void(array, types.intp, line), emit) if line.dtype == array.dtype else None
+    if vector.dtype != array.dtype:
+        return None
+    return types.void(array, types.intp, vector), emit
 
 
-def _first(builder: Any, count: Any) -> Any:
-    """Return the mask of the first `count` places, which are fewer than 16."""
+def _mask(builder: Any, count: Any) -> Any:
+    """Return the mask of the first `count` lanes, which are fewer than 16."""
     count = builder.select(builder.icmp_signed(">", count, count.type(0)), count, count.type(0))
-    bits = builder.sub(builder.shl(WORD(1), builder.trunc(count, WORD)), WORD(1))
-    return builder.bitcast(
-        builder.trunc(bits, ir.IntType(VECTOR)), ir.VectorType(ir.IntType(1), VECTOR)
-    )
+    bits = builder.sub(builder.shl(INT32(1), builder.trunc(count, INT32)), INT32(1))
+    mask_type = ir.VectorType(ir.IntType(1), VECTOR)
+    return builder.bitcast(builder.trunc(bits, ir.IntType(VECTOR)), mask_type)
 
 
-def _move(builder: Any, start: Any, stop: Any, whole: Any, masked: Any) -> None:
-    """Mask only the last line. A branch is cheaper than a mask, even where masks are native."""
+def _whole_or_masked(builder: Any, start: Any, stop: Any, whole: Any, masked: Any) -> None:
+    """Mask only the last vector. A branch is cheaper than a mask, even where masks are native."""
     fits = builder.icmp_signed("<=", start, builder.sub(stop, stop.type(VECTOR)))
     with builder.if_else(fits, likely=True) as (full, last):
         with full:
             whole()
         with last:
-            masked(_first(builder, builder.sub(stop, start)))
+            masked(_mask(builder, builder.sub(stop, start)))
 
 
 @intrinsic
 def load_upto(_: Any, array: Any, start: Any, stop: Any, fill: Any) -> Any:
-    """Return the line at array[start], with `fill` in the places from `stop` on."""
-    line = Vector(array.dtype)
+    """Return the vector at array[start], with `fill` in the lanes from `stop` on."""
+    vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pointer = address(context, builder, line, array, *args[:2])
-        others = cast(context, builder, args[3], fill, line)
+        pointer = address(context, builder, vector, array, *args[:2])
+        others = cast(context, builder, args[3], fill, vector)
         result = cgutils.alloca_once(builder, others.type)
-        name = f"masked.load.{suffix(line)}.p0"
+        name = f"masked.load.{llvm_suffix(vector)}.p0"
 
         def masked(mask: Any) -> None:
-            builder.store(call(builder, name, others.type, pointer, WORD(1), mask, others), result)
+            builder.store(
+                call_llvm(builder, name, others.type, pointer, INT32(1), mask, others), result
+            )
 
         def whole() -> None:
             builder.store(builder.load(pointer, align=1), result)
 
-        _move(builder, args[1], args[2], whole, masked)
+        _whole_or_masked(builder, args[1], args[2], whole, masked)
         return builder.load(result)
 
-    return line(array, types.intp, types.intp, fill), emit
+    return vector(array, types.intp, types.intp, fill), emit
 
 
 @intrinsic
-def store_upto(_: Any, array: Any, start: Any, stop: Any, line: Any) -> Any:
-    """Write a line from array[start] on, and nothing from `stop` on."""
+def store_upto(_: Any, array: Any, start: Any, stop: Any, vector: Any) -> Any:
+    """Write a vector from array[start] on, and nothing from `stop` on."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointer = address(context, builder, line, array, *args[:2])
-        name = suffix(line)
+        pointer = address(context, builder, vector, array, *args[:2])
+        name = f"masked.store.{llvm_suffix(vector)}.p0"
 
         def masked(mask: Any) -> None:
-            call(builder, f"masked.store.{name}.p0", ir.VoidType(), args[3], pointer, WORD(1), mask)
+            call_llvm(builder, name, ir.VoidType(), args[3], pointer, INT32(1), mask)
 
-        _move(builder, args[1], args[2], lambda: builder.store(args[3], pointer, align=1), masked)
+        def whole() -> None:
+            builder.store(args[3], pointer, align=1)
 
-    signature = types.void(array, types.intp, types.intp, line)
-    return (signature, emit) if line == Vector(array.dtype) else None
+        _whole_or_masked(builder, args[1], args[2], whole, masked)
+
+    if vector != Vector(array.dtype):
+        return None
+    return types.void(array, types.intp, types.intp, vector), emit
 
 
-def _strip(array: Any) -> Vector:
-    """Four sums side by side hide the wait for each multiply and add, and leave registers free."""
-    return Vector(array.dtype, 4 * REGISTER_BITS // array.dtype.bitwidth)
+def _unrolled(array: Any) -> Vector:
+    return Vector(array.dtype, UNROLLED_BITS // array.dtype.bitwidth)
 
 
 @intrinsic
 def unrolled_length(_: Any, array: Any) -> Any:
-    return types.intp(array), lambda context, *_: context.get_constant(
-        types.intp, _strip(array).length
-    )
+    """Return the lanes in an unrolled vector of the array's type, on this processor."""
+
+    def emit(context: Any, *_: Any) -> Any:
+        return context.get_constant(types.intp, _unrolled(array).length)
+
+    return types.intp(array), emit
 
 
 @intrinsic
 def zero_unrolled(_: Any, array: Any) -> Any:
-    return _strip(array)(array), lambda context, *_: context.get_value_type(_strip(array))(None)
+    """Return an unrolled vector of zeros, of the array's type."""
+
+    def emit(context: Any, *_: Any) -> Any:
+        return context.get_value_type(_unrolled(array))(None)
+
+    return _unrolled(array)(array), emit
 
 
 @intrinsic
 def load_unrolled(_: Any, array: Any, start: Any) -> Any:
-    return _loading(_strip(array), array)
+    """Return array[start : start + unrolled_length(array)]."""
+    return _loading(_unrolled(array), array)
 
 
 @intrinsic
 def correlate(_: Any, taps: Any, array: Any, start: Any, stride: Any) -> Any:
     """Return the sum over k of taps[k] * load(array, start + k * stride), for a tuple of taps."""
-    line = Vector(array.dtype)
-    fused = ("contract",)
+    vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         total = None
         index = args[2]
         for tap in cgutils.unpack_tuple(builder, args[0]):
-            loaded = builder.load(address(context, builder, line, array, args[1], index), align=1)
-            term = builder.fmul(loaded, cast(context, builder, tap, taps.dtype, line), flags=fused)
-            total = term if total is None else builder.fadd(total, term, flags=fused)
+            loaded = builder.load(address(context, builder, vector, array, args[1], index), align=1)
+            term = builder.fmul(
+                loaded, cast(context, builder, tap, taps.dtype, vector), flags=FUSED
+            )
+            total = term if total is None else builder.fadd(total, term, flags=FUSED)
             index = builder.add(index, args[3])
         return total
 
-    return line(taps, array, types.intp, types.intp), emit
+    return vector(taps, array, types.intp, types.intp), emit
 
 
-def _prefetch(builder: Any, place: Any) -> None:
-    pointer = builder.bitcast(place, ir.IntType(8).as_pointer())
-    call(builder, "prefetch.p0", ir.VoidType(), pointer, WORD(0), WORD(2), WORD(1))
+def _prefetch(builder: Any, target: Any) -> None:
+    # LLVM's three flags: for reading, to be kept in the outer caches, and data rather than code.
+    pointer = builder.bitcast(target, ir.IntType(8).as_pointer())
+    call_llvm(builder, "prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(2), INT32(1))
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, start: Any) -> Any:
-    """Start to fetch the line at array[start], which may lie past its end."""
+    """Start to fetch the vector at array[start], which may lie past its end."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        for k in range(0, VECTOR, 512 // array.dtype.bitwidth):
-            place = builder.add(args[1], args[1].type(k))
-            _prefetch(
-                builder, address(context, builder, Vector(array.dtype), array, args[0], place)
-            )
+        for k in range(0, VECTOR, CACHE_LINE_BITS // array.dtype.bitwidth):
+            index = builder.add(args[1], args[1].type(k))
+            pointer = address(context, builder, Vector(array.dtype), array, args[0], index)
+            _prefetch(builder, pointer)
 
     return types.void(array, types.intp), emit
 
@@ -183,7 +214,7 @@ def prefetch_square(_: Any, array: Any, i: Any, j: Any) -> Any:
     """Start to fetch array[i : i + 16, j : j + 16]: processors do not foresee long strides."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        for row in rows(context, builder, array, *args):
+        for row in row_pointers(context, builder, array, *args):
             _prefetch(builder, row)
 
     return types.void(array, types.intp, types.intp), emit
@@ -191,6 +222,7 @@ def prefetch_square(_: Any, array: Any, i: Any, j: Any) -> Any:
 
 @helper
 def whole_vectors(size: Any) -> Any:
+    """Round a size up to a multiple of the lanes in a vector."""
     return (size + VECTOR - 1) & -VECTOR
 
 
