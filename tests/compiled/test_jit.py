@@ -79,12 +79,12 @@ tempfile.TemporaryFile = refuse
 def test_a_kernel_gives_the_same_bits_fresh_and_from_the_cache(tmp_path):
     code = """
 import numpy as np
-from xgeb.cycles import stretches, trends
-records = np.zeros(1, stretches.STRETCH)
-records["stop"], records["busy"] = 5001, True
-rest, places = np.random.default_rng(0).normal(size=(2, 1, 5001)).astype("f4")
-trends.level_out(records, rest, places)
-print(records["energy"].item(), records["rise"].item())
+from xgeb.cycles import segments, trends
+records = np.zeros(1, segments.SEGMENT)
+records["stop"], records["active"] = 5001, True
+residual, scaled_times = np.random.default_rng(0).normal(size=(2, 1, 5001)).astype("f4")
+trends.detrend_active(records, residual, scaled_times)
+print(records["energy"].item(), records["slope"].item())
 """
     fresh, cached = (finish(start(code, NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2))
     assert fresh == cached

@@ -1,1 +1,5 @@
-"""Steady cycles. One fills whole wavelet levels, and is only three numbers as a sinusoid."""
+"""Steady cycles. One fills whole wavelet levels, and is only three numbers as a sinusoid.
+
+`detect.find` is the way in. It cuts each series into `segments`, and runs `matching_pursuit` on
+them: propose the `peaks` of the `periodogram`, fit them as `sinusoids`, and repeat on the residual.
+"""

@@ -7,16 +7,25 @@ import numpy as np
 from xgeb.arrays import Array
 from xgeb.compiled import workspace
 from xgeb.cycles import sinusoids, trends
-from xgeb.cycles.matching_pursuit import Search, doubt_of
-from xgeb.cycles.segments import FREE, SINUSOID, Stretches
+from xgeb.cycles.matching_pursuit import MatchingPursuit, threshold_ratio
+from xgeb.cycles.segments import FREE, Segments, times_of
 from xgeb.noise.model import Samples
 from xgeb.settings import Settings
 
 REPORTED = 8  # the strongest cycles of a series
-# A few lines that leave little at their scales can only help. Others may be the first terms of a
-# square wave, or a cycle that stops; there Stein's estimate decides.
-FEW = 3
-LITTLE = 0.1
+
+# A few sinusoids that leave little signal at their scales can only help. Others may be the first
+# terms of a square wave, or a cycle that stops; there Stein's estimate decides.
+MAX_TRUSTED_COUNT = 3
+MAX_TRUSTED_UNEXPLAINED = 0.1
+
+# Limits on a sinusoid's threshold ratio, which is its threshold over its power.
+MAX_REPORTED_RATIO = 0.85  # beyond it, shrinkage has taken more than half of the amplitude
+MAX_FIRM_RATIO = 0.2  # a refit undoes shrinkage, so it is for those well clear of any
+
+# A sinusoid that is barely significant was picked for its noise, and so costs more degrees of
+# freedom than it has parameters. At the threshold, it is charged this many times as much again.
+SELECTION_COST = 2
 
 
 @dataclasses.dataclass
@@ -25,21 +34,20 @@ class Cycles:
 
     period: Array  # [series, cycle], strongest first; NaN where there is none
     amplitude: Array
-    firm: Array  # the frequencies of those that are beyond doubt, and hold throughout; else 0
-    dof: Array  # how many numbers were fitted
-    floor: Array  # the mean power of the spectrum around them
+    firm: Array  # the frequencies of those that are highly significant and hold throughout; else 0
+    dof: Array  # the degrees of freedom of their fit
+    floor: Array  # the mean of the periodogram around them
     doubtful: Array  # whether taking them out may do harm
 
     @classmethod
     def none(cls, rows: int) -> "Cycles":
-        period, amplitude = np.full((2, rows, REPORTED), np.nan)
         return cls(
-            period,
-            amplitude,
-            np.zeros(period.shape),
-            np.zeros(rows),
-            np.zeros(rows),
-            np.zeros(rows, bool),
+            period=np.full((rows, REPORTED), np.nan),
+            amplitude=np.full((rows, REPORTED), np.nan),
+            firm=np.zeros((rows, REPORTED)),
+            dof=np.zeros(rows),
+            floor=np.zeros(rows),
+            doubtful=np.zeros(rows, bool),
         )
 
 
@@ -49,69 +57,81 @@ def find(samples: Samples, settings: Settings) -> tuple[Samples, Cycles]:
     if not settings.cycles:
         return samples, Cycles.none(rows)
     wanted = settings.depth(samples.lengths) > 0
-    found = Stretches.of(samples, wanted, periodic=settings.boundary == "periodic")
-    search = Search(found, samples)
-    records = found.records
-    search.run()
+    segments = Segments.of(samples, wanted, periodic=settings.boundary == "periodic")
+    records = segments.records
+
+    pursuit = MatchingPursuit(segments, samples)
+    pursuit.run()
     if samples.times is not None:
-        # Through uneven times, slow signal leaks into every frequency: look again without it.
-        slow = np.zeros_like(search.rest)
-        unexplained = records["unexplained"] * (records["lines"] > 0)
-        trends.take_slow_part(records, search.rest, found.times, np.empty((2, width + 1)), slow)
-        search.run()
-        search.rest += slow
-        records["unexplained"] = np.maximum(records["unexplained"], unexplained)
-    if not records["lines"].any():
+        _search_without_slow_signal(pursuit)
+    if not records["count"].any():
         return samples, Cycles.none(rows)
+
     rest = workspace.empty((rows, width), samples.x.dtype)
-    curve = workspace.empty((rows, width), samples.x.dtype)
-    if (records["stop"] - records["start"]).sum() < curve.size:
+    waves = workspace.empty((rows, width), samples.x.dtype)
+    if (records["stop"] - records["start"]).sum() < rest.size:  # some samples are in no segment
         rest[:] = samples.x
-        curve[:] = 0
-    trends.put_back(records, samples.x, search.rest, found.places, rest, curve)
-    return dataclasses.replace(samples, x=rest, cycles=curve), _describe(found, rows)
+        waves[:] = 0
+    trends.split(records, samples.x, pursuit.residual, segments.scaled_times, waves, rest)
+    return dataclasses.replace(samples, x=rest, cycles=waves), _describe(segments, rows)
 
 
 def refit(residual: Array, rest: Samples, cycles: Cycles) -> Array:
     """Return the residual with the cycles fitted again, now that steps no longer pull on them."""
     residual = residual.copy()
-    width = residual.shape[1]
     even = rest.times is None
-    times = np.arange(width, dtype=float)[None] if rest.times is None else rest.times
-    cos, sin = np.empty((2, width), residual.dtype)
-    unfitted = np.zeros(1, SINUSOID)
-    sinusoids.project_out(residual, rest.lengths, times, even, cycles.firm, cos, sin, unfitted)
+    cos = np.empty(residual.shape[1], residual.dtype)
+    sin = np.empty_like(cos)
+    sinusoids.project_out(residual, rest.lengths, times_of(rest), even, cycles.firm, cos, sin)
     return residual
 
 
-def _describe(found: Stretches, rows: int) -> Cycles:
-    records = found.records
-    cycles = Cycles.none(rows)
-    # Of a series' stretches, the longest is written last, and stays.
-    order = np.argsort(records["stop"] - records["start"], stable=True)
-    order = order[records["lines"][order] > 0]
-    whole = np.bincount(records["row"], minlength=rows) == 1
-    records, lines = records.take(order), found.lines[:, : records["lines"].max()].take(order, 0)
+def _search_without_slow_signal(pursuit: MatchingPursuit) -> None:
+    """Search again without local trends: through uneven times, they leak into every frequency."""
+    records = pursuit.records
+    times = pursuit.segments.times
+    unexplained_before = np.where(records["count"] > 0, records["unexplained"], 0.0)
+    slow = np.zeros_like(pursuit.residual)
+    sums = np.empty((2, times.shape[1] + 1))
+    trends.remove_local_trends(records, pursuit.residual, times, sums, slow)
+    pursuit.run()
+    pursuit.residual += slow
+    # The local trends have hidden some of what the sinusoids leave.
+    records["unexplained"] = np.maximum(records["unexplained"], unexplained_before)
+
+
+def _describe(segments: Segments, rows: int) -> Cycles:
+    """Gather the segments' sinusoids by series."""
+    is_uncut = np.bincount(segments.records["row"], minlength=rows) == 1
+    # A series reports its longest segment with sinusoids, which is written last.
+    order = np.argsort(segments.records["stop"] - segments.records["start"], stable=True)
+    order = order[segments.records["count"][order] > 0]
+    records = segments.records.take(order)
+    found = segments.sinusoids[:, : segments.records["count"].max()].take(order, axis=0)
     row = records["row"]
-    used = np.arange(lines.shape[1]) < records["lines"][:, None]
-    doubt = doubt_of(lines, used)
-    # A line that barely stands out was picked for its noise, which costs more than its numbers.
-    dof = used * np.where(lines["kind"] == FREE, 3, 2) * (1 + 2 * doubt)
-    cycles.dof += np.bincount(row, _sum(dof), rows)
-    cycles.floor += np.bincount(row, _sum(dof * lines["floor"]), rows) / np.maximum(cycles.dof, 1)
-    cycles.doubtful[row[(records["lines"] > FEW) | (records["unexplained"] > LITTLE)]] = True
-    used &= doubt < 0.85  # the others were mostly given back
-    amplitude = np.hypot(lines["cos"], lines["sin"]) * used
-    ranks = np.arange(row.size)[:, None], np.argsort(-amplitude, stable=True)[:, :REPORTED]
-    shown = (row, slice(ranks[1].shape[1]))
-    frequency = lines["frequency"][ranks]
-    present = used[ranks]
-    cycles.amplitude[shown] = np.where(present, amplitude[ranks], np.nan)
-    cycles.period[shown] = 1 / np.where(present, frequency, np.nan)
-    cycles.firm[shown] = frequency * (present & (doubt[ranks] < 0.2) & whole[row, None])
+    used = np.arange(found.shape[1]) < records["count"][:, None]
+    ratio = threshold_ratio(found, used)
+
+    cycles = Cycles.none(rows)
+    parameters = np.where(found["kind"] == FREE, 3, 2)  # two coefficients, and perhaps a frequency
+    dof = (parameters * (1 + SELECTION_COST * ratio))[used]
+    owner = row[np.nonzero(used)[0]]
+    cycles.dof += np.bincount(owner, dof, minlength=rows)
+    cycles.floor += np.bincount(owner, dof * found["floor"][used], minlength=rows)
+    cycles.floor /= np.maximum(cycles.dof, 1)
+
+    many = records["count"] > MAX_TRUSTED_COUNT
+    incomplete = records["unexplained"] > MAX_TRUSTED_UNEXPLAINED
+    cycles.doubtful[row[many | incomplete]] = True
+
+    reported = used & (ratio < MAX_REPORTED_RATIO)
+    firm = reported & (ratio < MAX_FIRM_RATIO) & is_uncut[row, None]
+    amplitude = np.where(reported, np.hypot(found["cos"], found["sin"]), np.nan)
+    period = 1 / np.where(reported, found["frequency"], np.nan)
+    firm_frequency = np.where(firm, found["frequency"], 0.0)
+    strongest = np.argsort(-amplitude, stable=True)[:, :REPORTED]  # NaN sorts last
+    shown = strongest.shape[1]
+    cycles.amplitude[row, :shown] = np.take_along_axis(amplitude, strongest, axis=1)
+    cycles.period[row, :shown] = np.take_along_axis(period, strongest, axis=1)
+    cycles.firm[row, :shown] = np.take_along_axis(firm_frequency, strongest, axis=1)
     return cycles
-
-
-def _sum(by_line: Array) -> Array:
-    """Add in order, so that the number of other series' lines does not change the rounding."""
-    return np.asarray(sum(by_line.T, np.zeros(len(by_line))))

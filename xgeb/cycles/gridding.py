@@ -1,4 +1,4 @@
-"""Samples on the grids that are transformed: uneven ones on an even grid, even on a coarse one."""
+"""Samples on the grid of an FFT: uneven ones on an even grid, and even ones on a coarser grid."""
 
 from typing import Any
 
@@ -9,57 +9,66 @@ from xgeb.compiled.jit import helper, kernel
 from xgeb.compiled.simd import VECTOR, deinterleave, load_upto, store_upto
 from xgeb.cycles.segments import part
 
-CROWDED = 4.0  # times the mean density of the samples
-COARSE = 8  # samples in a place of the coarse grid
+DECIMATION = 8  # samples in a point of the coarser grid: three rounds of sums of pairs
+
+# Samples count fully up to this many times their mean density, so that ordinary gaps and random
+# times weigh all alike. The density is measured over enough neighbours to even out their scatter.
+MAX_DENSITY = 4.0
+NEIGHBOURS = 8
+MIN_WEIGHT = 1e-6  # keeps the sum of the weights positive where times repeat
 
 
 @kernel
-def scatter(
-    records: Array, chosen: Array, rest: Array, times: Array, weights: Array, grid: Array
+def grid_uneven(
+    records: Array, chosen: Array, residual: Array, times: Array, weights: Array, grid: Array
 ) -> None:
-    """Add up uneven samples at the nearest places of a grid of zeros.
+    """Add uneven samples to the nearest points of a grid of zeros. `weights` is scratch.
 
-    Samples that crowd together count for less, or their short stretch would blur every line.
+    Samples that crowd together count for less, or their short span would widen every peak.
     """
+    reach = np.uint64(NEIGHBOURS)  # unsigned indices spare Numba's test for negative ones
     for k in range(chosen.size):
-        stretch = records[chosen[k]]
-        row = grid[k]
-        own = part(rest, stretch)
-        t = part(times, stretch)
-        per_step = 1 / stretch.bin
-        n = own.size
-        origin = 0.5 - t[0] * per_step
+        segment = records[chosen[k]]
+        y = part(residual, segment)
+        t = part(times, segment)
+        n = y.size
+        per_duration = MAX_DENSITY * n / (NEIGHBOURS * segment.span)
         total = 0.0
-        per_lapse = CROWDED * n / (8 * stretch.span)
         for i in range(n):
-            before = np.uint64(max(i - 8, 0))
-            after = np.uint64(min(i, n - 9))
-            lapse = min(t[before + np.uint64(8)] - t[before], t[after + np.uint64(8)] - t[after])
-            weights[i] = min(lapse * per_lapse, 1.0) + 1e-6
+            before = np.uint64(max(i - NEIGHBOURS, 0))
+            after = np.uint64(min(i, n - 1 - NEIGHBOURS))
+            duration = min(t[before + reach] - t[before], t[after + reach] - t[after])
+            weights[i] = min(duration * per_duration, 1.0) + MIN_WEIGHT
             total += weights[i]
+        points = grid[k]
+        per_step = 1 / segment.grid_step
+        origin = 0.5 - t[0] * per_step  # the half turns truncation into rounding
         for i in range(n):
-            row[np.uint64(np.int64(t[i] * per_step + origin))] += own[i] * weights[i] * (n / total)
+            nearest = np.uint64(np.int64(t[i] * per_step + origin))
+            points[nearest] += y[i] * weights[i] * (n / total)
 
 
 @kernel
-def add_up(records: Array, chosen: Array, rest: Array, coarse: Array) -> None:
-    """Write the sums of eight samples at a time."""
+def decimate(records: Array, chosen: Array, residual: Array, grid: Array) -> None:
+    """Write the sums of eight even samples at a time."""
     for k in range(chosen.size):
-        own = part(rest, records[chosen[k]])
-        sums = coarse[k]
-        for place in range(0, sums.size, VECTOR):
-            i = COARSE * place
-            first = _halved(_pairs(own, i), _pairs(own, i + 2 * VECTOR))
-            second = _halved(_pairs(own, i + 4 * VECTOR), _pairs(own, i + 6 * VECTOR))
-            store_upto(sums, place, sums.size, _halved(first, second))
+        y = part(residual, records[chosen[k]])
+        points = grid[k]
+        for point in range(0, points.size, VECTOR):
+            i = DECIMATION * point
+            first = _add_pairs(_load_pairs(y, i), _load_pairs(y, i + 2 * VECTOR))
+            second = _add_pairs(_load_pairs(y, i + 4 * VECTOR), _load_pairs(y, i + 6 * VECTOR))
+            store_upto(points, point, points.size, _add_pairs(first, second))
 
 
 @helper
-def _pairs(x: Array, i: int) -> Any:
-    return _halved(load_upto(x, i, x.size, 0), load_upto(x, i + VECTOR, x.size, 0))
+def _load_pairs(y: Array, i: int) -> Any:
+    """Return a vector of the sums of pairs, from y[i] on."""
+    return _add_pairs(load_upto(y, i, y.size, 0), load_upto(y, i + VECTOR, y.size, 0))
 
 
 @helper
-def _halved(first: Any, second: Any) -> Any:
+def _add_pairs(first: Any, second: Any) -> Any:
+    """Return the sums of adjacent lanes of two consecutive vectors."""
     even, odd = deinterleave(first, second)
     return even + odd

@@ -1,132 +1,181 @@
-"""The search itself: transform what is left of each stretch, take out its lines, and repeat."""
+"""Matching pursuit: take the periodogram of the residual, fit its peaks, subtract them, repeat."""
+
+import math
 
 import numpy as np
+from scipy import fft
 
 from xgeb.arrays import Array
 from xgeb.compiled import workspace
 from xgeb.compiled.simd import VECTOR
-from xgeb.cycles import fourier, gridding, peaks, sinusoids, trends
-from xgeb.cycles.gridding import COARSE
+from xgeb.cycles import gridding, peaks, sinusoids, trends
+from xgeb.cycles.gridding import DECIMATION
 from xgeb.cycles.periodogram import BAND
-from xgeb.cycles.segments import OVERTONE, ROOM, Stretches
+from xgeb.cycles.segments import HARMONIC, SLOTS, Segments
 from xgeb.noise.model import Samples
 
-ROUNDS = 8
-FEWEST_PERIODS = 1.8
-# A coarse look pays from this size on. It takes a line only with this share of the energy.
-WORTH_A_LOOK = 1024
-DOMINANT = 0.1
+MAX_ROUNDS = 8  # each costs an FFT, and reaches peaks up to 50 times weaker than the last
+# Through gaps, a single broad bump may pass for a period and a half. So a cycle must repeat; the
+# limit is just under two periods, so that the seasons of two years count.
+MIN_PERIODS = 1.8
+
+# One slow cycle often dominates, as the seasons do. To find it on a decimated grid saves a whole
+# FFT. That pays on long series, and is safe for a cycle with this share of the energy and at least
+# four points of that grid in a period.
+MIN_DECIMATED_SIZE = 1024
+DOMINANT_SHARE = 0.1
+MAX_DECIMATED_FREQUENCY = 1 / (4 * DECIMATION)
+
+# A sinusoid that is barely significant may be chance, and is shrunk by this power of its threshold
+# ratio: wholly at the threshold, and by 6% at twice it. Under 1% is not worth a pass over the data.
+SHRINKAGE_EXPONENT = 4
+MIN_SHRUNK_RATIO = 0.3
+
+MAX_COPIED_SHARE = 0.8  # of the rows; beyond it, to transform the others too costs less than a copy
 
 
-class Search:
-    """`rest` holds what the trends and lines leave of the samples, and then zeros."""
+class MatchingPursuit:
+    """The search for a tile's sinusoids, which it writes into the segments' records.
 
-    def __init__(self, found: Stretches, samples: Samples) -> None:
-        self.found = found
+    Each row of `residual` holds what the trends and sinusoids leave of a series, and then zeros.
+    """
+
+    def __init__(self, segments: Segments, samples: Samples) -> None:
+        self.segments = segments
+        self.records = segments.records
         self.even = samples.times is None
-        self.sizes = found.grid_sizes()
-        (rows, width) = samples.x.shape
-        # Even samples are transformed where they lie.
-        room = -(-max(width, self.sizes.max(initial=0) * self.even) // VECTOR) * VECTOR
-        self.rest = workspace.empty((rows, room), samples.x.dtype)
-        self.waves = workspace.empty((2, room), samples.x.dtype)
-        self.rest[:, :width] = samples.x
-        self.rest[:, width:] = 0
+        self.fft_sizes = segments.fft_sizes()
+        rows, width = samples.x.shape
+        padded = width
+        if self.even:  # such samples are transformed where they lie
+            padded = max(width, self.fft_sizes.max(initial=0))
+        padded = math.ceil(padded / VECTOR) * VECTOR
+        self.residual = workspace.empty((rows, padded), samples.x.dtype)
+        self.residual[:, :width] = samples.x
+        self.residual[:, width:] = 0
+        self.cos = workspace.empty((padded,), samples.x.dtype)
+        self.sin = workspace.empty((padded,), samples.x.dtype)
 
     def run(self) -> None:
-        """Take lines out of the busy stretches, until none is left that stands out."""
-        records = self.found.records
-        searched = records["busy"] > 0
-        trends.level_out(records, self.rest, self.found.places)
-        for size in np.unique(self.sizes[searched]).tolist():
-            chosen = np.flatnonzero(searched & (self.sizes == size))
-            if self.even and size >= WORTH_A_LOOK and not records["closed"][0]:
-                self._take_dominant(chosen, size)
-            self._take_all(chosen, size)
-        records["lines"] = records["fitted"]
-        if records["lines"].any():
-            self._keep_what_stands_out(searched)
+        """Take sinusoids out of the active segments, until no significant one is left."""
+        records = self.records
+        searched = records["active"] > 0
+        trends.detrend_active(records, self.residual, self.segments.scaled_times)
+        for size in np.unique(self.fft_sizes[searched]).tolist():
+            chosen = np.flatnonzero(searched & (self.fft_sizes == size))
+            if self.even and size >= MIN_DECIMATED_SIZE and not records["periodic"].any():
+                self._fit_dominant(chosen, size)
+            self._fit_all(chosen, size)
+        records["count"] = records["fitted"]
+        if records["count"].any():
+            self._keep_significant(searched)
 
-    def _take_dominant(self, chosen: Array, size: int) -> None:
-        """Take out a slow line that dominates, as the seasons do: that saves a whole transform."""
-        records = self.found.records
-        lines = self.found.lines
-        coarse = workspace.empty((chosen.size, size // COARSE), self.rest.dtype)
-        gridding.add_up(records, chosen, self.rest, coarse)
-        records["bin"][chosen] = COARSE
-        self._read(chosen, coarse, np.arange(chosen.size), DOMINANT)
-        records["bin"][chosen] = 1
-        first = lines[:, 0].take(chosen)
-        slow = (records["lines"][chosen] > 0) & (first["frequency"] < 1 / (4 * COARSE))
-        dominant = slow & (2 * first["power"] > DOMINANT * records["energy"][chosen])
-        records["lines"][chosen] = dominant
+    def _fit_dominant(self, chosen: Array, size: int) -> None:
+        """Take out a slow sinusoid that dominates the periodogram of the decimated residual."""
+        records = self.records
+        grid = workspace.empty((chosen.size, size // DECIMATION), self.residual.dtype)
+        gridding.decimate(records, chosen, self.residual, grid)
+        records["grid_step"][chosen] = DECIMATION
+        self._find_peaks(chosen, grid, np.arange(chosen.size), DOMINANT_SHARE)
+        records["grid_step"][chosen] = 1
+
+        strongest = self.segments.sinusoids[:, 0].take(chosen)
+        dominant = records["count"][chosen] > 0
+        dominant &= strongest["frequency"] < MAX_DECIMATED_FREQUENCY
+        dominant &= 2 * strongest["power"] > DOMINANT_SHARE * records["energy"][chosen]
+        records["count"][chosen] = np.where(dominant, 1, 0)
         if dominant.any():
-            self._improve(chosen[dominant])
-            # An alias of a faster line has died in the fit, and must leave no trace.
-            dead = chosen[lines["power"][chosen, 0] == 0]
-            records["lines"][dead] = records["fitted"][dead] = 0
+            self._backfit(chosen[dominant])
+            # The alias of a faster sinusoid is rejected in the fit, and must leave no trace.
+            rejected = chosen[self.segments.sinusoids["power"][chosen, 0] == 0]
+            records["count"][rejected] = 0
+            records["fitted"][rejected] = 0
 
-    def _take_all(self, chosen: Array, size: int) -> None:
-        records = self.found.records
-        for turn in range(ROUNDS):
-            self._read(chosen, *self._on_grid(chosen, size))
-            proposed = records["lines"] > records["fitted"]
-            chosen = chosen[(proposed | (records["unsettled"] > 0))[chosen]]
-            if chosen.size and turn < ROUNDS - 1:
-                self._improve(chosen)
-            records["unsettled"][chosen] = False
-            chosen = chosen[records["busy"][chosen] > 0]
+    def _fit_all(self, chosen: Array, size: int) -> None:
+        """Propose and fit in rounds. The last periodogram only tests what has been fitted."""
+        records = self.records
+        for rounds_left in reversed(range(MAX_ROUNDS)):
+            grid, rows = self._grid(chosen, size)
+            self._find_peaks(chosen, grid, rows)
+            unfinished = (records["count"] > records["fitted"]) | (records["needs_refit"] > 0)
+            chosen = chosen[unfinished[chosen]]
+            if chosen.size and rounds_left:
+                self._backfit(chosen)
+            records["needs_refit"][chosen] = False
+            chosen = chosen[records["active"][chosen] > 0]
             if not chosen.size:
                 break
 
-    def _on_grid(self, chosen: Array, size: int) -> tuple[Array, Array]:
-        """Return the rest at even steps, with zeros in the gaps, and each chosen stretch's row."""
-        records = self.found.records
-        rest = self.rest
+    def _grid(self, chosen: Array, size: int) -> tuple[Array, Array]:
+        """Return the residual at even steps, with zeros in gaps, and each chosen segment's row."""
+        residual = self.residual
         if not self.even:
-            grid = workspace.empty((chosen.size, size), rest.dtype)
+            grid = workspace.empty((chosen.size, size), residual.dtype)
             grid[:] = 0
-            gridding.scatter(records, chosen, rest, self.found.times, np.empty(rest.shape[1]), grid)
+            weights = np.empty(residual.shape[1])
+            gridding.grid_uneven(self.records, chosen, residual, self.segments.times, weights, grid)
             return grid, np.arange(chosen.size)
-        rows = records["row"][chosen]
-        if rows.size > 0.8 * len(rest):  # the others cost less than a copy
-            return rest[:, :size], rows
-        return rest[rows, :size], np.arange(rows.size)
+        rows = self.records["row"][chosen]
+        if rows.size > MAX_COPIED_SHARE * len(residual):
+            return residual[:, :size], rows
+        return residual[rows, :size], np.arange(rows.size)
 
-    def _read(self, chosen: Array, grid: Array, rows: Array, least: float = 0.0) -> None:
-        found = self.found
+    def _find_peaks(self, chosen: Array, grid: Array, rows: Array, min_share: float = 0.0) -> None:
         size = grid.shape[1]
+        spectra = fft.rfft(grid).view(grid.dtype)
         power = np.empty(size // 2 + 1, np.float32)
-        scratch = power, *np.empty((2, -(-power.size // BAND)), np.float32), np.empty(ROOM)
-        spectra = fourier.spectra(grid).view(grid.dtype)
-        peaks.read(found.records, chosen, spectra, rows, size, least, found.lines, *scratch)
+        floors = np.empty(math.ceil(power.size / BAND), np.float32)
+        tops = np.empty_like(floors)
+        positions = np.empty(SLOTS)
+        peaks.find_peaks(
+            self.records,
+            chosen,
+            self.segments.sinusoids,
+            spectra,
+            rows,
+            size,
+            min_share,
+            power,
+            floors,
+            tops,
+            positions,
+        )
 
-    def _improve(self, chosen: Array) -> None:
-        found = self.found
-        given = found.records, chosen, found.lines, self.rest, found.times
+    def _backfit(self, chosen: Array) -> None:
+        segments = self.segments
+        problem = (self.records, chosen, segments.sinusoids, self.residual, segments.times)
         if not self.even:
-            sinusoids.put_best_first(*given, *self.waves)
-        sinusoids.improve(*given, found.places, *self.waves)
+            sinusoids.put_best_first(*problem, self.cos, self.sin)
+        sinusoids.backfit(*problem, segments.scaled_times, self.cos, self.sin)
 
-    def _keep_what_stands_out(self, searched: Array) -> None:
-        """Give back weak lines, and most of one that barely stands out: it may be chance."""
-        found = self.found
-        records = self.found.records
-        lines = found.lines[:, : records["lines"].max()]
-        alive = (np.arange(lines.shape[1]) < records["lines"][:, None]) & (lines["power"] > 0)
-        kept = alive & (lines["power"] > lines["needed"])
-        kept &= lines["frequency"] * records["span"][:, None] > FEWEST_PERIODS
-        kept &= (kept & (lines["kind"] != OVERTONE)).any(axis=1, keepdims=True)
-        doubt = doubt_of(lines, kept)
-        shares = np.where(kept, doubt**4 * (doubt > 0.3), alive) * searched[:, None]
+    def _keep_significant(self, searched: Array) -> None:
+        """Return to the residual what is not significant, and most of what barely is."""
+        records = self.records
+        every_slot = self.segments.sinusoids
+        found = every_slot[:, : records["count"].max()]
+        in_fit = (np.arange(found.shape[1]) < records["count"][:, None]) & (found["power"] > 0)
+        kept = in_fit & (found["power"] > found["threshold"])
+        kept &= found["frequency"] * records["span"][:, None] > MIN_PERIODS
+        has_fundamental = (kept & (found["kind"] != HARMONIC)).any(axis=1)
+        kept[~has_fundamental] = False
+
+        ratio = threshold_ratio(found, kept)
+        shares = np.where(ratio > MIN_SHRUNK_RATIO, ratio**SHRINKAGE_EXPONENT, 0.0)
+        shares[in_fit & ~kept] = 1
+        shares[~searched] = 0  # an earlier run has shrunk those
         if shares.any():
-            sinusoids.give_back(records, found.lines, shares, self.rest, found.times, *self.waves)
-        if (some := np.flatnonzero((kept[:, 1:] > kept[:, :-1]).any(axis=1))).size:
-            kept_first = np.argsort(~kept[some], stable=True)
-            lines[some] = np.take_along_axis(lines[some], kept_first, axis=1)
-        records["lines"] = records["fitted"] = kept.sum(axis=1)
+            times = self.segments.times
+            sinusoids.restore(records, every_slot, shares, self.residual, times, self.cos, self.sin)
+
+        # Move the kept ones to the first slots, in the few segments where they are not.
+        unsorted = np.flatnonzero((kept[:, 1:] & ~kept[:, :-1]).any(axis=1))
+        if unsorted.size:
+            kept_first = np.argsort(~kept[unsorted], stable=True)
+            found[unsorted] = np.take_along_axis(found[unsorted], kept_first, axis=1)
+        records["count"] = kept.sum(axis=1)
+        records["fitted"] = records["count"]
 
 
-def doubt_of(lines: Array, used: Array) -> Array:
-    """Return the power that each line needs to stand out, over its own."""
-    return np.asarray(np.divide(lines["needed"], lines["power"], np.zeros(used.shape), where=used))
+def threshold_ratio(found: Array, used: Array) -> Array:
+    """Return each used sinusoid's threshold over its power, and else 0. Below 1 is significant."""
+    return np.divide(found["threshold"], found["power"], out=np.zeros(used.shape), where=used)

@@ -1,4 +1,9 @@
-"""Read the spectrum of what is left of each stretch: judge its lines, and propose more."""
+"""Read the periodogram of each segment's residual: test its sinusoids, and propose more.
+
+A position `at` is in bins of the FFT, and `taken` holds the positions of the sinusoids in the fit.
+The periodogram is in units of the samples' variance, so that it fits float32 whatever their units.
+The powers in the records are in the samples' own units.
+"""
 
 import math
 from typing import Any
@@ -9,197 +14,280 @@ from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel, strict_helper
 from xgeb.compiled.simd import VECTOR, broadcast, load_upto, maximum, minimum, reduce_add
 from xgeb.cycles import periodogram
-from xgeb.cycles.periodogram import BAND, BEYOND_CHANCE, HARMONIC, SIDEBAND
-from xgeb.cycles.segments import FIXED, FREE, MOST, OVERTONE, ROOM
+from xgeb.cycles.periodogram import BAND, TINY, critical_ratio
+from xgeb.cycles.segments import FIXED, FREE, HARMONIC, MAX_SINUSOIDS, SLOTS
 
-OVERTONES = 8
-# A line's own leakage raises the floor around it, so it is tried at this share of the threshold,
-# and judged once it has been taken out. It spoils about this many values of a wider floor.
-PROMISING = 0.45
-OWN_LEAKAGE = 8.0
-# Shares of the threshold, over a rough floor. Two bins hold 0.8 of a line, or more.
-GATE = 0.6
+# The tests. At a level L, noise passes at one frequency with the chance exp(-L).
+# A search tries n / 2 frequencies or so, and at the level log(n) + 5 noise passes in one series of
+# a hundred or fewer. A harmonic is a single test. A sideband, as tides have, is one of a few: it
+# lies within a few independent frequencies of a much stronger sinusoid.
+SEARCH_MARGIN = 5.0
+HARMONIC_LEVEL = 4.0
+SIDEBAND_LEVEL = 6.0
+SIDEBAND_REACH = 3
+CARRIER_RATIO = 10
+
+# A peak's own leakage raises the floor around it. So it is proposed at a share of the search level,
+# and tested once it has been fitted and taken out. Lower shares miss less, and cost more fits.
+CLEAN_SHARE = 0.85
+LEAKY_SHARE = 0.45  # through gaps, or near another sinusoid
+LEAKY_REACH = 4  # independent frequencies that count as near
+OWN_LEAKAGE = 8.0  # about as many independent values of a floor as a peak's leakage spoils
+# Gaps count as leaky only where the floor is this many times the white one, or for a peak with this
+# share of the energy. Elsewhere the lower share would let in dozens of the noise's own peaks.
+RAISED_FLOOR = 2.0
+LARGE_PEAK = 0.04
+
+# Two adjacent bins hold at least 8 / pi^2 = 0.81 of a sinusoid's power, and noise may take a little
+# of that. So a band is passed over unless two of its bins reach about 0.75 of the shares above.
+TWO_BIN_SHARE = 0.75
+CLEAN_GATE = 0.6
 LEAKY_GATE = 0.35
-# Through gaps, that matters only where the floor is this many times the white one, or to a line
-# with this share of the energy. Elsewhere it would let in dozens of the noise's own peaks.
-RAISED = 2.0
-LARGE = 0.04
-FAINTEST = 0.02  # of the strongest peak; a weaker one may be its leakage, as the next round tells
+
+FAINTEST = 0.02  # of the strongest peak; a weaker one may be its sidelobe, as the next round tells
+MIN_PEAK_PERIODS = 1.5  # in the span; anything slower is much like a trend
+SAMPLES_PER_SINUSOID = 12  # four for each of its three parameters
+
+# Distances in independent frequencies, below which two sinusoids cannot be fitted apart.
+SAME_PEAK = 0.7
+SAME_HARMONIC = 0.9
+SAME_AS_NYQUIST = 0.49  # a sinusoid's alias lies twice as far off
+
+# Harmonics are sought of the strongest sinusoids, until some in a row are missing. A symmetric wave
+# lacks every second one. Each further test is another chance for noise to pass.
+FUNDAMENTALS = 2
+MAX_HARMONIC = 8
+MAX_MISSES = 2
+NYQUIST_SLACK = 0.1  # bins by which the error of a fundamental may carry a harmonic past Nyquist
+
+REFIT_RATIO = 50  # a fit is repeated once its floor proves this many times below its tolerance
+MIN_ENERGY = 1e-25  # below this, a segment is its trend to rounding
+UNTESTED = 1e300  # the threshold of a sinusoid until it is tested; kernels assume no infinities
 
 
 @kernel
-def read(
+def find_peaks(
     records: Array,
     chosen: Array,
+    sinusoids: Array,
     spectra: Array,
     rows: Array,
     size: int,
-    least: float,
-    lines: Array,
+    min_share: float,
     power: Array,
     floors: Array,
     tops: Array,
-    bins: Array,
+    positions: Array,
 ) -> None:
-    """Propose the peaks that stand out of each chosen stretch's transform.
+    """Test the sinusoids of the chosen segments, and propose the peaks that may be significant.
 
-    Peaks with far less than the `least` share of the energy are passed over.
-    Powers are in units of the samples' variance, which keeps them from the samples' own units.
+    spectra[rows[k]] is the FFT, over `size` points, of segment chosen[k]. Peaks with far less than
+    `min_share` of the energy are passed over. The last four arrays are scratch.
     """
     for k in range(chosen.size):
-        stretch = records[chosen[k]]
-        own = lines[chosen[k]]
-        transform = spectra[rows[k]]
-        stretch.busy = False
-        if not stretch.energy > 1e-25:
+        segment = records[chosen[k]]
+        own = sinusoids[chosen[k]]
+        spectrum = spectra[rows[k]]
+        segment.active = False
+        if not segment.energy > MIN_ENERGY:
             continue
-        periodogram.fill_power(transform, 1 / math.sqrt(stretch.energy), power, floors, tops)
-        upper = floors.size // 2
-        alive = 0
-        stretch.white = _sum(floors, upper) / (floors.size - upper) * _scales(stretch, size)[2]
-        for j in range(stretch.lines):
+        periodogram.compute(spectrum, 1 / math.sqrt(segment.energy), power, floors, tops)
+
+        n = segment.stop - segment.start
+        half = floors.size // 2
+        segment.grid_span = size * segment.grid_step
+        segment.nyquist = size / 2
+        segment.resolution = segment.grid_span / segment.span
+        segment.variance = segment.energy / n
+        segment.search_level = math.log(n) + SEARCH_MARGIN
+        segment.white_floor = _sum_from(floors, half) / (floors.size - half) * segment.variance
+
+        in_fit = 0
+        for j in range(segment.count):
             if own[j].power:
-                bins[alive] = own[j].frequency * size * stretch.bin
-                alive = alive + 1
-        taken = bins[:alive]
-        _judge(stretch, own, size, power, taken)
-        lowest = least * (stretch.stop - stretch.start) / 4
-        _add_peaks(stretch, own, size, lowest, transform, power, floors, tops, taken)
-        if stretch.lines == stretch.fitted:
-            _add_overtones(stretch, own, size, transform, power, taken)
+                positions[in_fit] = own[j].frequency * segment.grid_span
+                in_fit += 1
+        taken = positions[:in_fit]
 
-
-@strict_helper
-def _scales(stretch: Any, size: int) -> tuple[float, float, float, float]:
-    """Return the bins in a cycle a step and in a resolved frequency, power's unit, and chance."""
-    n = stretch.stop - stretch.start
-    per_cycle = size * stretch.bin
-    return per_cycle, per_cycle / stretch.span, stretch.energy / n, math.log(n) + BEYOND_CHANCE
-
-
-@strict_helper
-def _sum(values: Array, start: Any) -> float:
-    summed = broadcast(np.float32(0))
-    for i in range(start, values.size, VECTOR):
-        summed += load_upto(values, i, values.size, 0)
-    return np.float64(reduce_add(summed))
+        _test_fitted(segment, own, power, taken)
+        min_power = min_share * n / 4  # half the height of a sinusoid with that share
+        _propose_peaks(segment, own, min_power, spectrum, power, floors, tops, taken)
+        if segment.count == segment.fitted:
+            _propose_harmonics(segment, own, spectrum, power, taken)
 
 
 @inlined
-def _judge(stretch: Any, lines: Array, size: int, power: Array, taken: Array) -> None:
-    """Note what each line needs to stand out, and what they leave."""
-    per_cycle, width, unit, chance = _scales(stretch, size)
-    lowest = 2.0 * power.size - 2
-    explained = 1e-30
-    for j in range(stretch.lines):
-        line = lines[j]
-        if line.power:
-            at = line.frequency * per_cycle
-            floor, values = periodogram.floor_at(power, at, width, taken)
-            line.floor = floor * unit
-            # With the line's own leakage gone, a closer fit may be worth it.
-            stretch.unsettled |= line.floor < line.tolerance / 50
-            level = HARMONIC if line.kind == OVERTONE else chance
-            for k in range(stretch.lines):
-                apart = abs(lines[k].frequency - line.frequency) * stretch.span
-                if apart < 3 and lines[k].power > 10 * line.power:
-                    level = minimum(level, SIDEBAND)
-            line.needed = line.floor * periodogram.threshold(level, values)
-            if line.power > line.needed:
-                lowest = minimum(lowest, at)
-                explained = explained + line.power
-    above = np.int64(lowest / 2) + 1
-    left = _sum(power, above) * unit - stretch.white * (power.size - above)
-    stretch.unexplained = left / (width * explained)
+def _test_fitted(segment: Any, sinusoids: Array, power: Array, taken: Array) -> None:
+    """Note each sinusoid's floor and threshold, and the signal that the significant ones leave."""
+    slowest = 2.0 * power.size - 2
+    explained = TINY
+    for j in range(segment.count):
+        sinusoid = sinusoids[j]
+        if not sinusoid.power:
+            continue
+        at = sinusoid.frequency * segment.grid_span
+        floor, independent = periodogram.floor_at(power, at, segment.resolution, taken)
+        sinusoid.floor = floor * segment.variance
+        if sinusoid.floor < sinusoid.tolerance / REFIT_RATIO:
+            segment.needs_refit = True
+
+        level = HARMONIC_LEVEL if sinusoid.kind == HARMONIC else segment.search_level
+        for k in range(segment.count):
+            distance = abs(sinusoids[k].frequency - sinusoid.frequency) * segment.span
+            if distance < SIDEBAND_REACH and sinusoids[k].power > CARRIER_RATIO * sinusoid.power:
+                level = minimum(level, SIDEBAND_LEVEL)
+        sinusoid.threshold = sinusoid.floor * critical_ratio(level, independent)
+        if sinusoid.power > sinusoid.threshold:
+            slowest = minimum(slowest, at)
+            explained += sinusoid.power
+
+    # The power above the white floor, from an octave below the slowest sinusoid upwards.
+    first = np.int64(slowest / 2) + 1
+    excess = _sum_from(power, first) * segment.variance - segment.white_floor * (power.size - first)
+    segment.unexplained = excess / (segment.resolution * explained)
 
 
 @inlined
-def _add_peaks(
-    stretch: Any,
-    lines: Array,
-    size: int,
-    lowest: float,
-    transform: Array,
+def _propose_peaks(
+    segment: Any,
+    sinusoids: Array,
+    min_power: float,
+    spectrum: Array,
     power: Array,
     floors: Array,
     tops: Array,
     taken: Array,
 ) -> None:
-    _, width, unit, chance = _scales(stretch, size)
-    raised = RAISED * stretch.white / unit
-    large = maximum(LARGE * (stretch.stop - stretch.start) / 2, chance)  # not by chance
-    last = power.size - 1
+    """Propose the local maxima that may be significant. Most bands are ruled out as a whole."""
+    level = segment.search_level
+    resolution = segment.resolution
+    raised_floor = RAISED_FLOOR * segment.white_floor / segment.variance
+    large_peak = maximum(LARGE_PEAK * (segment.stop - segment.start) / 2, level)
+    first_bin = np.int64(MIN_PEAK_PERIODS * resolution + 0.5)
+    scale = 1 / math.sqrt(segment.energy)
     strongest = 0.0
-    top_before = tops[0]
     for band in range(floors.size):
-        own = floors[band]
-        following = floors[minimum(band + 1, floors.size - 1)]
-        rough = minimum(own, following) if band < 2 else (floors[band - 1] + own + following) / 4
-        highest = maximum(tops[band], top_before)
-        top_before = tops[band]
-        if highest < LEAKY_GATE * chance * rough:
+        rough_floor = _rough_floor(floors, band)
+        top = maximum(tops[band], tops[maximum(band - 1, 0)])  # a pair may straddle two bands
+        if top < LEAKY_GATE * level * rough_floor:
             continue
-        # Gaps, and lines that lie close together, leak more.
-        smeared = stretch.gappy and (rough > raised or tops[band] > large)
-        leaky = smeared or _is_near((band + 0.5) * BAND, taken, 1.0 * BAND)
-        gate = maximum((LEAKY_GATE if leaky else GATE) * chance * rough, lowest)
-        if highest < gate:
+        gaps_leak = segment.uneven and (rough_floor > raised_floor or tops[band] > large_peak)
+        leaky = gaps_leak or _is_near((band + 0.5) * BAND, taken, float(BAND))
+        gate = maximum((LEAKY_GATE if leaky else CLEAN_GATE) * level * rough_floor, min_power)
+        if top < gate:
             continue
-        first = maximum(band * BAND, np.int64(1.5 * width + 0.5))
-        for k in range(first, minimum((band + 1) * BAND, power.size)):
-            at = 1.0 * k
-            top = 1.0 * power[np.uint64(k)]
-            if top < gate / 2:
+
+        for k in range(maximum(band * BAND, first_bin), minimum((band + 1) * BAND, power.size)):
+            at = float(k)
+            height: float = np.float64(power[np.uint64(k)])
+            if height < gate / 2:
                 continue
-            beside = maximum(power[k - 1], power[k + 1] if k < last else 0.0)
-            if top < maximum(maximum(beside, gate - beside), FAINTEST * strongest):
+            above = power[k + 1] if k + 1 < power.size else 0.0
+            neighbour = maximum(power[k - 1], above)
+            two_bins = height + neighbour
+            if height < neighbour or two_bins < gate or height < FAINTEST * strongest:
                 continue
-            floor, values = periodogram.floor_at(power, at, width, taken)
-            needed = PROMISING * chance
-            if not (smeared or _is_near(at, taken, 4 * width)):
-                needed = 0.85 * chance
-                if top + beside > 0.75 * needed * floor:
-                    share = maximum(PROMISING, 1 - OWN_LEAKAGE / values)
-                    needed = maximum(needed, share * periodogram.threshold(chance, values))
-            if top + beside > 0.75 * needed * floor:
-                if not stretch.closed:
-                    at, top = periodogram.top_near(transform, at, 1 / math.sqrt(stretch.energy))
-                if top > needed * floor:
-                    strongest = maximum(strongest, top)
-                    kind = FIXED if stretch.closed else FREE
-                    _propose(stretch, lines, size, taken.size, at, top, floor, kind)
-    faint = FAINTEST * strongest * unit
-    while stretch.lines > stretch.fitted and lines[stretch.lines - 1].power < faint:
-        stretch.lines -= 1
+
+            floor, independent = periodogram.floor_at(power, at, resolution, taken)
+            if gaps_leak or _is_near(at, taken, LEAKY_REACH * resolution):
+                ratio = LEAKY_SHARE * level
+            else:
+                unspoilt = maximum(LEAKY_SHARE, 1 - OWN_LEAKAGE / independent)
+                ratio = maximum(CLEAN_SHARE * level, unspoilt * critical_ratio(level, independent))
+            if two_bins <= TWO_BIN_SHARE * ratio * floor:
+                continue
+
+            kind = FIXED if segment.periodic else FREE
+            if kind == FREE:
+                at, height = periodogram.interpolate_peak(spectrum, at, scale)
+            if height > ratio * floor:
+                strongest = maximum(strongest, height)
+                _propose(segment, sinusoids, taken.size, at, height, floor, kind)
+
+    # Some were proposed before the strongest was met.
+    faintest = FAINTEST * strongest * segment.variance
+    while segment.count > segment.fitted and sinusoids[segment.count - 1].power < faintest:
+        segment.count -= 1
 
 
 @inlined
-def _add_overtones(
-    stretch: Any, lines: Array, size: int, transform: Array, power: Array, taken: Array
+def _rough_floor(floors: Array, band: int) -> float:
+    """Return a floor that errs low: three quarters of the mean over a band and its neighbours."""
+    following = floors[minimum(band + 1, floors.size - 1)]
+    if band < 2:  # slow signal may lift the first band far above the others
+        return np.float64(minimum(floors[band], following))
+    return (floors[band - 1] + floors[band] + following) / 4
+
+
+@inlined
+def _propose_harmonics(
+    segment: Any, sinusoids: Array, spectrum: Array, power: Array, taken: Array
 ) -> None:
-    """Propose the multiples of the two strongest lines that stand out."""
-    per_cycle, width, _, _ = _scales(stretch, size)
-    ceiling = 1e300
-    kind = np.int64(OVERTONE)
-    for _ in range(minimum(taken.size, 2)):
-        base = 0.0
-        top = 0.0
+    """Propose the significant harmonics of the strongest sinusoids."""
+    scale = 1 / math.sqrt(segment.energy)
+    kind = np.int64(HARMONIC)  # for a literal, Numba would compile `_propose` once more
+    previous_power = UNTESTED
+    for _ in range(minimum(taken.size, FUNDAMENTALS)):
+        fundamental = 0.0
+        strongest = 0.0
+        for j in range(segment.fitted):
+            if strongest < sinusoids[j].power < previous_power:
+                fundamental = sinusoids[j].frequency * segment.grid_span
+                strongest = sinusoids[j].power
+        previous_power = strongest
+
         misses = 0
-        for j in range(stretch.fitted):
-            if top < lines[j].power < ceiling:
-                base = lines[j].frequency * per_cycle
-                top = lines[j].power
-        ceiling = top
-        for multiple in range(2, OVERTONES + 1):
-            at = multiple * base
-            if not 0 < at < size / 2 + 0.1 or misses == 2:
+        for multiple in range(2, MAX_HARMONIC + 1):
+            at = multiple * fundamental
+            if not 0 < at < segment.nyquist + NYQUIST_SLACK or misses == MAX_MISSES:
                 break
-            if not _is_near(at, taken, 0.9 * width):
-                floor, values = periodogram.floor_at(power, at, width, taken)
-                own = periodogram.power_at(transform, at, 1 / math.sqrt(stretch.energy))
-                misses = 0 if own > floor * periodogram.threshold(HARMONIC, values) else misses + 1
-                if not misses:
-                    _propose(stretch, lines, size, taken.size, at, own, floor, kind)
+            if _is_near(at, taken, SAME_HARMONIC * segment.resolution):
+                continue
+            floor, independent = periodogram.floor_at(power, at, segment.resolution, taken)
+            height = periodogram.power_at(spectrum, at, scale)
+            if height > floor * critical_ratio(HARMONIC_LEVEL, independent):
+                _propose(segment, sinusoids, taken.size, at, height, floor, kind)
+                misses = 0
+            else:
+                misses += 1
+
+
+@strict_helper
+def _propose(
+    segment: Any, sinusoids: Array, in_fit: int, at: float, height: float, floor: float, kind: Any
+) -> None:
+    """Insert a sinusoid among those proposed, strongest first, unless it has been tried."""
+    n = segment.stop - segment.start
+    # A period shorter than two spacings of the bursts, and longer than two bursts, is not sampled:
+    # a peak there is an alias of slower signal.
+    periods = at / segment.resolution
+    if 0.5 * segment.bursts < periods < 0.5 * segment.bursts * segment.span / n:
+        return
+    for j in range(segment.count):
+        if abs(sinusoids[j].frequency * segment.grid_span - at) < SAME_PEAK * segment.resolution:
+            return
+    if segment.nyquist - at < SAME_AS_NYQUIST * segment.resolution:
+        at = segment.nyquist
+        if kind == FREE:
+            kind = FIXED
+
+    power = height * segment.variance
+    slot = segment.count
+    while slot > segment.fitted and sinusoids[slot - 1].power < power:
+        sinusoids[slot] = sinusoids[slot - 1]
+        slot -= 1
+    sinusoid = sinusoids[slot]
+    sinusoid.frequency = at / segment.grid_span
+    sinusoid.kind = kind
+    sinusoid.power = power
+    sinusoid.floor = floor * segment.variance
+    sinusoid.cos = 0.0
+    sinusoid.sin = 0.0
+    sinusoid.threshold = UNTESTED
+
+    # Where there is no more room, the weakest drops out.
+    room = minimum(MAX_SINUSOIDS, n // SAMPLES_PER_SINUSOID) - in_fit
+    segment.count = minimum(segment.count + 1, minimum(segment.fitted + room, SLOTS - 1))
 
 
 @strict_helper
@@ -211,42 +299,8 @@ def _is_near(at: float, taken: Array, distance: float) -> bool:
 
 
 @strict_helper
-def _propose(
-    stretch: Any,
-    lines: Array,
-    size: int,
-    alive: int,
-    at: float,
-    power: float,
-    floor: float,
-    kind: Any,
-) -> None:
-    """Add a line at bin `at` among those proposed, strongest first, unless it has been tried."""
-    per_cycle, width, unit, _ = _scales(stretch, size)
-    # Between the pace of bursts and their length, every line is an echo of slower signal.
-    periods = at / width
-    samples = stretch.stop - stretch.start
-    if 0.5 * stretch.bursts < periods < 0.5 * stretch.bursts * stretch.span / samples:
-        return
-    for j in range(stretch.lines):
-        if abs(lines[j].frequency * per_cycle - at) < 0.7 * width:
-            return
-    most = minimum(MOST, samples // 12)
-    end = minimum(stretch.fitted + most - alive, ROOM - 1)
-    j = stretch.lines
-    power = power * unit
-    while j > stretch.fitted and lines[j - 1].power < power:
-        lines[j] = lines[j - 1]
-        j -= 1
-    if size / 2 - at < 0.49 * width:  # too near the highest frequency to be told from it
-        at = size / 2
-        kind = maximum(kind, FIXED)
-    line = lines[j]
-    stretch.lines = minimum(stretch.lines + 1, end)
-    line.frequency = at / per_cycle
-    line.kind = kind
-    line.power = power
-    line.floor = floor * unit
-    line.cos = 0.0
-    line.sin = 0.0
-    line.needed = 1e300
+def _sum_from(values: Array, start: Any) -> float:
+    sums = broadcast(np.float32(0))
+    for i in range(start, values.size, VECTOR):
+        sums += load_upto(values, i, values.size, 0)
+    return np.float64(reduce_add(sums))

@@ -1,7 +1,7 @@
-"""The stretches of a tile in which cycles are sought, and the records kept on them.
+"""The segments of a tile in which cycles are sought, and the records that the kernels keep on them.
 
-A stretch is usually a whole series. A hole of many times its length parts one: no phase could be
-carried across.
+A segment is usually a whole series. A gap of several times the series' samples cuts it in two,
+since no phase could be carried across. Times are counted in the series' usual steps.
 """
 
 import dataclasses
@@ -14,139 +14,173 @@ from xgeb.compiled.jit import helper, kernel
 from xgeb.compiled.simd import minimum
 from xgeb.noise.model import BREAK, Samples
 
-SHORTEST = 32  # samples
-SPARSEST = 4  # places of the transformed grid for each sample, at most
-MOST = 24
-ROOM = 36  # lines of a stretch: those alive, and all that were tried
-FREE = 0
-FIXED = 1
-OVERTONE = 2  # kinds of frequency: fitted, on a bin, or a multiple of another
+MIN_SAMPLES = 32  # the fewest whose periodogram holds a whole band of bins
+MAX_POINTS_PER_SAMPLE = 4  # in the grid of the FFT; this bounds its time and memory
+MIN_BURSTS = 4  # fewer runs of samples are a series with gaps, and have no rate of their own
+MAX_SINUSOIDS = 24  # in a segment; enough for a tide, and a bound on the time of a fit
+SLOTS = 36  # for a segment's sinusoids: those in the fit, those rejected, and one for swaps
+FAST_FACTORS = np.array([8, 9, 10, 12, 15, 16])  # times a power of two, these are fast FFT sizes
 
-STRETCH = np.dtype(
+# The kinds of frequency.
+FREE = 0  # fitted
+FIXED = 1  # held on a bin of the FFT
+HARMONIC = 2  # held at a multiple of another
+
+SEGMENT = np.dtype(
     [
-        ("row", np.int64),  # its samples are x[row, start:stop]
+        # Its samples are x[row, start:stop].
+        ("row", np.int64),
         ("start", np.int64),
         ("stop", np.int64),
-        ("span", np.float64),  # of its times, in steps
-        ("bin", np.float64),  # steps in a place of the grid that is transformed
-        ("gappy", np.int64),  # whether its times are uneven
-        ("closed", np.int64),  # whether its end joins its start: it has whole periods, and no trend
-        ("bursts", np.int64),  # how many short, far-apart bursts its samples come in; else 0
-        ("fitted", np.int64),  # lines[:fitted] have been fitted,
-        ("lines", np.int64),  # and the rest of lines[:lines] are proposed
-        ("unsettled", np.int64),  # whether the old lines need a closer fit
-        ("busy", np.int64),  # whether the last fit changed the spectrum
-        ("energy", np.float64),  # of its samples, about their trend
-        ("white", np.float64),  # the floor of the upper half of its spectrum
-        ("level", np.float64),  # of the trend,
-        ("rise", np.float64),  # and its rise across the span
-        ("unexplained", np.float64),  # the signal left at the lines' scales and finer, over theirs
+        # Its times.
+        ("span", np.float64),  # in steps
+        ("uneven", np.int64),  # whether they are uneven, or have gaps
+        ("periodic", np.int64),  # whether the end joins the start: whole periods, and no trend
+        ("bursts", np.int64),  # how many short, far-apart bursts they come in; else 0
+        # Its latest periodogram, whose values are in units of the samples' variance.
+        ("grid_step", np.float64),  # steps between the points of the grid that is transformed
+        ("grid_span", np.float64),  # steps in that grid: frequency f lies at bin f * grid_span
+        ("nyquist", np.float64),  # the bin of the highest frequency
+        ("resolution", np.float64),  # bins between independent frequencies, 1 / span apart
+        ("variance", np.float64),  # of the samples about their trend
+        ("search_level", np.float64),  # of the test of a peak that may lie at any frequency
+        ("white_floor", np.float64),  # the mean power in the upper half, in the samples' units
+        # The state of the search.
+        ("fitted", np.int64),  # sinusoids[:fitted] have been fitted,
+        ("count", np.int64),  # and sinusoids[fitted:count] are only proposed
+        ("needs_refit", np.int64),  # whether the fitted ones need a closer fit
+        ("active", np.int64),  # whether the last fit changed the periodogram
+        # The fit.
+        ("energy", np.float64),  # the sum of squares of the samples about their trend
+        ("intercept", np.float64),  # of the trend
+        ("slope", np.float64),  # its rise across the span
+        ("unexplained", np.float64),  # signal left at the sinusoids' scales and finer, over theirs
     ],
     align=True,
 )
 SINUSOID = np.dtype(
     [
         ("frequency", np.float64),  # in cycles a step
-        ("kind", np.int64),
-        ("cos", np.float64),
+        ("kind", np.int64),  # of the frequency
+        ("cos", np.float64),  # the coefficients
         ("sin", np.float64),
-        ("power", np.float64),  # its height in the periodogram, half its energy; 0 once it is dead
-        ("floor", np.float64),  # the power of the periodogram around it
+        ("power", np.float64),  # its height in the periodogram, half its energy; 0 once rejected
+        ("floor", np.float64),  # the mean of the periodogram around it
         ("tolerance", np.float64),  # the power to which it was fitted
-        ("needed", np.float64),  # the power at which it stands out
+        ("threshold", np.float64),  # the power from which it is significant
     ],
     align=True,
 )
 
 
 @dataclasses.dataclass
-class Stretches:
-    records: Array
-    lines: Array  # [stretch, line]
-    times: Array  # from a whole step near the stretch's middle; one row, if all have the same
-    places: Array  # the same over the span, in the samples' type
+class Segments:
+    records: Array  # of the type SEGMENT
+    sinusoids: Array  # [segment, slot], of the type SINUSOID
+    times: Array  # from a whole step near the segment's middle; one row, if all have the same
+    scaled_times: Array  # the same over the span, in the samples' type
 
     @classmethod
-    def of(cls, samples: Samples, wanted: Array, periodic: bool) -> "Stretches":
+    def of(cls, samples: Samples, wanted: Array, periodic: bool) -> "Segments":
+        """Cut the wanted series into segments, which have no sinusoids yet."""
+        rows, width = samples.x.shape
+        uneven = samples.times is not None
         records = _cut(samples, wanted)
-        gappy = samples.times is not None
-        width = samples.x.shape[1]
-        records["gappy"] = gappy
-        records["closed"] = periodic and not gappy
-        records["busy"] = True
-        shared = not gappy and (records["stop"] == records["stop"][:1]).all()
-        times = np.zeros((1 if shared else len(wanted), width))
-        places = np.zeros(times.shape, samples.x.dtype)
-        given = np.arange(width, dtype=float)[None] if samples.times is None else samples.times
-        _centre_times(records, given, times, places)
-        records["bin"] = np.ceil(records["span"] / (records["stop"] - records["start"]) / SPARSEST)
-        if (records["bin"] > 1).any():
-            breaks = np.cumsum(np.diff(given, prepend=given[:, :1]) >= BREAK, axis=1)
-            bursts = (
-                1
-                + breaks[records["row"], records["stop"] - 1]
-                - breaks[records["row"], records["start"]]
-            )
-            records["bursts"] = bursts * (bursts >= 4) * (records["bin"] > 1)
-        return cls(records, np.zeros((records.size, ROOM), SINUSOID), times, places)
+        records["uneven"] = uneven
+        records["periodic"] = periodic and not uneven
+        records["active"] = True
 
-    def grid_sizes(self) -> Array:
-        """Return sizes that hold the stretches, and that transform fast."""
+        same_times = not uneven and (records["stop"] == records["stop"][:1]).all()
+        times = np.zeros((1 if same_times else rows, width))
+        scaled_times = np.zeros(times.shape, samples.x.dtype)
+        given = times_of(samples)
+        _centre_times(records, given, times, scaled_times)
+
+        mean_step = records["span"] / (records["stop"] - records["start"])
+        records["grid_step"] = np.ceil(mean_step / MAX_POINTS_PER_SAMPLE)
+        sparse = records["grid_step"] > 1
+        if sparse.any():
+            bursts = _count_bursts(records, given)
+            records["bursts"] = np.where(sparse & (bursts >= MIN_BURSTS), bursts, 0)
+        return cls(records, np.zeros((records.size, SLOTS), SINUSOID), times, scaled_times)
+
+    def fft_sizes(self) -> Array:
+        """Return for each segment a size of grid that holds it, and that transforms fast."""
         records = self.records
-        multiples = np.array([8, 9, 10, 12, 15, 16])
-        # Crowded times may span few steps, and a spectrum is read in whole bands.
-        least = np.maximum(records["span"] / records["bin"] + 1, SHORTEST)
-        unit = 2 ** np.maximum(np.frexp(least)[1] - 4, 1)
-        fast = multiples[np.searchsorted(multiples, least / unit)] * unit
-        return np.where(records["closed"], records["stop"], fast)
+        # Crowded times may span few steps, and a periodogram is read in whole bands.
+        needed = np.maximum(records["span"] / records["grid_step"] + 1, MIN_SAMPLES)
+        bits = np.frexp(needed)[1]
+        power_of_two = 2 ** np.maximum(bits - 4, 1)  # leaves a factor from 8 to 16
+        factors = FAST_FACTORS[np.searchsorted(FAST_FACTORS, needed / power_of_two)]
+        return np.where(records["periodic"], records["stop"], factors * power_of_two)
 
 
-def _cut(samples: Samples, wanted: Array) -> Array:
-    lengths = samples.lengths * wanted
-    rows = np.flatnonzero(wanted)
-    starts = np.zeros(rows.size, int)
-    stops = lengths[rows]
-    if samples.times is not None and _may_have_holes(samples.times, lengths):
-        holes = np.diff(samples.times) > SPARSEST * lengths[:, None]
-        cut_rows, cuts = np.nonzero(holes & valid_mask(lengths - 1, holes.shape[1]))
-        rows = np.r_[rows, cut_rows]
-        starts = np.r_[starts, cuts + 1]
-        order = np.lexsort((starts, rows))
-        rows = rows[order]
-        starts = starts[order]
-        following = np.roll(starts, -1)
-        stops = np.where(following > 0, following, lengths[rows])
-    records = np.zeros(rows.size, STRETCH)
-    records["row"] = rows
-    records["start"] = starts
-    records["stop"] = stops
-    return records.compress(stops - starts >= SHORTEST)  # indexing would copy field by field
-
-
-def _may_have_holes(times: Array, lengths: Array) -> bool:
-    rows = np.flatnonzero(lengths)
-    return bool((times[rows, lengths[rows] - 1] - times[rows, 0] > SPARSEST * lengths[rows]).any())
+def times_of(samples: Samples) -> Array:
+    """Return the samples' times: one row for all, if they are even."""
+    if samples.times is None:
+        return np.arange(samples.x.shape[1], dtype=float)[None]
+    return samples.times
 
 
 @helper
-def part(array: Array, stretch: Any) -> Array:
-    """Return a stretch's part of an array that has a row for each series, or one for all."""
-    return array[minimum(stretch.row, len(array) - 1), stretch.start : stretch.stop]
+def part(array: Array, segment: Any) -> Array:
+    """Return a segment's part of an array that has a row for each series, or one for all."""
+    return array[minimum(segment.row, len(array) - 1), segment.start : segment.stop]
+
+
+def _cut(samples: Samples, wanted: Array) -> Array:
+    """Return a record for each segment that is long enough, with its row, start and stop."""
+    lengths = np.where(wanted, samples.lengths, 0)
+    rows = np.flatnonzero(wanted)
+    starts = np.zeros(rows.size, int)
+    stops = lengths[rows]
+    if samples.times is not None and _any_is_sparse(samples.times, lengths):
+        long_gaps = np.diff(samples.times) > MAX_POINTS_PER_SAMPLE * lengths[:, None]
+        cut_rows, cuts = np.nonzero(long_gaps & valid_mask(lengths - 1, long_gaps.shape[1]))
+        rows = np.concatenate([rows, cut_rows])
+        starts = np.concatenate([starts, cuts + 1])
+        order = np.lexsort((starts, rows))
+        rows = rows[order]
+        starts = starts[order]
+        next_starts = np.roll(starts, -1)
+        stops = np.where(next_starts > 0, next_starts, lengths[rows])
+    records = np.zeros(rows.size, SEGMENT)
+    records["row"] = rows
+    records["start"] = starts
+    records["stop"] = stops
+    return records.compress(stops - starts >= MIN_SAMPLES)  # indexing would copy field by field
+
+
+def _any_is_sparse(times: Array, lengths: Array) -> bool:
+    """Return whether some series spans enough steps to hold a gap that would cut it."""
+    rows = np.flatnonzero(lengths)
+    spans = times[rows, lengths[rows] - 1] - times[rows, 0]
+    return bool((spans > MAX_POINTS_PER_SAMPLE * lengths[rows]).any())
+
+
+def _count_bursts(records: Array, times: Array) -> Array:
+    """Return how many runs of samples each segment has, with long gaps between them."""
+    breaks = np.cumsum(np.diff(times, prepend=times[:, :1]) >= BREAK, axis=1)
+    rows = records["row"]
+    return 1 + breaks[rows, records["stop"] - 1] - breaks[rows, records["start"]]
 
 
 @kernel
-def _centre_times(records: Array, given: Array, times: Array, places: Array) -> None:
+def _centre_times(records: Array, given: Array, times: Array, scaled_times: Array) -> None:
+    """Note each segment's span, and write its times from the whole step nearest their mean."""
     for k in range(records.size):
-        own = part(given, records[k])
-        t = part(times, records[k])
-        place = part(places, records[k])
-        records[k].span = own[own.size - 1] - own[0] + 1
+        segment = records[k]
+        original = part(given, segment)
+        centred = part(times, segment)
+        scaled = part(scaled_times, segment)
+        n = original.size
+        segment.span = original[n - 1] - original[0] + 1
         if k == 0 or len(times) > 1:
             total = 0.0
-            for i in range(own.size):
-                total += own[i] - own[0]
-            middle = own[0] + np.rint(total / own.size)
-            per_span = 1 / records[k].span
-            for i in range(own.size):
-                t[i] = own[i] - middle
-                place[i] = t[i] * per_span
+            for i in range(n):
+                total += original[i] - original[0]
+            middle = original[0] + np.rint(total / n)
+            per_span = 1 / segment.span
+            for i in range(n):
+                centred[i] = original[i] - middle
+                scaled[i] = centred[i] * per_span

@@ -1,4 +1,9 @@
-"""Least-squares fits of sinusoids to samples at any times, one sinusoid at a time."""
+"""Least-squares fits of sinusoids to samples at any times, by backfitting: one at a time.
+
+The coefficients come from a linear regression, and the frequency from Gauss-Newton steps. Only
+`_regress`, `_frequency_step` and `trends.detrend` take sums over the samples for these fits.
+The arrays `cos` and `sin` are scratch, and hold the sinusoid in hand at the samples' times.
+"""
 
 import math
 from typing import Any
@@ -20,24 +25,276 @@ from xgeb.compiled.simd import (
     reduce_add,
     store_upto,
 )
+from xgeb.cycles.periodogram import TINY
 from xgeb.cycles.segments import FREE, part
 from xgeb.cycles.trends import detrend
 
-FIRST = 256  # samples
-TURNS = 6  # the most corrections of a frequency in one fit
-SWEEPS = 8  # the most fits of each line in a round
+TABLE_LENGTH = 256  # samples of a sinusoid that are computed, and then rotated; they stay in cache
+
+# At a period of two steps, the cosine or the sine is 0 at every sample. The determinant of the
+# normal equations, usually n^2 / 4, then vanishes, and a ridge keeps the coefficients bounded.
+SINGULAR = 1e-3  # times n^2
+RIDGE = 1e-4  # times n
+MIN_POWER = 1e-300  # a power of 0 would mark the sinusoid as rejected
+
+# A fit ends once it gains less than noise would give it. A parameter fitted to noise gains an
+# energy of one floor on average, so gains are counted in floors.
+MIN_STEP_GAIN = 0.2  # for another Gauss-Newton step
+MIN_SWEEP_GAIN = 0.5  # a sinusoid, for another sweep over them all
+MIN_ROUND_GAIN = 5  # for another periodogram
+# These bound the time spent on what is no steady sinusoid, and so never settles.
+MAX_STEPS = 6
+MAX_SWEEPS = 8
+MAX_PHASE_STEP = 2.0  # radians across the span: one at either end, as far as a sine is near linear
+# Until a sinusoid is out, its floor is mostly its own leakage. So it is fitted at least as closely
+# as this many white floors ask.
+MAX_TOLERANCE = 2
+# A proposal left with less than this share of its peak was the alias of a stronger sinusoid.
+ALIAS_SHARE = 0.3
+
+
+@kernel
+def backfit(
+    records: Array,
+    chosen: Array,
+    sinusoids: Array,
+    residual: Array,
+    times: Array,
+    scaled_times: Array,
+    cos: Array,
+    sin: Array,
+) -> None:
+    """Fit each sinusoid in turn, proposed ones too, to what the others leave, until they settle."""
+    for k in chosen:
+        segment = records[k]
+        y = part(residual, segment)
+        t = part(times, segment)
+        scaled_t = part(scaled_times, segment)
+        first = 0 if segment.needs_refit else segment.fitted
+        for _ in range(MAX_SWEEPS):
+            gain = 0.0
+            for j in range(first, segment.count):
+                sinusoid = sinusoids[k, j]
+                if not sinusoid.power:
+                    continue
+                peak = sinusoid.power
+                gain += _fit_one(y, t, scaled_t, cos, sin, sinusoid, segment)
+                if j >= segment.fitted and sinusoid.power < ALIAS_SHARE * peak:
+                    _add(y, cos, sin, sinusoid.cos, sinusoid.sin, 0.0)
+                    sinusoid.cos = 0.0
+                    sinusoid.sin = 0.0
+                    sinusoid.power = 0.0
+            if gain > MIN_ROUND_GAIN or segment.count > segment.fitted:
+                segment.active = True
+            first = 0
+            segment.fitted = segment.count
+            detrend(y, scaled_t, segment)
+            if gain < MIN_SWEEP_GAIN * segment.count:
+                break
+            # The squared correlation of a sinusoid with the trend falls as 1 / periods^2. Another
+            # sweep would gain its square, times the power: for a lone sinusoid, often nothing.
+            only = sinusoids[k, 0]
+            periods = only.frequency * segment.span
+            if segment.count == 1 and only.power < periods**4.0 * only.floor:
+                break
+
+
+@kernel
+def put_best_first(
+    records: Array,
+    chosen: Array,
+    sinusoids: Array,
+    residual: Array,
+    times: Array,
+    cos: Array,
+    sin: Array,
+) -> None:
+    """Start with the proposal that explains most. With regular gaps, its alias may peak higher."""
+    for k in chosen:
+        segment = records[k]
+        first = segment.fitted
+        if segment.count - first < 2:
+            continue
+        best = first
+        most = 0.0
+        for j in range(first, segment.count):
+            _sincos(part(times, segment), not segment.uneven, sinusoids[k, j].frequency, cos, sin)
+            explained = _regress(part(residual, segment), cos, sin, 0.0, 0.0)[3]
+            if explained > most:
+                best = j
+                most = explained
+        if best > first:  # swap them through the last slot, which is never in use
+            sinusoids[k, -1] = sinusoids[k, best]
+            sinusoids[k, best] = sinusoids[k, first]
+            sinusoids[k, first] = sinusoids[k, -1]
+
+
+@kernel
+def restore(
+    records: Array,
+    sinusoids: Array,
+    shares: Array,
+    residual: Array,
+    times: Array,
+    cos: Array,
+    sin: Array,
+) -> None:
+    """Shrink each sinusoid by its share, [segment, slot], and return that to the residual."""
+    for k in range(records.size):
+        segment = records[k]
+        for j in range(segment.count):
+            share = shares[k, j]
+            if not share:
+                continue
+            sinusoid = sinusoids[k, j]
+            _sincos(part(times, segment), not segment.uneven, sinusoid.frequency, cos, sin)
+            _add(part(residual, segment), cos, sin, share * sinusoid.cos, share * sinusoid.sin, 0.0)
+            sinusoid.cos *= 1 - share
+            sinusoid.sin *= 1 - share
+
+
+@kernel
+def project_out(
+    residual: Array,
+    lengths: Array,
+    times: Array,
+    even: bool,
+    frequencies: Array,
+    cos: Array,
+    sin: Array,
+) -> None:
+    """Take the sinusoids of these frequencies, [series, cycle], out of each row. 0 means none."""
+    for row in range(lengths.size):
+        y = residual[row, : lengths[row]]
+        t = times[minimum(row, len(times) - 1), : lengths[row]]
+        for frequency in frequencies[row]:
+            if frequency > 0:
+                _sincos(t, even, frequency, cos, sin)
+                a, b, _, _, _ = _regress(y, cos, sin, 0.0, 0.0)
+                _add(y, cos, sin, -a, -b, 0.0)
+
+
+@inlined
+def _fit_one(
+    y: Array, t: Array, scaled_t: Array, cos: Array, sin: Array, sinusoid: Any, segment: Any
+) -> float:
+    """Improve one sinusoid until a step explains little. Return the energy gained, in floors."""
+    gain = 0.0
+    sinusoid.tolerance = minimum(sinusoid.floor, MAX_TOLERANCE * segment.white_floor)
+    highest = 0.5 - 0.5 / segment.span  # any nearer to Nyquist, it would beat with its alias
+    for step in range(MAX_STEPS + 1):
+        _sincos(t, not segment.uneven, sinusoid.frequency, cos, sin)
+        a, b, constant, explained, power = _regress(y, cos, sin, sinusoid.cos, sinusoid.sin)
+        _add(y, cos, sin, -a, -b, -constant)
+        sinusoid.cos += a
+        sinusoid.sin += b
+        sinusoid.power = power
+        segment.intercept += constant
+        if step == 0:  # later regressions start from nothing, and explain the same again
+            gain += explained
+        if sinusoid.kind != FREE or step == MAX_STEPS:
+            break
+
+        radians, explained = _frequency_step(y, scaled_t, cos, sin, sinusoid.cos, sinusoid.sin)
+        if explained < MIN_STEP_GAIN * sinusoid.tolerance:
+            break
+        gain += explained
+        _add(y, cos, sin, sinusoid.cos, sinusoid.sin, 0.0)
+        sinusoid.cos = 0.0
+        sinusoid.sin = 0.0
+        radians = minimum(maximum(radians, -MAX_PHASE_STEP), MAX_PHASE_STEP)
+        frequency = sinusoid.frequency + radians / (2 * np.pi * segment.span)
+        sinusoid.frequency = minimum(frequency, highest)
+    return float(gain / sinusoid.floor)
 
 
 @helper
-def draw(t: Array, even: bool, frequency: float, cos: Array, sin: Array) -> None:
-    """Write the cosine and the sine, within 1e-9, as polynomials: np.sin does not vectorise.
+def _regress(
+    y: Array, cos: Array, sin: Array, old_a: float, old_b: float
+) -> tuple[float, float, float, float, float]:
+    """Fit a cos + b sin + constant to y.
 
-    At even times, the first stretch is turned on to all the others.
+    Return those three, the energy that a and b explain, and the power of the whole sinusoid, of
+    which the coefficients `old_a` and `old_b` were already out of y.
     """
+    n = y.size
+    # The sums of c, s and y, which are the cosine, the sine and the samples, and of their products.
+    sum_c = sum_s = sum_y = cc = cs = yc = ys = 0.0
+    for start in range(0, n, SUM_LENGTH):
+        zero = broadcast(y.dtype.type(0))
+        lanes_c = lanes_s = lanes_y = lanes_cc = lanes_cs = lanes_yc = lanes_ys = zero
+        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
+            c = load_upto(cos, i, n, 0)
+            s = load_upto(sin, i, n, 0)
+            values = load_upto(y, i, n, 0)
+            lanes_c += c
+            lanes_s += s
+            lanes_y += values
+            lanes_cc += c * c
+            lanes_cs += c * s
+            lanes_yc += values * c
+            lanes_ys += values * s
+        sum_c += reduce_add(lanes_c)
+        sum_s += reduce_add(lanes_s)
+        sum_y += reduce_add(lanes_y)
+        cc += reduce_add(lanes_cc)
+        cs += reduce_add(lanes_cs)
+        yc += reduce_add(lanes_yc)
+        ys += reduce_add(lanes_ys)
+    ss = n - cc  # since cos^2 + sin^2 = 1
+
+    # Taking the products about the means leaves two normal equations, in a and b.
+    cc -= sum_c * sum_c / n
+    ss -= sum_s * sum_s / n
+    cs -= sum_c * sum_s / n
+    yc -= sum_y * sum_c / n
+    ys -= sum_y * sum_s / n
+    if cc * ss - cs * cs < SINGULAR * n * n:
+        cc += RIDGE * n
+        ss += RIDGE * n
+    determinant = cc * ss - cs * cs
+    a = (ss * yc - cs * ys) / determinant
+    b = (cc * ys - cs * yc) / determinant
+    constant = (sum_y - a * sum_c - b * sum_s) / n
+
+    new_a = old_a + a
+    new_b = old_b + b
+    power = (new_a * new_a * cc + new_b * new_b * ss) / 2 + new_a * new_b * cs
+    return a, b, constant, a * yc + b * ys, power + MIN_POWER
+
+
+@inlined
+def _frequency_step(
+    y: Array, scaled_t: Array, cos: Array, sin: Array, a: float, b: float
+) -> tuple[float, float]:
+    """Return the Gauss-Newton step, in radians across the span, and the energy that it explains.
+
+    That is the regression of y on d, the derivative of a cos + b sin by the frequency.
+    """
+    n = y.size
+    dy = 0.0
+    dd = TINY
+    for start in range(0, n, SUM_LENGTH):
+        lanes_dy = lanes_dd = broadcast(y.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
+            by_phase = b * load_upto(cos, i, n, 0) - a * load_upto(sin, i, n, 0)
+            d = by_phase * load_upto(scaled_t, i, n, 0)
+            lanes_dy += d * load_upto(y, i, n, 0)
+            lanes_dd += d * d
+        dy += reduce_add(lanes_dy)
+        dd += reduce_add(lanes_dd)
+    return dy / dd, dy * dy / dd
+
+
+@helper
+def _sincos(t: Array, even: bool, frequency: float, cos: Array, sin: Array) -> None:
+    """Write the cosine and the sine of 2 pi frequency t, within 1e-9. np.sin does not vectorise."""
     n = t.size
-    for i in range(0, minimum(n, FIRST) if even else n, VECTOR):
+    computed = minimum(n, TABLE_LENGTH) if even else n
+    for i in range(0, computed, VECTOR):
         turns = frequency * load_upto(t, i, n, 0)
-        half = converted(turns - nearest_whole(turns), cos) * np.pi  # half the angle
+        # Taylor series at half the angle, which is within pi / 2; then the double-angle formulas.
+        half = converted(turns - nearest_whole(turns), cos) * np.pi
         u = half * half
         s = 1 / 362880 + u * (-1 / 39916800 + u * (1 / 6227020800))
         s = half * (1 + u * (-1 / 6 + u * (1 / 120 + u * (-1 / 5040 + u * s))))
@@ -45,14 +302,16 @@ def draw(t: Array, even: bool, frequency: float, cos: Array, sin: Array) -> None
         c = 1 + u * (-1 / 2 + u * (1 / 24 + u * (-1 / 720 + u * (1 / 40320 + u * c))))
         store_upto(cos, i, n, 1 - 2 * s * s)
         store_upto(sin, i, n, 2 * s * c)
-    angle = 2 * np.pi * FIRST * frequency
-    a = 1.0
-    b = 0.0
-    step_a = math.cos(angle)
-    step_b = math.sin(angle)
-    for start in range(FIRST, n if even else 0, FIRST):
-        a, b = a * step_a - b * step_b, a * step_b + b * step_a
-        for i in range(0, minimum(FIRST, n - start), VECTOR):
+
+    # At even times, each later run of samples is the first one, rotated by the angle of a + ib.
+    angle = 2 * np.pi * TABLE_LENGTH * frequency
+    rotation = complex(math.cos(angle), math.sin(angle))
+    phase = complex(1.0, 0.0)
+    for start in range(computed, n, TABLE_LENGTH):
+        phase *= rotation
+        a = phase.real
+        b = phase.imag
+        for i in range(0, minimum(TABLE_LENGTH, n - start), VECTOR):
             c = load(cos, i)
             s = load(sin, i)
             store_upto(cos, start + i, n, a * c - b * s)
@@ -60,202 +319,9 @@ def draw(t: Array, even: bool, frequency: float, cos: Array, sin: Array) -> None
 
 
 @helper
-def _add(rest: Array, cos: Array, sin: Array, a: float, b: float, c: float) -> None:
-    """Add a cos + b sin + c to `rest`."""
-    n = rest.size
+def _add(y: Array, cos: Array, sin: Array, a: float, b: float, constant: float) -> None:
+    """Add a cos + b sin + constant to y."""
+    n = y.size
     for i in range(0, n, VECTOR):
-        wave = a * load_upto(cos, i, n, 0) + b * load_upto(sin, i, n, 0) + c
-        store_upto(rest, i, n, load_upto(rest, i, n, 0) + wave)
-
-
-@helper
-def _regress(
-    rest: Array, cos: Array, sin: Array, line: Any
-) -> tuple[float, float, float, float, float]:
-    """Fit a cos + b sin + c; return those, their energy, and the line's power with them added."""
-    n = rest.size
-    cc = cs = rc = rs = c = s = r = 0.0
-    for start in range(0, n, SUM_LENGTH):
-        p = q = u = v = x = y = z = broadcast(rest.dtype.type(0))
-        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
-            cosines = load_upto(cos, i, n, 0)
-            sines = load_upto(sin, i, n, 0)
-            run = load_upto(rest, i, n, 0)
-            p = p + cosines * cosines
-            q = q + cosines * sines
-            u = u + run * cosines
-            v = v + run * sines
-            x = x + cosines
-            y = y + sines
-            z = z + run
-        cc = cc + reduce_add(p)
-        cs = cs + reduce_add(q)
-        rc = rc + reduce_add(u)
-        rs = rs + reduce_add(v)
-        c = c + reduce_add(x)
-        s = s + reduce_add(y)
-        r = r + reduce_add(z)
-    cc, ss, cs = cc - c * c / n, n - cc - s * s / n, cs - c * s / n
-    rc = rc - r * c / n
-    rs = rs - r * s / n
-    # The ridge matters at a period of two steps, where the cosine or the sine is 0 at every sample.
-    ridge = 1e-4 * n if cc * ss - cs * cs < 1e-3 * n * n else 0.0
-    cc = cc + ridge
-    ss = ss + ridge
-    a = (ss * rc - cs * rs) / (cc * ss - cs * cs)
-    b = (cc * rs - cs * rc) / (cc * ss - cs * cs)
-    whole_a = line.cos + a
-    whole_b = line.sin + b
-    power = (whole_a * whole_a * cc + whole_b * whole_b * ss) / 2 + whole_a * whole_b * cs + 1e-300
-    return a, b, (r - a * c - b * s) / n, a * rc + b * rs, power
-
-
-@inlined
-def _correction(
-    rest: Array, place: Array, cos: Array, sin: Array, line: Any
-) -> tuple[float, float]:
-    """Return Gauss and Newton's step, in radians across the series, and the energy it explains."""
-    n = rest.size
-    a = line.cos
-    b = line.sin
-    along = 0.0
-    size = 1e-30
-    for start in range(0, n, SUM_LENGTH):
-        p = q = broadcast(rest.dtype.type(0))
-        for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
-            slope = b * load_upto(cos, i, n, 0) - a * load_upto(sin, i, n, 0)
-            change = slope * load_upto(place, i, n, 0)
-            p = p + change * load_upto(rest, i, n, 0)
-            q = q + change * change
-        along = along + reduce_add(p)
-        size = size + reduce_add(q)
-    return along / size, along * along / size
-
-
-@inlined
-def _fit(
-    rest: Array, t: Array, place: Array, cos: Array, sin: Array, line: Any, stretch: Any
-) -> float:
-    """Improve one line until a step explains little; return the energy gained, over its floor."""
-    gained = 0.0
-    span = stretch.span
-    # Until the line is out, its floor is mostly its own leakage.
-    line.tolerance = minimum(line.floor, 2 * stretch.white)
-    for turn in range(TURNS + 1):
-        draw(t, not stretch.gappy, line.frequency, cos, sin)
-        a, b, c, explained, line.power = _regress(rest, cos, sin, line)
-        _add(rest, cos, sin, -a, -b, -c)
-        line.cos = line.cos + a
-        line.sin = line.sin + b
-        stretch.level = stretch.level + c
-        gained += 0.0 if turn else explained
-        if line.kind != FREE or turn == TURNS:
-            break
-        radians, energy = _correction(rest, place, cos, sin, line)
-        if energy < 0.2 * line.tolerance:
-            break
-        _add(rest, cos, sin, line.cos, line.sin, 0.0)
-        line.cos = line.sin = 0.0
-        line.frequency += minimum(maximum(radians, -2.0), 2.0) / (2 * np.pi * span)
-        line.frequency = minimum(
-            line.frequency, 0.5 - 0.5 / span
-        )  # nearer, it beats with its alias
-        gained += energy
-    return float(gained / line.floor)
-
-
-@kernel
-def put_best_first(
-    records: Array, chosen: Array, lines: Array, rest: Array, times: Array, cos: Array, sin: Array
-) -> None:
-    """Start with the proposal that explains most. Through regular gaps, an echo may peak higher."""
-    for k in chosen:
-        stretch = records[k]
-        best = records[k].fitted
-        most = 0.0
-        for j in range(stretch.fitted, stretch.lines if stretch.lines > stretch.fitted + 1 else 0):
-            draw(part(times, stretch), not stretch.gappy, lines[k, j].frequency, cos, sin)
-            energy = _regress(part(rest, stretch), cos, sin, lines[k, j])[3]
-            if energy > most:
-                best = j
-                most = energy
-        if best > stretch.fitted:  # the last place is never in use
-            lines[k, -1] = lines[k, best]
-            lines[k, best] = lines[k, stretch.fitted]
-            lines[k, stretch.fitted] = lines[k, -1]
-
-
-@kernel
-def improve(
-    records: Array,
-    chosen: Array,
-    lines: Array,
-    rest: Array,
-    times: Array,
-    places: Array,
-    cos: Array,
-    sin: Array,
-) -> None:
-    """Fit each line in turn, the proposed ones too, to what the others leave, until they settle."""
-    for k in chosen:
-        stretch = records[k]
-        own = part(rest, stretch)
-        t = part(times, stretch)
-        place = part(places, stretch)
-        first = 0 if stretch.unsettled else stretch.fitted
-        for _ in range(SWEEPS):
-            gained = 0.0
-            for j in range(first, stretch.lines):
-                line = lines[k, j]
-                if line.power:
-                    expected = line.power if j >= stretch.fitted else 0.0
-                    gained += _fit(own, t, place, cos, sin, line, stretch)
-                    if line.power < 0.3 * expected:  # an echo of a stronger line, through the gaps
-                        _add(own, cos, sin, line.cos, line.sin, 0.0)
-                        line.cos = line.sin = line.power = 0.0
-            stretch.busy |= gained > 5 or stretch.lines > stretch.fitted
-            first = 0
-            stretch.fitted = stretch.lines
-            line = lines[k, 0]
-            detrend(own, place, stretch)
-            # The trend hardly pulls on a line of many periods.
-            periods = line.frequency * stretch.span
-            alone = stretch.lines == 1 and line.power < periods**4.0 * line.floor
-            if alone or gained < 0.5 * stretch.lines:
-                break
-
-
-@kernel
-def give_back(
-    records: Array, lines: Array, shares: Array, rest: Array, times: Array, cos: Array, sin: Array
-) -> None:
-    """Return a share of each line, [stretch, line], to `rest`."""
-    for k in range(records.size):
-        for j in range(records[k].lines):
-            if shares[k, j]:
-                line = lines[k, j]
-                share = shares[k, j]
-                draw(part(times, records[k]), not records[k].gappy, line.frequency, cos, sin)
-                _add(part(rest, records[k]), cos, sin, share * line.cos, share * line.sin, 0.0)
-                line.cos = (1 - share) * line.cos
-                line.sin = (1 - share) * line.sin
-
-
-@kernel
-def project_out(
-    rest: Array,
-    lengths: Array,
-    times: Array,
-    even: bool,
-    frequencies: Array,
-    cos: Array,
-    sin: Array,
-    line: Array,
-) -> None:
-    """Take the sinusoids of these frequencies, [series, cycle], out of each row. 0 means none."""
-    for r in range(lengths.size):
-        for frequency in frequencies[r]:
-            if frequency > 0:
-                draw(times[r if len(times) > 1 else 0, : lengths[r]], even, frequency, cos, sin)
-                a, b, _, _, _ = _regress(rest[r, : lengths[r]], cos, sin, line[0])
-                _add(rest[r, : lengths[r]], cos, sin, -a, -b, 0.0)
+        wave = a * load_upto(cos, i, n, 0) + b * load_upto(sin, i, n, 0) + constant
+        store_upto(y, i, n, load_upto(y, i, n, 0) + wave)

@@ -7,7 +7,7 @@ from scipy.signal import lfilter, sawtooth, square
 
 from tests.helpers import coverage, mse, normal, rows, timed
 from xgeb.cycles.periodogram import BAND
-from xgeb.cycles.segments import STRETCH, Stretches
+from xgeb.cycles.segments import SEGMENT, Segments
 
 T = np.arange(3000)
 
@@ -138,8 +138,28 @@ def test_a_periodic_series_has_whole_periods_and_can_be_shifted(n):
 
 
 def test_the_spectrum_of_a_short_span_holds_a_whole_band():
-    records = np.zeros(30, STRETCH)
-    records["span"], records["bin"] = np.arange(10, 40), 1
-    sizes = Stretches(records, None, None, None).grid_sizes()
+    records = np.zeros(30, SEGMENT)
+    records["span"], records["grid_step"] = np.arange(10, 40), 1
+    sizes = Segments(records, None, None, None).fft_sizes()
     assert (sizes > records["span"]).all()
     assert (sizes // 2 + 1 > BAND).all()
+
+
+def test_a_cycle_sampled_in_bursts_is_not_mistaken_for_an_alias():
+    time = (300 * np.arange(40)[:, None] + np.arange(8)).ravel()
+    report = timed(5 * sine(1560, time) + normal(20, time.size), time).geb.analyze("time")
+    assert_allclose(report.cycle_period[:, 0], 1560, rtol=0.02)
+
+
+def test_strong_cycles_are_fitted_down_to_the_noise_through_gaps():
+    time = np.sort(np.random.default_rng(0).choice(T, 2000, replace=False))
+    truth = 1000 * sine(12.57, time) + 300 * sine(13, time)
+    denoised = timed(truth + normal(20, time.size), time).geb.denoise("time")
+    assert mse(denoised, truth) < 0.01
+
+
+def test_what_does_not_repeat_is_no_cycle():
+    values = 30 * sine(400 / 1.5, T[:400]) + normal(50, 400)
+    values[normal(50, 400, seed=1) > 0.5] = np.nan
+    periods = rows(values).geb.analyze("time").cycle_period
+    assert not (periods > 400 / 1.8).any()
