@@ -46,3 +46,31 @@ def test_markers_are_left_as_they_are_and_act_as_gaps():
     marked = np.random.default_rng(3).random(SHAPE) < 0.2
     result = noisy.where(~marked, -9999).geb.denoise(across=ACROSS)
     assert_allclose(result, noisy.where(~marked).geb.denoise(across=ACROSS).fillna(-9999))
+
+
+def test_coarse_rounding_does_not_pass_for_a_shared_signal():
+    steps = np.arange(400)[:, None, None]
+    truth = 3 * np.sin(steps / 40) + 0.1 * weather((400, 10, 10))[:1]
+    result = xgeb.analyze(with_noise(truth, 0.2).round(), across=ACROSS)
+    assert result.sigma.median() == pytest.approx(np.hypot(0.2, 12**-0.5), rel=0.15)
+    assert mse(result.denoised, truth) < 0.008
+
+
+def test_a_known_sigma_may_be_zero_in_places():
+    truth = weather(SHAPE)
+    sigma = xr.DataArray(np.repeat([0.0, 1.0], [40, 56]), dims="time")
+    noisy = with_noise(truth, sigma.values[:, None, None]).astype("f4")
+    result = noisy.geb.denoise(across=ACROSS, sigma=sigma)
+    assert np.isfinite(result).all()
+    assert mse(result, truth) < 0.1 * mse(noisy, truth)
+
+
+def test_spikes_do_not_distort_the_risk_that_chooses_the_blend():
+    shape = (96, 12, 12)
+    phase = np.random.default_rng(1).uniform(0, 6, shape[1:])
+    truth = 3 * np.sin(np.arange(96)[:, None, None] / 9 + phase)
+    spiky = with_noise(truth) + 15 * (np.random.default_rng(3).random(shape) < 0.02)
+    result = xgeb.analyze(spiky, across=ACROSS, despike=True)
+    error = mse(result.denoised, truth)
+    assert error < 0.05
+    assert 0.6 < result.risk.mean() / error < 1.6

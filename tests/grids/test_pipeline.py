@@ -14,7 +14,7 @@ from xgeb.grids.pipeline import serial_blas
 from xgeb.series.outputs import Status
 
 
-def together(array, **options):
+def denoise_across(array, **options):
     return xgeb.denoise(array, "time", across=array.dims[1:], **options)
 
 
@@ -56,7 +56,7 @@ def test_a_moving_front_stays_sharp():
     t, y, x = np.ogrid[:120, :24, :24]
     truth = 8.0 * (x + 0.4 * y > 16 + 9 * np.sin(t / 9) + 3 * np.sin(y / 5 + t / 5))
     noisy = with_noise(truth)
-    result = together(noisy).values
+    result = denoise_across(noisy).values
     steps = np.diff(truth) > 0
     assert np.diff(result)[steps].mean() > 0.9 * 8
     assert mse(result, truth) < mse(noisy.geb.denoise(), truth)
@@ -93,7 +93,7 @@ def test_stations_need_no_order(missing):
     truth = 3 * rng.normal(size=(400, 3)) @ rng.normal(size=(3, 50))
     noisy = with_noise(truth, np.exp(rng.normal(size=50) / 2), dims=("time", "station"))
     noisy = noisy.where(rng.random(truth.shape) >= missing)
-    assert mse(together(noisy), truth) < 0.08 * mse(noisy, truth)
+    assert mse(denoise_across(noisy), truth) < 0.08 * mse(noisy, truth)
 
 
 def test_a_single_image():
@@ -114,7 +114,7 @@ def test_series_that_share_nothing_lose_little(kind, series):
         "tones": 5 * np.sin(np.outer(np.arange(600), rng.uniform(0.01, 0.5, series))),
     }[kind]
     noisy = with_noise(truth, dims=("time", "station"))
-    assert mse(together(noisy), truth) < 1.1 * mse(noisy.geb.denoise(), truth)
+    assert mse(denoise_across(noisy), truth) < 1.1 * mse(noisy.geb.denoise(), truth)
 
 
 def test_directions_around_a_vortex():
@@ -132,9 +132,24 @@ def test_directions_around_a_vortex():
 @pytest.mark.parametrize(("dtype", "unit"), [("f8", 1e-100), ("f8", -1e9), ("f4", 1e25)])
 def test_units_do_not_matter(dtype, unit):
     noisy = clouded(with_noise(weather((48, 10, 10)))).astype(dtype)
-    scaled = together((noisy + 50) * unit)
+    scaled = denoise_across((noisy + 50) * unit)
     assert scaled.dtype == dtype
-    assert_allclose(scaled / unit - 50, together(noisy), atol=1e-6 if dtype == "f8" else 0.02)
+    assert_allclose(scaled / unit - 50, denoise_across(noisy), atol=1e-6 if dtype == "f8" else 0.02)
+
+
+def test_float32_loses_little_where_cells_lie_millions_of_noise_levels_apart():
+    truth = weather((96, 12, 12)) + 3e6 * (np.arange(12) > 5)
+    noisy = with_noise(truth).astype("f4")
+    assert mse(denoise_across(noisy), truth) < 1.25 * mse(denoise_across(noisy.astype("f8")), truth)
+
+
+def test_float32_resolves_weak_components_beside_a_strong_one():
+    rng = np.random.default_rng(0)
+    strong = 4000 * np.outer(np.sin(np.arange(400) / 20), rng.uniform(-1, 1, 50))
+    truth = strong + 3 * rng.normal(size=(400, 3)) @ rng.normal(size=(3, 50))
+    noisy = with_noise(truth, dims=("time", "station")).astype("f4")
+    expected = mse(denoise_across(noisy.astype("f8")), truth)
+    assert mse(denoise_across(noisy), truth) == pytest.approx(expected, rel=0.02)
 
 
 def test_the_order_of_axes_and_steps_does_not_matter_and_others_stay_apart():
@@ -144,16 +159,16 @@ def test_the_order_of_axes_and_steps_does_not_matter_and_others_stay_apart():
     result = mixed.transpose("x", "time", "member", "y").geb.denoise("time", across=ACROSS)
     for k, member in enumerate(members):
         found = result.isel(member=k).sortby("time").transpose(*member.dims)
-        assert_allclose(found, together(member), atol=1e-9)
+        assert_allclose(found, denoise_across(member), atol=1e-9)
 
 
 @pytest.mark.parametrize("wild", [-9999, 1e31, np.inf])
 def test_a_wild_value_does_not_reach_the_neighbours(wild):
     truth = weather((64, 12, 12))
     noisy = with_noise(truth).astype("f4")
-    clean = mse(together(noisy), truth)
+    clean = mse(denoise_across(noisy), truth)
     noisy[30, 6, 6] = wild
-    result = together(noisy).values
+    result = denoise_across(noisy).values
     result[:, 6, 6] = np.nan
     assert mse(result, truth) < 1.2 * clean
 
@@ -165,14 +180,14 @@ def test_what_has_no_noise_or_is_too_short_is_unchanged():
     assert_array_equal(result.denoised[:, :4], noisy[:, :4])
     assert (result.status[:4] == Status.NO_MEASURABLE_NOISE).all()
     for same in (noisy[:9], noisy[:0], noisy[:, :0], noisy * np.nan):
-        assert_array_equal(together(same), same)
-    assert_array_equal(together(noisy, sigma=0), noisy)
-    assert_array_equal(together(noisy[:, 5:6, 5:6]), noisy[:, 5:6, 5:6].geb.denoise("time"))
+        assert_array_equal(denoise_across(same), same)
+    assert_array_equal(denoise_across(noisy, sigma=0), noisy)
+    assert_array_equal(denoise_across(noisy[:, 5:6, 5:6]), noisy[:, 5:6, 5:6].geb.denoise("time"))
 
 
 def test_bounds_cut_the_estimate():
     noisy = with_noise(weather((48, 10, 10)))
-    assert_array_equal(together(noisy, bounds=(0, 2)), together(noisy).clip(0, 2))
+    assert_array_equal(denoise_across(noisy, bounds=(0, 2)), denoise_across(noisy).clip(0, 2))
 
 
 def stations(seed):

@@ -46,6 +46,7 @@ def test_lazy_results_with_other_options_do_not_share_tasks():
         xr.testing.assert_equal(found, noisy.compute().geb.denoise(**way))
 
 
+@pytest.mark.slow
 def test_there_are_no_seams():
     truth = weather((64, 30, 110))
     error = with_noise(truth).geb.denoise(across=ACROSS).values - truth

@@ -77,13 +77,14 @@ def ridge(loadings: Array, x: Array, valid: Array) -> Array:
     i, j = np.tril_indices(loadings.shape[1])
     products = (loadings[:, i] * loadings[:, j]).T @ valid.astype(np.float64)
     scores = loadings.T @ (x * valid).astype(np.float64)
+    # With np.linalg.solve, a clouded grid takes about a third longer in all.
     _solve(products, scores, np.empty((len(scores), (len(scores) + 1) * VECTOR)))
     return scores
 
 
 @kernel
 def _solve(products: Array, scores: Array, rows: Array) -> None:
-    """Solve (products + I) z = scores by elimination: LAPACK takes ten times as long on each.
+    """Solve (products + I) z = scores by elimination, for a SIMD vector of columns at a time.
 
     A column of `products` holds a lower triangle. `rows` holds the upper one, and then the scores.
     """
@@ -92,8 +93,8 @@ def _solve(products: Array, scores: Array, rows: Array) -> None:
     for start in range(0, n, VECTOR):
         for i in range(rank):
             for j in range(i + 1):
-                own = load_upto(products[i * (i + 1) // 2 + j], start, n, 0)
-                store(rows[j], i * VECTOR, own + (i == j) * 1.0)
+                product = load_upto(products[i * (i + 1) // 2 + j], start, n, 0)
+                store(rows[j], i * VECTOR, product + (1.0 if i == j else 0.0))
             store(rows[i], last, load_upto(scores[i], start, n, 0))
         for k in range(rank):
             above = rows[k]
