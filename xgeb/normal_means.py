@@ -9,6 +9,8 @@ from xgeb.arrays import Array
 from xgeb.rules import find_method
 from xgeb.rules.base import SPAN, Blocks, Method
 
+LARGEST_Z = 1e150  # in sigmas; its square does not overflow
+
 
 def shrink(
     x: ArrayLike,
@@ -44,48 +46,58 @@ def shrink(
     if rule.random_design:
         raise ValueError(f"Method {rule.name!r} needs design points. Use 'zhang2005' here.")
     observed = _real("x", x)
-    result = np.array(observed, np.float32 if observed.dtype == np.float32 else float, order="C")
+    dtype = np.float32 if observed.dtype == np.float32 else np.float64
+    result: Array = np.array(observed, dtype, order="C")
     result[~np.isfinite(result)] = np.nan
     flat = result.reshape(-1)
-    noise = _noise(sigma, result)
-    members = np.flatnonzero(~np.isnan(flat) & (noise > 0))
-    members, counts = _partition(blocks, result.shape, members)
-    spans = np.zeros(counts.size, SPAN)
-    spans["stop"] = spans["last"] = np.cumsum(counts)
-    spans["start"] = spans["first"] = spans["stop"] - counts
-    spans["spacing"] = 1
-    spans["total"] = counts
-    spans["sigma"] = counts >= rule.smallest_block
+    sigmas = _flat_sigma(sigma, result)
+    noisy = np.flatnonzero(~np.isnan(flat) & (sigmas > 0))
+    members, counts = _partition(blocks, result.shape, noisy)
+
+    large_enough = counts >= rule.smallest_block
     with np.errstate(over="ignore"):
-        values = np.clip(flat[members] / noise[members], -1e150, 1e150)
-    rule.shrink(Blocks(values, np.empty_like(values), spans, signal=False))
-    flat[members] -= noise[members] * values * np.repeat(spans["sigma"], counts)
+        z = np.clip(flat[members] / sigmas[members], -LARGEST_Z, LARGEST_Z)
+    rule.shrink(Blocks(z, np.empty_like(z), _spans(counts, large_enough), signal=False))
+    residual = np.where(np.repeat(large_enough, counts), z, 0)  # the rule has overwritten z
+    flat[members] -= sigmas[members] * residual
     return result
 
 
+def _spans(counts: Array, active: Array) -> Array:
+    """Return consecutive blocks of independent values. The active ones have unit noise."""
+    stops = np.cumsum(counts)
+    spans = np.zeros(counts.size, SPAN)
+    spans["start"] = spans["first"] = stops - counts
+    spans["stop"] = spans["last"] = stops
+    spans["spacing"] = 1
+    spans["total"] = counts
+    spans["sigma"] = np.where(active, 1.0, 0.0)
+    return spans
+
+
 def _real(name: str, values: ArrayLike) -> Array:
+    """Return an argument as a plain array, with NaN where it is masked."""
     array = np.asanyarray(values)
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} has values of type {array.dtype}. It must hold real numbers.")
-    return (
-        np.where(np.ma.getmaskarray(array), np.nan, array)
-        if np.ma.is_masked(array)
-        else np.asarray(array)
-    )
+    if np.ma.is_masked(array):
+        return np.where(np.ma.getmaskarray(array), np.nan, array)
+    return np.asarray(array)
 
 
-def _noise(sigma: ArrayLike, x: Array) -> Array:
+def _flat_sigma(sigma: ArrayLike, x: Array) -> Array:
+    """Return the sigma of each observation, in flat order."""
     given = _real("sigma", sigma).astype(float)
     try:
-        noise = np.broadcast_to(given, x.shape)
+        sigmas = np.broadcast_to(given, x.shape)
     except ValueError:
         raise ValueError(
             f"sigma of shape {given.shape} does not broadcast to x, {x.shape}."
         ) from None
-    bad = noise[(noise < 0) | (~np.isfinite(noise) & ~np.isnan(x))]
+    bad = sigmas[(sigmas < 0) | (~np.isfinite(sigmas) & ~np.isnan(x))]
     if bad.size:
         raise ValueError(f"sigma holds {bad[0]}. It must be finite and not negative.")
-    return noise.reshape(-1)
+    return sigmas.reshape(-1)
 
 
 def _partition(

@@ -24,11 +24,15 @@ def test_counts_are_denoised_and_keep_their_total(peak, dtype):
 
 
 def test_gaps_spikes_markers_and_empty_series():
-    rng, truth = np.random.default_rng(1), 20 * SHAPE
+    rng = np.random.default_rng(1)
+    truth = 20 * SHAPE
     values = rng.poisson(truth, (4, T.size)).astype(float)
-    values[0, ::7], values[0, 50::100], values[1, 300:305] = np.nan, 200, -9999
+    values[0, ::7] = np.nan
+    values[0, 50::100] = 200
+    values[1, 300:305] = -9999
     values[0, 50::100] += np.arange(20)
-    values[2], values[3] = 0, 1e6
+    values[2] = 0
+    values[3] = 1e6
     result = rows(values).geb.denoise("time", noise="counts", despike=True).values
     assert mse(result[0], truth) < 0.3
     assert_array_equal(np.isnan(result), np.isnan(values))
@@ -58,10 +62,13 @@ def test_infinite_values_are_gaps_among_counts_too():
 
 
 def test_the_first_variances_are_gaussian_means_of_the_counts():
-    values, lengths = np.random.default_rng(0).poisson(3.0, (3, 50)), np.array([50, 3, 33])
-    unit, centre, out = np.full(3, 2.0), np.full(3, 3.0), np.zeros(values.shape)
-    padded = np.zeros(50 + 2 * counts.REACH + VECTOR)
+    values = np.random.default_rng(0).poisson(3.0, (3, 50))
+    lengths = np.array([50, 3, 33])
+    unit = np.full(3, 2.0)
+    centre = np.full(3, 3.0)
+    out = np.zeros(values.shape)
+    padded = np.zeros(50 + 2 * counts.RADIUS + VECTOR)
     counts._smooth((values - 3.0) / 2, lengths, unit, centre, padded, out)
     for row, n, variances in zip(values, lengths, out, strict=True):
         means = gaussian_filter1d(row[:n] * 1.0, counts.SMOOTHING, mode="constant", truncate=3)
-        assert_allclose(variances, np.pad(means + counts.LEAST, (0, 50 - n)))
+        assert_allclose(variances, np.pad(means + counts.SMALLEST_VARIANCE, (0, 50 - n)))

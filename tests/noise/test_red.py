@@ -12,7 +12,7 @@ from xgeb.noise import spectra
 
 T = np.arange(4000)
 WHITE = normal(8, T.size)
-COLOURS = {
+SPECTRA = {
     "persistent": lfilter([1], [1, -0.7], WHITE),
     "smoothed": gaussian_filter1d(WHITE, 1.5),
     "smoothed, over a floor": gaussian_filter1d(WHITE, 3) + 0.03 * normal(8, T.size, seed=1),
@@ -22,14 +22,15 @@ COLOURS = {
 
 
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("name", COLOURS)
+@pytest.mark.parametrize("name", SPECTRA)
 def test_correlated_noise_is_removed(name, varies):
-    level, truth = np.geomspace(0.3, 2, T.size) ** varies, 2 * wave(T.size)
-    unit = COLOURS[name] / COLOURS[name].std()
-    report = rows(truth + level * unit).geb.analyze("time", noise="red")
-    assert mse(report.denoised, truth) < 0.15 * np.mean(level**2)
+    profile = np.geomspace(0.3, 2, T.size) ** varies
+    truth = 2 * wave(T.size)
+    unit = SPECTRA[name] / SPECTRA[name].std()
+    report = rows(truth + profile * unit).geb.analyze("time", noise="red")
+    assert mse(report.denoised, truth) < 0.15 * np.mean(profile**2)
     assert report.phi.mean() == pytest.approx(np.mean(unit[:, 1:] * unit[:, :-1]), abs=0.05)
-    assert np.median(report.local_sigma / level) == pytest.approx(1, abs=0.2)
+    assert np.median(report.local_sigma / profile) == pytest.approx(1, abs=0.2)
     assert coverage(report, truth) > 0.9
 
 
@@ -37,8 +38,8 @@ def test_correlated_noise_is_removed(name, varies):
 def test_each_levels_gain_is_that_of_a_simulation(wavelet):
     noise = lfilter([0.6], [1, -0.8], normal(1 << 17))
     spectrum = abs(spectra.correlations()[:, 1:3] - [0.8, 0.64]).sum(axis=1).argmin()
-    spreads = [level.std() for level in pywt.wavedec(noise, wavelet, "periodization", 4)[::-1]]
-    assert_allclose(spectra.gains(wavelet, 4)[spectrum], spreads, rtol=0.03)
+    sigmas = [level.std() for level in pywt.wavedec(noise, wavelet, "periodization", 4)[::-1]]
+    assert_allclose(spectra.gains(wavelet, 4)[spectrum], sigmas, rtol=0.03)
 
 
 def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud(real_data):

@@ -10,7 +10,9 @@ from xgeb.rules.base import SPAN, Blocks, Branch
 def apply(x, method="geb", learn_from=None):
     """Return t(x), t'(x) and the span, for one cyclic block of a signal."""
     spans = np.zeros(1, SPAN)
-    spans["stop"], spans["last"], spans["total"] = x.size, learn_from or x.size, x.size
+    spans["stop"] = x.size
+    spans["last"] = learn_from or x.size
+    spans["total"] = x.size
     spans["spacing"] = spans["cyclic"] = spans["sigma"] = 1
     blocks = Blocks(x.copy(), np.empty_like(x), spans)
     METHODS[method].shrink(blocks)

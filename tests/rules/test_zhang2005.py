@@ -90,6 +90,7 @@ def test_coarse_levels_get_james_stein():
     assert_allclose(result[0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_wide_block_needs_no_n_by_n_work():
     x = np.random.default_rng(4).normal(0, 1e5, 200_000)  # 4e10 pairs
     assert np.abs(xgeb.shrink(x, method="zhang2005") - x).max() < 0.05

@@ -1,7 +1,7 @@
 """Poisson noise, whose variance is the signal itself.
 
-The counts, slightly smoothed, stand for it. Feeding the estimate back in did worse: where it dips,
-so does the variance, and the dip is kept.
+The counts, slightly smoothed, stand for that variance. Feeding the estimate back in did worse:
+where it dips, so does the variance, and the dip is kept.
 """
 
 import numpy as np
@@ -12,31 +12,32 @@ from xgeb.compiled.rows import row_sums
 from xgeb.compiled.simd import VECTOR, correlate, load_upto, maximum, store, store_upto
 from xgeb.noise.model import Model, Noise, NoiseInputs
 
+# The standard deviation of the Gaussian smoother, in samples. A wider one gives steadier variances,
+# and blurs those of a sharp peak.
 SMOOTHING = 1.5
-REACH = 5  # samples
-_BELL = np.exp(-0.5 * (np.arange(-REACH, REACH + 1) / SMOOTHING) ** 2)
-TAPS = tuple((_BELL / _BELL.sum()).tolist())
-LEAST = 0.004  # the variance where nothing was counted
+RADIUS = 5  # samples; over three standard deviations
+_GAUSSIAN = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / SMOOTHING) ** 2)
+TAPS = tuple((_GAUSSIAN / _GAUSSIAN.sum()).tolist())
+SMALLEST_VARIANCE = 0.004  # where nothing was counted; a variance of 0 could not be divided by
 SLACK = 0.05  # packing may move a whole number this far
-WAYS_OUT = {
-    "negative": "Denoise before subtracting a background, or mask them",
-    "not whole": "Multiply rates or scaled counts back to the numbers counted",
-}
 
 
 def fit(inputs: NoiseInputs) -> Noise:
+    """Return the variance of each sample."""
     samples = inputs.samples
     x = samples.with_cycles().x
     variances = np.zeros_like(x)
-    padded = np.zeros(x.shape[1] + 2 * REACH + VECTOR, x.dtype)
+    padded = np.zeros(x.shape[1] + 2 * RADIUS + VECTOR, x.dtype)
     _smooth(x, samples.lengths, samples.scale, samples.offset, padded, variances)
-    counted = x.any(axis=1)  # the same count throughout is no Poisson noise
-    return Noise.from_variances(variances, samples.lengths, counted / samples.scale)
+    is_noisy = x.any(axis=1)  # the same count throughout is no Poisson noise
+    return Noise.from_variances(
+        variances, samples.lengths, np.where(is_noisy, 1 / samples.scale, 0)
+    )
 
 
 @kernel
 def _smooth(
-    x: Array, lengths: Array, unit: Array, centre: Array, padded: Array, out: Array
+    x: Array, lengths: Array, scale: Array, offset: Array, padded: Array, out: Array
 ) -> None:
     """Write the Gaussian means of the counts. Beyond a series' ends, nothing was counted."""
     for r in range(len(x)):
@@ -44,12 +45,12 @@ def _smooth(
         variances = out[r]
         n = lengths[r]
         for i in range(0, n, VECTOR):
-            counts = load_upto(row, i, n, 0) * unit[r] + centre[r]
-            store(padded, REACH + i, maximum(counts, 0))
-        for i in range(REACH):
-            padded[REACH + n + i] = 0
+            counts = load_upto(row, i, n, 0) * scale[r] + offset[r]
+            store(padded, RADIUS + i, maximum(counts, 0))
+        for i in range(RADIUS):
+            padded[RADIUS + n + i] = 0
         for i in range(0, n, VECTOR):
-            store_upto(variances, i, n, correlate(TAPS, padded, i, 1) + LEAST)
+            store_upto(variances, i, n, correlate(TAPS, padded, i, 1) + SMALLEST_VARIANCE)
 
 
 def check(values: Array) -> None:
@@ -57,20 +58,27 @@ def check(values: Array) -> None:
     with np.errstate(invalid="ignore"):  # an infinite value is a gap too
         if values.min(initial=0) >= 0 and (values == np.rint(values)).all():
             return
-        faults = (values < -SLACK) & (values > -np.inf), abs(values - np.rint(values)) > SLACK
-    for wrong, (why, way_out) in zip(faults, WAYS_OUT.items(), strict=True):
-        if wrong.any():
-            raise ValueError(
-                f"noise='counts' is for counts, and {values[wrong][0]:g} is {why}. "
-                f"{way_out}; or use noise='auto'."
-            )
+        negative = values[(values < -SLACK) & (values > -np.inf)]
+        fractional = values[abs(values - np.rint(values)) > SLACK]
+    if negative.size:
+        raise ValueError(
+            f"noise='counts' is for counts, and {negative[0]:g} is negative. "
+            "Denoise before subtracting a background, or mask them; or use noise='auto'."
+        )
+    if fractional.size:
+        raise ValueError(
+            f"noise='counts' is for counts, and {fractional[0]:g} is not whole. "
+            "Multiply rates or scaled counts back to the numbers counted; or use noise='auto'."
+        )
 
 
 def keep_total(estimate: Array, total: Array) -> None:
     """Raise negative values to 0, and scale each row back to its total. NaN is a gap."""
     np.maximum(estimate, 0, out=estimate)
-    now = row_sums(np.fmax(estimate, 0), np.full(len(estimate), estimate.shape[1]))
-    estimate *= (total / np.where(now > 0, now, 1))[:, None].astype(estimate.dtype)
+    lengths = np.full(len(estimate), estimate.shape[1])
+    current = row_sums(np.fmax(estimate, 0), lengths)
+    factor = total / np.where(current > 0, current, 1)
+    estimate *= factor[:, None].astype(estimate.dtype)
 
 
 MODEL = Model(fit, shortest=16)

@@ -1,4 +1,8 @@
-"""The shape of a shrinkage rule: blocks of noisy values in, what to remove from each value out."""
+"""The interface of a shrinkage rule: blocks of noisy values in, the residual of each value out.
+
+Numbers in parentheses, here and in the rules, are equations of C.-H. Zhang (2005), The Annals of
+Statistics 33, 54-100.
+"""
 
 import abc
 import dataclasses
@@ -19,6 +23,7 @@ class Branch(enum.IntEnum):
     JAMES_STEIN = 3
 
 
+# Where one block lies in a flat buffer, and what is known of it.
 SPAN = np.dtype(
     [
         ("start", np.int64),  # values[start:stop] are shrunk,
@@ -28,10 +33,10 @@ SPAN = np.dtype(
         ("spacing", np.int64),  # values this far apart have independent noise
         ("cyclic", np.int64),  # whether the block's two ends are neighbours
         ("total", np.int64),  # observations in the whole problem that the block is part of
-        ("sigma", np.float64),  # the noise level; a block with zero here is skipped
-        ("kappa", np.float64),  # set by the rule
-        ("branch", np.int64),  # set by the rule
-        ("taken", np.float64),  # set by the rule: the sum of 1 - t'(x) over independent values
+        ("sigma", np.float64),  # of the noise; a block with zero here is skipped
+        ("kappa", np.float64),  # set by the rule: the share of signal, (6.23)
+        ("branch", np.int64),  # set by the rule: a `Branch`
+        ("taken", np.float64),  # set by the rule: the residual's degrees of freedom, sum(1 - t')
     ],
     align=True,
 )
@@ -41,15 +46,14 @@ SPAN = np.dtype(
 class Blocks:
     """Many blocks of normal means, (2.3), in one flat buffer.
 
-    A rule t replaces each of `values` by the part that it removes, x - t(x), and writes t'(x) to
-    `slopes`, which is only a scratch if it is shorter. In a `signal`, signs are arbitrary and
-    large values come in runs.
+    A rule t replaces each of `values` by its residual, x - t(x), and writes t'(x) to `slopes`. If
+    `slopes` is shorter than `values`, it is scratch for one block at a time.
     """
 
     values: Array
     slopes: Array
     spans: Array
-    signal: bool = True
+    signal: bool = True  # whether, as in wavelets, signs are arbitrary and large values cluster
     scratch: Array | None = None  # if there is one to lend: twice any block, and 64 more
 
 
@@ -65,7 +69,7 @@ class Method(abc.ABC):
     uses_times: ClassVar[bool] = False
     # Whether it takes a second pass where the noise level varies.
     wiener_pass: ClassVar[bool] = False
-    # Whether the noise level is the plain median of (4.3), or a more efficient refinement of it.
+    # Whether sigma is the plain MAD of (4.3), or a more efficient refinement of it.
     plain_mad: ClassVar[bool] = True
     # The most float64 scratch that the rule needs for each value of a block.
     scratch_doubles: ClassVar[int] = 0

@@ -1,4 +1,4 @@
-"""What the rules share: the signal measure kappa (6.23) and the soft threshold (6.18)."""
+"""What the rules share: kappa (6.23), the soft threshold (6.18), and degrees of freedom."""
 
 import math
 from typing import Any
@@ -19,6 +19,7 @@ from xgeb.compiled.simd import (
 from xgeb.rules.base import Branch
 
 ROOT_TWO = math.sqrt(2)
+LARGEST_SQUARE = 40  # of z; beyond it exp(-z^2 / 2) is under 3e-9
 
 
 @inlined
@@ -28,41 +29,49 @@ def slopes_start(span: Any, values: Array, slopes: Array) -> Any:
 
 
 @helper
-def tally(span: Any, slopes: Array, at: int) -> None:
-    """Record how many degrees of freedom the rule took from the block whose slopes start `at`."""
-    kept = 0.0
+def record_dof(span: Any, slopes: Array, at: int) -> None:
+    """Record the residual's degrees of freedom, for the block whose slopes start `at`."""
+    first = at + span.first - span.start
     last = at + span.last - span.start
-    for start in range(at + span.first - span.start, last, SUM_LENGTH):
+    total = 0.0
+    for start in range(first, last, SUM_LENGTH):
         subtotal = broadcast(slopes.dtype.type(0))
         for i in range(start, minimum(start + SUM_LENGTH, last), VECTOR):
             subtotal += load_upto(slopes, i, last, 0)
-        kept += reduce_add(subtotal)
-    span.taken = (span.last - span.first - kept) / span.spacing
+        total += reduce_add(subtotal)
+    span.taken = (last - first - total) / span.spacing
 
 
 @helper
 def kappa(x: Array, per_sigma: float) -> float:
     """Return (6.23): 0 for pure noise, and near 1 where most means are large."""
     n = x.size
-    summed = 1.0 * (n % -VECTOR)  # the zeros that fill the last line count as 1 each
+    padding = -n % VECTOR
+    total = -1.0 * padding  # the zeros that fill the last SIMD vector will add 1 each
     for start in range(0, n, SUM_LENGTH):
         subtotal = broadcast(x.dtype.type(0))
         for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
-            # exp(-z^2 / 2) within 1e-7, as the 16th power of a series: np.exp does not vectorise.
-            z = load_upto(x, i, n, 0) * per_sigma
-            u = minimum(z * z, 40) * (-1 / 32)
-            y = 1 / 24 + u * (1 / 120 + u * (1 / 720))
-            y = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * y)))
-            y *= y
-            y *= y
-            y *= y
-            subtotal += y * y
-        summed += reduce_add(subtotal)
-    return 1 - ROOT_TWO * summed / n
+            subtotal += _gaussian(load_upto(x, i, n, 0) * per_sigma)
+        total += reduce_add(subtotal)
+    return 1 - ROOT_TWO * total / n
+
+
+@inlined
+def _gaussian(z: Any) -> Any:
+    """Return exp(-z^2 / 2) within 1e-7, for a SIMD vector: np.exp does not vectorise."""
+    u = minimum(z * z, LARGEST_SQUARE) * (-1 / 32)
+    # Taylor's series for exp(u), and then its 16th power.
+    y = 1 / 24 + u * (1 / 120 + u * (1 / 720))
+    y = 1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u * y)))
+    y *= y
+    y *= y
+    y *= y
+    return y * y
 
 
 @kernel
 def estimate_kappa(values: Array, spans: Array) -> None:
+    """Record the kappa of each block that has noise."""
     for span in spans:
         if span.sigma > 0:
             span.kappa = kappa(values[span.first : span.last], 1 / span.sigma)
@@ -79,7 +88,7 @@ def threshold_block(span: Any, values: Array, slopes: Array, threshold: float) -
         x = load_upto(values, span.start + i, span.stop, 0)
         store_upto(slopes, at + i, at + size, where(abs(x) > limit, one, 0))
         store_upto(values, span.start + i, span.stop, minimum(maximum(x, -limit), limit))
-    tally(span, slopes, at)
+    record_dof(span, slopes, at)
 
 
 @kernel

@@ -15,10 +15,12 @@ import numpy as np
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.rules.base import Branch
-from xgeb.rules.common import slopes_start, tally
+from xgeb.rules.common import record_dof, slopes_start
 
 ORDER = 8  # nodes that each value is spread over
-FARTHEST = 1e100  # in noise levels; beyond it a position on the grid could overflow
+LARGEST_MAGNITUDE = 1e100  # in sigmas; its position on the grid does not overflow
+LARGEST_EXPONENT = 100.0  # exp(-100) is as good as 0, and no denormal, which would be slow
+LANES = 8  # the exponentials fill whole SIMD registers of this many
 
 
 def shrink(values: Array, slopes: Array, spans: Array, bandwidth: Array, floor: Array) -> None:
@@ -30,12 +32,22 @@ def shrink(values: Array, slopes: Array, spans: Array, bandwidth: Array, floor: 
 @functools.cache
 def _constants(dtype: np.dtype[Any]) -> tuple[float, Array, Array, Array]:
     """Return the kernel's phase per node, the Lagrange basis, and the sum that stands for 1 / k."""
-    phase, tolerance, step = (0.6, 1e-5, 0.9) if dtype == np.float32 else (0.125, 1e-12, 0.35)
+    # A smaller phase makes a finer grid, and a smaller step a finer quadrature. Each pair keeps the
+    # error near the tolerance, which suits the type's precision.
+    if dtype == np.float32:
+        tolerance = 1e-5
+        phase = 0.6
+        step = 0.9
+    else:
+        tolerance = 1e-12
+        phase = 0.125
+        step = 0.35
     nodes = np.arange(ORDER) - (ORDER // 2 - 1.0)
     basis = np.linalg.inv(np.vander(nodes, increasing=True))  # [power, node]
     # The trapezoidal rule for 1 / k = integral of exp(s - k exp(s)) ds.
-    terms = 8 * int(np.ceil(np.log(-np.log(tolerance) / tolerance) / step / 8))
-    rates = -np.log(tolerance) * np.exp(-step * np.arange(terms))
+    fastest = -np.log(tolerance)
+    terms = LANES * int(np.ceil(np.log(fastest / tolerance) / step / LANES))
+    rates = fastest * np.exp(-step * np.arange(terms))
     return phase, basis, rates, step * rates
 
 
@@ -58,34 +70,43 @@ def _shrink(
         at = slopes_start(span, values, slopes)
         x = values[span.start : span.stop]
         slope = slopes[at:]
-        per_unit = bandwidth[b] / phase  # nodes in one noise level
+        per_sigma = bandwidth[b] / phase  # nodes in one sigma
         position = np.empty(x.size)
         for i in range(x.size):
-            position[i] = min(max(x[i] / span.sigma, -FARTHEST), FARTHEST) * per_unit
-        node, jumps = _place(position)
+            position[i] = (
+                min(max(x[i] / span.sigma, -LARGEST_MAGNITUDE), LARGEST_MAGNITUDE) * per_sigma
+            )
+        node, skipped = _place(position)
         learned = slice(span.first - span.start, span.last - span.start)
-        mass = _spread(position[learned], node[learned], basis, jumps.size)
-        density = _convolve(mass, jumps, phase, rates, weights)
-        pieces = _pieces(density, basis, per_unit / (np.pi * (span.last - span.first)))
+        mass = _spread(position[learned], node[learned], basis, skipped.size)
+        density = _convolve(mass, skipped, phase, rates, weights)
+        polynomials = _polynomials(density, basis, per_sigma / (np.pi * (span.last - span.first)))
         for i in range(x.size):
-            f = f1 = f2 = 0.0
-            piece = np.uint64(node[i])
+            f = f1 = f2 = 0.0  # the density and its two derivatives, by Horner's rule
+            own_node = np.uint64(node[i])
             for power in range(ORDER - 1, -1, -1):
                 f2 = f2 * position[i] + 2 * f1
                 f1 = f1 * position[i] + f
-                f = f * position[i] + pieces[power, piece]
-            scale = per_unit / max(f, floor[b])
+                f = f * position[i] + polynomials[power, own_node]
+            scale = per_sigma / max(f, floor[b])
             score = f1 * scale
             x[i] = -span.sigma * score
-            slope[i] = 1 + f2 * per_unit * scale - (score * score if f > floor[b] else 0.0)
-        tally(span, slopes, at)
+            derivative = f2 * per_sigma * scale
+            if f > floor[b]:
+                derivative -= score * score
+            slope[i] = 1 + derivative
+        record_dof(span, slopes, at)
 
 
 @inlined
 def _place(position: Array) -> tuple[Array, Array]:
-    """Return each value's first node and the empty nodes before each node; keep the fractions."""
+    """Return each value's first node, and how many empty nodes are skipped before each node.
+
+    Only its fractional part is left of each position.
+    """
     node = np.empty(position.size, np.int64)
-    low = high = position[0]
+    low = position[0]
+    high = position[0]
     for p in position:
         low = min(low, p)
         high = max(high, p)
@@ -95,17 +116,17 @@ def _place(position: Array) -> tuple[Array, Array]:
             node[i] = np.floor(position[i]) - low
             position[i] -= np.floor(position[i])
         return node, np.zeros(int(np.floor(high) - low) + ORDER)
-    jumps = np.zeros(ORDER * position.size)
+    skipped = np.zeros(ORDER * position.size)
     current = 0
     for i in _argsort(position):
         cell = np.floor(position[i])
         current += int(min(cell - low, ORDER))
         if cell - low > ORDER:
-            jumps[current] = cell - low - ORDER
+            skipped[current] = cell - low - ORDER
         node[i] = current
         low = cell
         position[i] -= cell
-    return node, jumps[: current + ORDER]
+    return node, skipped[: current + ORDER]
 
 
 @inlined
@@ -126,11 +147,12 @@ def _argsort(keys: Array) -> Array:
             for k in range(start, stop):
                 if j == stop or (i < middle and keys[order[i]] <= keys[order[j]]):
                     merged[k] = order[i]
-                    i = i + 1
+                    i += 1
                 else:
                     merged[k] = order[j]
-                    j = j + 1
-        order, merged, width = merged, order, 2 * width
+                    j += 1
+        order, merged = merged, order
+        width *= 2
     return order
 
 
@@ -153,9 +175,10 @@ def _spread(fraction: Array, node: Array, basis: Array, size: int) -> Array:
 
 
 @inlined
-def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Array) -> Array:
+def _convolve(mass: Array, skipped: Array, phase: float, rates: Array, weights: Array) -> Array:
     """Return the sum over k of mass[m + k] sin(phase k) / k, at every node m."""
     result = np.zeros(mass.size)
+    # One phasor for each exponential sums the masses so far. It turns and decays at each node.
     real = np.empty(rates.size)
     imaginary = np.empty(rates.size)
     decay = np.empty(rates.size)
@@ -169,7 +192,7 @@ def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Ar
         for step in range(1, mass.size):
             m = mass.size - 1 - step if backward else step
             before = m + 1 if backward else m - 1
-            jump = jumps[max(m, before)]
+            skip = skipped[max(m, before)]
             total = 0.0
             for t in range(rates.size):
                 a = (real[t] + mass[before]) * decay[t]
@@ -177,12 +200,12 @@ def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Ar
                 real[t] = a * cos - b * sin
                 imaginary[t] = a * sin + b * cos
                 total += weights[t] * imaginary[t]
-            if jump:
-                far_cos = np.cos(phase * jump)
-                far_sin = np.sin(phase * jump)
+            if skip > 0:
+                far_cos = np.cos(phase * skip)
+                far_sin = np.sin(phase * skip)
                 total = 0.0
                 for t in range(rates.size):
-                    fade = np.exp(-min(rates[t] * jump, 100.0))
+                    fade = np.exp(-min(rates[t] * skip, LARGEST_EXPONENT))
                     a = real[t] * fade
                     b = imaginary[t] * fade
                     real[t] = a * far_cos - b * far_sin
@@ -195,13 +218,13 @@ def _convolve(mass: Array, jumps: Array, phase: float, rates: Array, weights: Ar
 
 
 @inlined
-def _pieces(density: Array, basis: Array, factor: float) -> Array:
+def _polynomials(density: Array, basis: Array, factor: float) -> Array:
     """Return the polynomial through each run of ORDER nodes."""
-    pieces = np.zeros((ORDER, density.size))
+    polynomials = np.zeros((ORDER, density.size))
     for power in range(ORDER):
         for m in range(density.size - ORDER + 1):
             total = 0.0
             for k in range(ORDER):
                 total += basis[power, k] * density[m + k]
-            pieces[power, m] = factor * total
-    return pieces
+            polynomials[power, m] = factor * total
+    return polynomials

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from xgeb.arrays import Array
 from xgeb.rules import classical, sinc
 from xgeb.rules.base import Blocks, Branch, Method, sizes
 from xgeb.rules.common import estimate_kappa, soft_threshold
@@ -55,21 +54,22 @@ class Zhang2005(Method):
     irregular: bool = False
 
     def __post_init__(self) -> None:
-        self._require("j_star", numbers.Integral, 0, "a whole number from 1 to 62", below=63)
-        self._require("rho0", numbers.Real, 0, "a number above 0")
-        self._require("eta", numbers.Real, -1, "a number above -1")
+        if not (_is_finite(self.j_star, numbers.Integral) and 1 <= self.j_star <= 62):
+            self._refuse("j_star", "a whole number from 1 to 62")  # 2**j_star must fit in int64
+        if not (_is_finite(self.rho0) and self.rho0 > 0):
+            self._refuse("rho0", "a number above 0")
+        if not (_is_finite(self.eta) and self.eta > -1):
+            self._refuse("eta", "a number above -1")
         for name in ("b0", "A0"):
-            self._require(name, numbers.Real, math.nextafter(0, -1), "a number, 0 or more")
+            value = getattr(self, name)
+            if not (_is_finite(value) and value >= 0):
+                self._refuse(name, "a number, 0 or more")
         for name in ("hybrid", "james_stein", "irregular"):
             if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name}={getattr(self, name)!r} must be True or False.")
+                self._refuse(name, "True or False")
 
-    def _require(
-        self, name: str, kind: type, above: float, wanted: str, below: float = math.inf
-    ) -> None:
-        value = getattr(self, name)
-        if isinstance(value, bool) or not (isinstance(value, kind) and above < value < below):  # type: ignore[operator]
-            raise ValueError(f"{name}={value!r} must be {wanted}.")
+    def _refuse(self, name: str, wanted: str) -> None:
+        raise ValueError(f"{name}={getattr(self, name)!r} must be {wanted}.")
 
     @property
     def name(self) -> str:
@@ -77,11 +77,15 @@ class Zhang2005(Method):
 
     @property
     def smallest_level(self) -> int:
-        return min(4, 1 << self.j_star) if self.james_stein else 1 << self.j_star
+        if self.james_stein:
+            return min(4, 1 << self.j_star)  # the first dyadic size that James-Stein can shrink
+        return 1 << self.j_star
 
     @property
     def smallest_block(self) -> int:
-        return min(3, 1 << self.j_star) if self.james_stein else 1 << self.j_star
+        if self.james_stein:
+            return min(3, 1 << self.j_star)  # its factor n - 2 must be positive
+        return 1 << self.j_star
 
     @property
     def random_design(self) -> bool:
@@ -94,19 +98,21 @@ class Zhang2005(Method):
         spans = blocks.spans
         n = sizes(spans)
         log_n = np.log(n)
+        bandwidth = np.sqrt(2 * log_n)
         density_floor = (1 + self.eta) * self.rho0 * np.sqrt(2 * log_n / n)
         switch = self.b0 * log_n / np.sqrt(n) if self.hybrid else -np.inf
         threshold = np.sqrt(2 * (1 + self.A0) * log_n)
 
         estimate_kappa(values, spans)
-        spans["branch"] = np.where(
-            spans["kappa"] > switch, Branch.GEB.value, Branch.THRESHOLD.value
-        )
-        self._shrink_small(blocks, n)
-        sinc.shrink(values, slopes, spans, np.sqrt(2 * log_n), density_floor)
+        has_signal = spans["kappa"] > switch
+        spans["branch"] = np.where(has_signal, Branch.GEB.value, Branch.THRESHOLD.value)
+        if self.james_stein:
+            spans["branch"][n < 1 << self.j_star] = Branch.JAMES_STEIN
+            classical.shrink_james_stein(values, slopes, spans)
+        sinc.shrink(values, slopes, spans, bandwidth, density_floor)
         soft_threshold(values, slopes, spans, threshold)
 
-    def _shrink_small(self, blocks: Blocks, n: Array) -> None:
-        if self.james_stein:
-            blocks.spans["branch"][n < 1 << self.j_star] = Branch.JAMES_STEIN
-            classical.shrink_james_stein(blocks.values, blocks.slopes, blocks.spans)
+
+def _is_finite(value: float, kind: type = numbers.Real) -> bool:
+    """Return whether a value is a finite number of this kind. True and False are none."""
+    return isinstance(value, kind) and not isinstance(value, bool) and abs(value) < math.inf

@@ -1,7 +1,8 @@
-"""A smooth curve through samples at any times: a Kalman smoother, with its stiffness fitted.
+"""A smooth curve through samples at any times, by a Kalman filter and a disturbance smoother.
 
-The curve is a cubic smoothing spline or a random walk, whichever is more likely. Its level starts
-afresh after a break.
+The state is the curve's value and its slope. Either the slope is a random walk, which gives a cubic
+smoothing spline, or the value is. That choice and the variance of the walk are fitted by maximum
+likelihood. The value starts afresh after a break. All variances are in units of the noise's.
 """
 
 import math
@@ -14,40 +15,68 @@ from xgeb.compiled.rows import row_sums
 from xgeb.noise.model import Noise, Samples
 from xgeb.series.estimate import Estimate
 
+# The candidate models. Their bandwidths rise geometrically, from under a step to the whole series.
 SPLINES = 10
-WALKS = 6  # stiffnesses of each kind that are tried, side by side in vector registers
-LANES = SPLINES + WALKS
-UNKNOWN_LEVEL = 1e14
-UNKNOWN_SLOPE = 1e6  # variances, in those of the noise
-LONGEST = 1e4  # steps; across more, a curve has forgotten all that it can
+WALKS = 6
+CANDIDATES = SPLINES + WALKS
+NARROWEST_SPLINE = 0.8  # steps
+NARROWEST_WALK = 0.5
+
+# The candidates' filters run side by side in SIMD registers. Each quantity takes one stretch of a
+# single array: constant offsets tell the compiler that they do not overlap.
+VALUE = 0 * CANDIDATES
+SLOPE = 1 * CANDIDATES
+VALUE_VARIANCE = 2 * CANDIDATES
+COVARIANCE = 3 * CANDIDATES
+SLOPE_VARIANCE = 4 * CANDIDATES
+VALUE_DIFFUSION = 5 * CANDIDATES
+SLOPE_DIFFUSION = 6 * CANDIDATES
+DEVIANCE = 7 * CANDIDATES  # -2 log(likelihood)
+PRECISION_PRODUCT = 8 * CANDIDATES  # whose logarithm has not been taken into the deviance yet
+BANK_SIZE = 9 * CANDIDATES
+
+# A logarithm for each sample would be slow, so one is taken only before a product would underflow.
+CHECK_EVERY = 8  # samples
+SMALL_PRODUCT = 1e-100
+SMALLEST_PRODUCT = 1e-300
+
+DIFFUSE_VALUE = 1e14  # prior variances that stand for knowing nothing
+DIFFUSE_SLOPE = 1e6
+SMALLEST_VARIANCE = 1e-8  # of a sample; the gains are divided by it
+LONGEST_INTERVAL = 1e4  # steps; across more, a curve has forgotten all that it can
+
+# The value, the slope, and their covariance matrix: p00, p01, p11.
+State = tuple[float, float, float, float, float]
 
 
 def smooth(samples: Samples, noise: Noise, breaks: Array, errors: bool) -> Estimate:
     """Return the curve as an estimate. `breaks` marks the first sample after each break."""
     assert samples.times is not None
     # Correlated noise looks like a curve, so it is taken for white noise that is as strong.
-    slow = np.maximum(noise.long_run_sigma, noise.sigma)
+    white_sigma = np.maximum(noise.long_run_sigma, noise.sigma)
     x = samples.x
-    relative_variance = noise.relative_variance(samples.x)
+    relative_variance = noise.relative_variance(x)
     residual = np.zeros_like(x)
     leverage = np.zeros_like(x)
-    scratch = np.empty((7, x.shape[1]))
-    lanes = np.empty(9 * LANES)
     _smooth(
         x,
         samples.times,
         samples.lengths,
         breaks,
         relative_variance,
-        slow,
-        scratch,
-        lanes,
+        white_sigma,
+        tuple(np.empty((3, x.shape[1]))),
+        tuple(np.empty((4, x.shape[1]))),
+        np.empty(BANK_SIZE),
         residual,
         leverage,
     )
-    leverage *= relative_variance * ((slow / np.where(slow > 0, noise.sigma, 1)) ** 2)[:, None]
-    divergence = noise.sigma**2 * (samples.lengths - row_sums(leverage, samples.lengths))
-    return Estimate(residual, divergence, noise, leverage if errors else None)
+    # The posterior variance over sigma^2 is the leverage times the sample's own variance.
+    inflation = (white_sigma / np.where(white_sigma > 0, noise.sigma, 1)) ** 2
+    variance = leverage
+    variance *= relative_variance * inflation[:, None]
+    divergence = noise.sigma**2 * (samples.lengths - row_sums(variance, samples.lengths))
+    return Estimate(residual, divergence, noise, variance if errors else None)
 
 
 @kernel
@@ -58,171 +87,188 @@ def _smooth(
     breaks: Array,
     relative_variance: Array,
     sigma: Array,
-    scratch: Array,
-    lanes: Array,
+    observed: tuple[Array, ...],
+    filtered: tuple[Array, ...],
+    bank: Array,
     residual: Array,
     leverage: Array,
 ) -> None:
-    y = scratch[0]
-    noise = scratch[1]
-    interval = scratch[2]
+    """Smooth each series. `observed`, `filtered` and `bank` are scratch for one at a time."""
+    y, variance, interval = observed
     for r in range(lengths.size):
         n = lengths[r]
         if not sigma[r] > 0:
             continue
         for i in range(n):
             y[i] = (x[r, i] - x[r, 0]) / sigma[r]
-            noise[i] = max(relative_variance[r, i], 1e-8)
-            interval[i] = min(times[r, i] - times[r, max(i - 1, 0)], LONGEST)
-        walk, spline = _most_likely(y, noise, interval, breaks[r], n, lanes)
-        _filter(y, noise, interval, breaks[r], n, walk, spline, scratch)
-        _backwards(noise, interval, breaks[r], n, scratch, sigma[r], residual[r], leverage[r])
+            variance[i] = max(relative_variance[r, i], SMALLEST_VARIANCE)
+            interval[i] = min(times[r, i] - times[r, max(i - 1, 0)], LONGEST_INTERVAL)
+        best = _most_likely(observed, breaks[r], n, bank)
+        _filter(observed, breaks[r], n, _diffusion(best, n), filtered)
+        _smooth_disturbances(observed, breaks[r], n, filtered, sigma[r], residual[r], leverage[r])
 
 
 @inlined
-def _roughness(lane: float, n: int) -> tuple[float, float]:
-    """Return the variance a step adds to the level, and to the slope. A lane may be fractional."""
-    if lane < SPLINES - 0.5:
-        return 0.0, (0.8 * n ** (lane / (SPLINES - 1))) ** -4.0
-    return (0.5 * (n / 2) ** ((lane - SPLINES) / (WALKS - 1))) ** -2.0, 0.0
+def _diffusion(candidate: float, n: int) -> tuple[float, float]:
+    """Return the variances that a step adds to the value and to the slope.
+
+    A fractional candidate lies between two others.
+    """
+    if candidate < SPLINES - 0.5:
+        bandwidth = NARROWEST_SPLINE * n ** (candidate / (SPLINES - 1))
+        return 0.0, bandwidth**-4.0
+    bandwidth = NARROWEST_WALK * (n / 2) ** ((candidate - SPLINES) / (WALKS - 1))
+    return bandwidth**-2.0, 0.0
 
 
 @inlined
-def _advance(
-    state: tuple[float, ...],
+def _step(
+    state: State,
     y: float,
-    noise: float,
+    variance: float,
     dt: float,
-    fresh: bool,
-    walk: float,
-    spline: float,
-) -> tuple[tuple[float, ...], float, float]:
-    """Return the state after one more sample, that sample's surprise, and its precision."""
-    level, slope, p00, p01, p11 = state
-    carried = 0.0 if fresh else dt
-    level += carried * slope
-    p00 += carried * (2 * p01 + carried * p11 + walk + spline * carried * carried * (1 / 3))
-    p00 += UNKNOWN_LEVEL if fresh else 0.0
-    p01 += carried * (p11 + spline * carried * 0.5)
-    p11 += spline * dt
-    surprise = y - level
-    precision = 1 / (p00 + noise)
-    kept = noise * precision
-    step = surprise * precision
-    after = y - noise * step, slope + p01 * step, p00 * kept, p01 * kept
-    return (*after, max(p11 - p01 * p01 * precision, 0.0)), surprise, precision
+    restart: bool,
+    diffusion: tuple[float, float],
+) -> tuple[State, float, float]:
+    """Return the state after one more sample, that sample's innovation, and its precision."""
+    value, slope, p00, p01, p11 = state
+    q_value, q_slope = diffusion
+
+    # Predict.
+    lead = 0.0 if restart else dt
+    value += lead * slope
+    p00 += lead * (2 * p01 + lead * p11 + q_value + q_slope * lead * lead * (1 / 3))
+    p00 += DIFFUSE_VALUE if restart else 0.0
+    p01 += lead * (p11 + q_slope * lead * 0.5)
+    p11 += q_slope * dt
+
+    # Update, in a form that does not cancel where p00 is diffuse.
+    innovation = y - value
+    precision = 1 / (p00 + variance)
+    weighted = innovation * precision
+    remaining = variance * precision  # one less the gain
+    value = y - variance * weighted
+    slope += p01 * weighted
+    p11 = max(p11 - p01 * p01 * precision, 0.0)
+    return (value, slope, p00 * remaining, p01 * remaining, p11), innovation, precision
 
 
 @inlined
-def _most_likely(
-    y: Array, noise: Array, interval: Array, breaks: Array, n: int, lanes: Array
-) -> tuple[float, float]:
-    """Run the filter for every lane; return the roughness at the top of the likelihood."""
-    for k in range(lanes.size):
-        lanes[k] = 0
-    walks = 5 * LANES
-    splines = 6 * LANES
-    costs = 7 * LANES
-    products = 8 * LANES
-    for k in range(LANES):
-        lanes[walks + k], lanes[splines + k] = _roughness(k, n)
-        lanes[4 * LANES + k] = UNKNOWN_SLOPE
-        lanes[products + k] = 1
+def _most_likely(observed: tuple[Array, ...], breaks: Array, n: int, bank: Array) -> float:
+    """Run every candidate's filter; return the candidate at the top of the likelihood."""
+    ys, variances, intervals = observed
+    for k in range(bank.size):
+        bank[k] = 0
+    for k in range(CANDIDATES):
+        bank[VALUE_DIFFUSION + k], bank[SLOPE_DIFFUSION + k] = _diffusion(k, n)
+        bank[SLOPE_VARIANCE + k] = DIFFUSE_SLOPE
+        bank[PRECISION_PRODUCT + k] = 1
     for i in range(n):
-        value = y[i]
-        own = noise[i]
-        dt = interval[i]
-        fresh = breaks[i] | (i == 0)
-        counted = 0.0 if fresh else 1.0
-        smallest = 1.0
-        for k in range(LANES):
+        y = ys[i]
+        variance = variances[i]
+        dt = intervals[i]
+        restart = breaks[i] | (i == 0)
+        weight = 0.0 if restart else 1.0  # nothing predicts the first sample after a break
+        for k in range(CANDIDATES):
             state = (
-                lanes[k],
-                lanes[LANES + k],
-                lanes[2 * LANES + k],
-                lanes[3 * LANES + k],
-                lanes[4 * LANES + k],
+                bank[VALUE + k],
+                bank[SLOPE + k],
+                bank[VALUE_VARIANCE + k],
+                bank[COVARIANCE + k],
+                bank[SLOPE_VARIANCE + k],
             )
-            after, surprise, precision = _advance(
-                state, value, own, dt, fresh, lanes[walks + k], lanes[splines + k]
-            )
-            lanes[k] = after[0]
-            lanes[LANES + k] = after[1]
-            lanes[2 * LANES + k] = after[2]
-            lanes[3 * LANES + k] = after[3]
-            lanes[4 * LANES + k] = after[4]
-            lanes[costs + k] += counted * surprise * surprise * precision
-            lanes[products + k] *= 1.0 if fresh else precision * own
-        if i % 8 == 7 or i == n - 1:  # a logarithm is taken only before a product would underflow
-            for k in range(LANES):
-                smallest = min(smallest, lanes[products + k])
-            for k in range(LANES if smallest < 1e-100 or i == n - 1 else 0):
-                lanes[costs + k] -= math.log(max(lanes[products + k], 1e-300))
-                lanes[products + k] = 1
-    return _roughness(_lowest(lanes[costs:]), n)
+            diffusion = (bank[VALUE_DIFFUSION + k], bank[SLOPE_DIFFUSION + k])
+            updated, innovation, precision = _step(state, y, variance, dt, restart, diffusion)
+            value, slope, p00, p01, p11 = updated
+            bank[VALUE + k] = value
+            bank[SLOPE + k] = slope
+            bank[VALUE_VARIANCE + k] = p00
+            bank[COVARIANCE + k] = p01
+            bank[SLOPE_VARIANCE + k] = p11
+            bank[DEVIANCE + k] += weight * innovation * innovation * precision
+            bank[PRECISION_PRODUCT + k] *= 1.0 if restart else precision * variance
+        is_last = i == n - 1
+        if is_last or (i + 1) % CHECK_EVERY == 0:
+            smallest = 1.0
+            for k in range(CANDIDATES):
+                smallest = min(smallest, bank[PRECISION_PRODUCT + k])
+            if is_last or smallest < SMALL_PRODUCT:
+                for k in range(CANDIDATES):
+                    product = max(bank[PRECISION_PRODUCT + k], SMALLEST_PRODUCT)
+                    bank[DEVIANCE + k] -= math.log(product)
+                    bank[PRECISION_PRODUCT + k] = 1
+    return _parabolic_argmin(bank[DEVIANCE:])
 
 
 @inlined
-def _lowest(costs: Array) -> float:
-    """Return the lane of the lowest cost, refined by a parabola among lanes of its kind."""
+def _parabolic_argmin(deviances: Array) -> float:
+    """Return the best candidate, refined by a parabola through its neighbours of the same kind."""
     best = 0
-    for k in range(LANES):
-        best = k if costs[k] < costs[best] else best
-    if best in (0, SPLINES - 1, SPLINES, LANES - 1):
+    for k in range(CANDIDATES):
+        if deviances[k] < deviances[best]:
+            best = k
+    if best in (0, SPLINES - 1, SPLINES, CANDIDATES - 1):
         return float(best)
-    left = costs[best - 1] - costs[best]
-    right = costs[best + 1] - costs[best]
-    return float(best + 0.5 * (left - right) / (left + right + 1e-9))
+    left = deviances[best - 1] - deviances[best]
+    right = deviances[best + 1] - deviances[best]
+    curvature = left + right + 1e-9  # above 0 even if the three are equal
+    return float(best + 0.5 * (left - right) / curvature)
 
 
 @inlined
 def _filter(
-    y: Array,
-    noise: Array,
-    interval: Array,
+    observed: tuple[Array, ...],
     breaks: Array,
     n: int,
-    walk: float,
-    spline: float,
-    kept: Array,
+    diffusion: tuple[float, float],
+    filtered: tuple[Array, ...],
 ) -> None:
-    state: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, UNKNOWN_SLOPE)
+    """Run the Kalman filter, and keep what the smoother needs."""
+    y, variance, interval = observed
+    innovation, precision, value_gain, slope_gain = filtered
+    state = (0.0, 0.0, 0.0, 0.0, DIFFUSE_SLOPE)
     for i in range(n):
-        fresh = breaks[i] | (i == 0)
-        state, kept[3, i], kept[4, i] = _advance(
-            state, y[i], noise[i], interval[i], fresh, walk, spline
+        restart = breaks[i] | (i == 0)
+        state, innovation[i], precision[i] = _step(
+            state, y[i], variance[i], interval[i], restart, diffusion
         )
-        kept[5, i] = state[2] / noise[i]
-        kept[6, i] = state[3] / noise[i]  # the gains
+        _, _, p00, p01, _ = state
+        value_gain[i] = p00 / variance[i]
+        slope_gain[i] = p01 / variance[i]
 
 
 @inlined
-def _backwards(
-    noise: Array,
-    interval: Array,
+def _smooth_disturbances(
+    observed: tuple[Array, ...],
     breaks: Array,
     n: int,
-    kept: Array,
+    filtered: tuple[Array, ...],
     sigma: float,
     residual: Array,
     leverage: Array,
 ) -> None:
-    """Run the disturbance smoother, which gives the residuals and their leverage."""
-    r0 = r1 = n00 = n01 = n11 = 0.0
+    """Run the disturbance smoother backwards, which gives the residuals and their leverage.
+
+    The symbols are the usual ones. The vector r is a weighted sum of the later innovations, and
+    the matrix N its variance. The smoothing error is u, and d its variance.
+    """
+    _, variance, interval = observed
+    innovation, precision, value_gain, slope_gain = filtered
+    r0 = r1 = 0.0
+    n00 = n01 = n11 = 0.0
     for i in range(n - 1, -1, -1):
-        surprise = kept[3, i]
-        precision = kept[4, i]
-        k0 = kept[5, i]
-        k1 = kept[6, i]
-        u = surprise * precision - k0 * r0 - k1 * r1
-        g0 = k0 * n00 + k1 * n01
-        g1 = k0 * n01 + k1 * n11
-        d = precision + k0 * g0 + k1 * g1
-        residual[i] = sigma * noise[i] * u
-        leverage[i] = min(max(1 - noise[i] * d, 0.0), 1.0)
-        r0 = r0 + u
-        n00 = n00 - 2 * g0 + d
-        n01 = n01 - g1
+        k0 = value_gain[i]
+        k1 = slope_gain[i]
+        u = innovation[i] * precision[i] - k0 * r0 - k1 * r1
+        nk0 = k0 * n00 + k1 * n01
+        nk1 = k0 * n01 + k1 * n11
+        d = precision[i] + k0 * nk0 + k1 * nk1
+        residual[i] = sigma * variance[i] * u
+        leverage[i] = min(max(1 - variance[i] * d, 0.0), 1.0)
+        # Take this sample in, and step back to the one before.
+        r0 += u
+        n00 = n00 - 2 * nk0 + d
+        n01 -= nk1
         dt = 0.0 if breaks[i] else interval[i]
         r1 += dt * r0
         n11 += dt * (2 * n01 + dt * n00)

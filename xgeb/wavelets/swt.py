@@ -1,4 +1,4 @@
-"""The stationary (undecimated) wavelet transform, at any length.
+"""The stationary wavelet transform (SWT), which is the DWT without decimation, at any length.
 
 With reflected ends, each level keeps the coefficients that overhang the series, so the inverse is
 exact. Coarse levels are heavily oversampled, and are thinned to a fixed redundancy: the cost is
@@ -31,12 +31,17 @@ from xgeb.wavelets.dwt import extend
 # Weights of the neighbours, nearest first, for a value halfway between two samples. They are exact
 # for cubics, and near least squares up to 0.6 of the Nyquist frequency.
 MIDPOINT = (314 / 512, -77 / 512, 23 / 512, -4 / 512)
-AHEAD = 1024  # coefficients; memory is fetched this long before it is written
+MIDPOINT_TAPS = MIDPOINT[::-1] + MIDPOINT
+# In coefficients.
+PREFETCH = 1024  # memory is fetched this long before it is written,
+LONGEST_PREFETCH = 1 << 17  # and at most this long before it is read, to be still in cache
 
 
 def arrange(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
     """Return the taps that `forward` and `inverse` correlate with."""
-    return [low[::-1], high[::-1]], [low / 2, high / 2]
+    analysis = [low[::-1], high[::-1]]
+    synthesis = [low / 2, high / 2]  # the mean of the inverses from even and odd coefficients
+    return analysis, synthesis
 
 
 @kernel
@@ -47,50 +52,55 @@ def lay_out(
 
     `shape` holds the filters' length, their two centres and the widest stride to keep.
     """
-    reach = int(shape[0]) - 1
+    order = int(shape[0]) - 1
     low_centre = shape[1]
     high_centre = shape[2]
-    widest = shape[3]
-    used = margin = longest = 0
+    widest_stride = shape[3]
+    used = 0
+    margin = 0
+    longest = 0
     for r in range(lengths.size):
         size = lengths[r]
         stride = 1
+        # Where the series itself starts among a level's samples, and how many of them it covers.
         edge = -0.5
-        core = float(lengths[r])  # where the series starts, and its extent
+        extent = float(lengths[r])
         for j in range(depths[r]):
             level = levels[r, j]
             span = spans[r, j]
-            if stride > widest and not periodic:
+            if stride > widest_stride and not periodic:
                 level.thinned_from = size
                 size = (size + 1) // 2
-                stride = stride // 2
-                edge = edge / 2
-                core = core / 2
+                stride //= 2
+                edge /= 2
+                extent /= 2
             level.size = size
             level.stride = stride
+            # Mirror about the series' own ends, to the nearest half sample.
             level.left = minimum(maximum(int(2 * edge + 1.5) - 1, -1), size - 2)
-            level.right = maximum(minimum(int(2 * (edge + core) + 0.5), 2 * size - 1), size)
+            level.right = maximum(minimum(int(2 * (edge + extent) + 0.5), 2 * size - 1), size)
             span.start = used
             span.spacing = 2 * stride
             span.cyclic = periodic
             span.total = lengths[r]
-            used += whole_vectors(size + reach * stride) + VECTOR
-            margin = maximum(margin, reach * stride)
+            used += whole_vectors(size + order * stride) + VECTOR
+            margin = maximum(margin, order * stride)
             longest = maximum(longest, size)
             if periodic:
                 span.first = span.start
                 span.last = span.start + size
                 span.stop = span.start + size
             else:
-                size += reach * stride
+                size += order * stride
                 span.stop = span.start + size
-                span.first = minimum(
-                    span.start + int(edge + high_centre * stride + 1), span.stop - 1
-                )
-                span.last = minimum(span.first + maximum(int(core + 0.5), 1), span.stop)
+                overhang = int(edge + high_centre * stride + 1)
+                span.first = minimum(span.start + overhang, span.stop - 1)
+                span.last = minimum(span.first + maximum(int(extent + 0.5), 1), span.stop)
                 edge += low_centre * stride
             stride *= 2
-    return used + UNROLLED, 4 * whole_vectors(longest + margin + 2 * UNROLLED)
+    # Stores of whole SIMD vectors run past the end of the data, so every part has room to spare.
+    scratch_quarter = whole_vectors(longest + margin + 2 * UNROLLED)
+    return used + UNROLLED, 4 * scratch_quarter
 
 
 @kernel
@@ -103,40 +113,43 @@ def forward(
     out: Array,
     scratch: Array,
 ) -> None:
+    """Write the detail coefficients of each row of x to `out`, where `spans` says."""
     low = taps[0]
     high = taps[1]
-    strip = unrolled_length(out)
+    unrolled = unrolled_length(out)
     for r in range(len(x)):
         # Approximations alternate between the halves of the scratch, with room for a margin.
-        this = scratch.size // 4
-        other = 3 * scratch.size // 4
+        source = scratch.size // 4
+        target = 3 * scratch.size // 4
         row = x[r]
-        copy(row, ZERO, scratch, this, levels[r, 0].size)
+        copy(row, ZERO, scratch, source, levels[r, 0].size)
         for j in range(levels.shape[1]):
             level = levels[r, j]
             span = spans[r, j]
-            if not level.size:
+            if level.size == 0:
                 break
             if level.thinned_from:
                 for i in range(0, level.size, VECTOR):
-                    pair = load(scratch, this + 2 * i), load(scratch, this + 2 * i + VECTOR)
-                    store(scratch, this + i, deinterleave(pair[0], pair[1])[0])
+                    at = source + 2 * i
+                    even, _ = deinterleave(load(scratch, at), load(scratch, at + VECTOR))
+                    store(scratch, source + i, even)
             stride = level.stride
             start = span.start
-            reach = (len(low) - 1) * stride
-            extend(scratch, this, level, reach, 0 if periodic else reach, periodic)
-            for i in range(0, span.stop - start, strip):  # the last may run into the next level
-                for k in range(i, i + strip, VECTOR):
-                    prefetch(out, start + k + AHEAD)
+            support = (len(low) - 1) * stride
+            extend(scratch, source, level, support, 0 if periodic else support, periodic)
+            for i in range(0, span.stop - start, unrolled):  # the last may run into the next level
+                for k in range(i, i + unrolled, VECTOR):
+                    prefetch(out, start + k + PREFETCH)
                     prefetch(row, row.size + k)  # the next series
-                smooth = detail = zero_unrolled(out)
+                approximation = zero_unrolled(out)
+                detail = zero_unrolled(out)
                 for k in range(low.size):
-                    under = load_unrolled(scratch, this - reach + i + k * stride)
-                    smooth = smooth + low[k] * under
-                    detail = detail + high[k] * under
+                    samples = load_unrolled(scratch, source - support + i + k * stride)
+                    approximation = approximation + low[k] * samples
+                    detail = detail + high[k] * samples
                 store(out, start + i, detail)
-                store(scratch, other + i, smooth)
-            this, other = other, this
+                store(scratch, target + i, approximation)
+            source, target = target, source
 
 
 @kernel
@@ -150,77 +163,79 @@ def inverse(
     scratch: Array,
 ) -> None:
     """Write the series that has these details and nothing coarser."""
-    a, b, c, d = MIDPOINT
     for r in range(len(out)):
-        this = ZERO + VECTOR
-        other = VECTOR + scratch.size // 2
+        source = ZERO + VECTOR
+        target = VECTOR + scratch.size // 2
         # The levels are read from last to first, which processors do not foresee.
-        ahead = minimum(spans[minimum(r + 1, len(out) - 1), 0].start - spans[r, 0].start, 1 << 17)
+        next_row = minimum(r + 1, len(out) - 1)
+        ahead = minimum(spans[next_row, 0].start - spans[r, 0].start, LONGEST_PREFETCH)
         for j in range(levels.shape[1] - 1, -1, -1):
             level = levels[r, j]
             start = spans[r, j].start
-            if not level.size:
+            if level.size == 0:
                 continue
             size = level.size
             stride = level.stride
-            reach = (taps.shape[1] - 1) * stride
-            if j + 1 == levels.shape[1] or not levels[r, j + 1].size:
-                for i in range(0, size + reach, unrolled_length(out)):
-                    store(scratch, this + i, zero_unrolled(out))
+            support = (taps.shape[1] - 1) * stride
+            is_coarsest = j + 1 == levels.shape[1] or levels[r, j + 1].size == 0
+            if is_coarsest:
+                for i in range(0, size + support, unrolled_length(out)):
+                    store(scratch, source + i, zero_unrolled(out))
             if periodic:
-                for i in range(reach):
-                    scratch[this + size + i] = scratch[this + i]
+                for i in range(support):
+                    scratch[source + size + i] = scratch[source + i]
                     details[start + size + i] = details[start + i]
-            _merge(scratch, this, details, start, size, stride, taps, other, start + ahead)
+            _synthesise(scratch, source, details, start, size, stride, taps, target, start + ahead)
             if level.thinned_from:  # interpolate the samples that were dropped
                 for i in range(len(MIDPOINT)):
-                    scratch[other - 1 - i] = scratch[other]
-                    scratch[other + size + i] = scratch[other + size - 1]
+                    scratch[target - 1 - i] = scratch[target]
+                    scratch[target + size + i] = scratch[target + size - 1]
                 for i in range(0, size, VECTOR):
-                    between = correlate((d, c, b, a, a, b, c, d), scratch, other + i - 3, 1)
-                    first, second = interleave(load(scratch, other + i), between)
-                    store(scratch, this + 2 * i, first)
-                    store(scratch, this + 2 * i + VECTOR, second)
+                    midpoints = correlate(MIDPOINT_TAPS, scratch, target + i + 1 - len(MIDPOINT), 1)
+                    first, second = interleave(load(scratch, target + i), midpoints)
+                    store(scratch, source + 2 * i, first)
+                    store(scratch, source + 2 * i + VECTOR, second)
             else:
-                this, other = other, this
+                source, target = target, source
         row = out[r]
         size = levels[r, 0].size
         for i in range(0, size, VECTOR):
             prefetch(row, row.size + i)
-            store_upto(row, i, size, load(scratch, this + i))
+            store_upto(row, i, size, load(scratch, source + i))
 
 
 @inlined
-def _merge(
+def _synthesise(
     scratch: Array,
-    this: int,
+    source: int,
     details: Array,
     start: int,
     size: int,
     stride: int,
     taps: Array,
-    other: int,
+    target: int,
     ahead: int,
 ) -> None:
-    """Filter the approximation scratch[this:], which is lost, and details to scratch[other:].
+    """Filter the approximation scratch[source:], which is lost, and details to scratch[target:].
 
     The two halves of a filter share their loads, which are slower than the arithmetic.
     """
     low = taps[0]
     high = taps[1]
     half = taps.shape[1] // 2
-    strip = unrolled_length(scratch)
-    for i in range(0, size + half * stride, strip):
-        for k in range(i, i + strip, VECTOR):
+    unrolled = unrolled_length(scratch)
+    for i in range(0, size + half * stride, unrolled):
+        for k in range(i, i + unrolled, VECTOR):
             prefetch(details, ahead + k)
-        early = late = zero_unrolled(scratch)
+        first_half = zero_unrolled(scratch)
+        second_half = zero_unrolled(scratch)
         for k in range(half):
-            smooth = load_unrolled(scratch, this + i + k * stride)
+            approximation = load_unrolled(scratch, source + i + k * stride)
             detail = load_unrolled(details, start + i + k * stride)
-            early = early + low[k] * smooth + high[k] * detail
-            late = late + low[half + k] * smooth + high[half + k] * detail
-        store(scratch, other + i, early)
-        store(scratch, this + i, late)
-    for i in range(0, size, strip):
-        late = load_unrolled(scratch, this + i + half * stride)
-        store(scratch, other + i, load_unrolled(scratch, other + i) + late)
+            first_half = first_half + low[k] * approximation + high[k] * detail
+            second_half = second_half + low[half + k] * approximation + high[half + k] * detail
+        store(scratch, target + i, first_half)
+        store(scratch, source + i, second_half)
+    for i in range(0, size, unrolled):
+        second_half = load_unrolled(scratch, source + i + half * stride)
+        store(scratch, target + i, load_unrolled(scratch, target + i) + second_half)

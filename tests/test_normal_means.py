@@ -13,6 +13,7 @@ def risk(theta, draws):
 
 @pytest.mark.parametrize("size", [3, 4, 5, 7])
 @pytest.mark.parametrize("count", [5, 50, 500])
+@pytest.mark.slow
 def test_the_default_is_near_the_oracle(count, size):
     theta = size * (np.arange(1000) < count)
     assert risk(theta, 40) <= 1.15 * xgeb.theory.ideal_risk(theta) + 0.01

@@ -52,26 +52,26 @@ def test_both_models_help_every_method_with_gaps_too(method):
     red = rows(CLIMATE + gaps + 2 * ar1(0.7, gaps.shape))
     growing = rows(CLIMATE + gaps + np.geomspace(0.5, 5, DAYS.size) * ar1(0, gaps.shape))
     assert red.geb.analyze("time", noise="red", method=method).residual_autocorrelation.min() > 0.6
-    if method != "universal":  # at the true level of the noise, its threshold takes the season too
+    if method != "universal":  # at the true sigma, its threshold takes the season too
         assert ratio(red, CLIMATE, noise="red", method=method) < 0.7
         assert ratio(growing, CLIMATE, noise="varying", method=method) < 0.8
 
 
 @pytest.mark.parametrize(
-    ("level", "most"),
+    ("profile", "most"),
     [(np.linspace(0.3, 3, 2048), 0.25), (np.geomspace(0.3, 3, 2048), 0.25), (1, 1.3)],
 )
-def test_varying_noise_on_the_standard_signals(level, most):
+def test_varying_noise_on_the_standard_signals(profile, most):
     truths = [signal(name, 2048) for name in SHAPES]
-    ratios = [ratio(rows(t + level * ar1(0, (8, 2048))), t, noise="varying") for t in truths]
+    ratios = [ratio(rows(t + profile * ar1(0, (8, 2048))), t, noise="varying") for t in truths]
     assert np.exp(np.log(ratios).mean()) <= most
 
 
-def test_the_local_level_follows_a_daily_rhythm():
-    level = np.exp(np.sin(2 * np.pi * np.arange(14400) / 1440))
-    result = rows(level * ar1(0, (2, 14400))).geb.analyze("time", noise="varying")
-    assert np.abs(np.log(result.local_sigma / level)).mean() < 0.1
-    assert_allclose(result.sigma, np.sqrt(np.mean(level**2)), rtol=0.1)
+def test_the_local_sigma_follows_a_daily_rhythm():
+    profile = np.exp(np.sin(2 * np.pi * np.arange(14400) / 1440))
+    result = rows(profile * ar1(0, (2, 14400))).geb.analyze("time", noise="varying")
+    assert np.abs(np.log(result.local_sigma / profile)).mean() < 0.1
+    assert_allclose(result.sigma, np.sqrt(np.mean(profile**2)), rtol=0.1)
 
 
 def test_a_stuck_stretch_does_not_hide_the_noise_elsewhere():
@@ -83,7 +83,7 @@ def test_a_stuck_stretch_does_not_hide_the_noise_elsewhere():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_known_level_is_the_same_however_it_is_given(method):
+def test_a_known_sigma_is_the_same_however_it_is_given(method):
     array = noisy(600, 3)
     expected = array.geb.denoise("time", sigma=1.5, method=method)
     for like in (array, array.T, array[0], array[:, 0]):
@@ -102,8 +102,9 @@ def test_each_samples_own_uncertainty_helps_and_follows_the_order():
     assert_array_equal(shuffled, array.geb.denoise(sigma=sigma)[order])
 
 
-def test_a_missing_level_is_refused_only_where_there_are_data():
-    array, sigma = noisy(100, 2), xr.DataArray([1, np.nan], dims="cell")
+def test_a_missing_sigma_is_refused_only_where_there_are_data():
+    array = noisy(100, 2)
+    sigma = xr.DataArray([1, np.nan], dims="cell")
     with pytest.raises(ValueError, match="sigma is nan where the data have a value"):
         array.geb.denoise("time", sigma=sigma)
     assert array.where(sigma.notnull()).geb.denoise("time", sigma=sigma)[:, 0].notnull().all()

@@ -12,7 +12,8 @@ T = np.arange(3000)
 
 def spikes(draws=6, every=60):
     """Return runs of one to three samples, each 8 to 40 off."""
-    rng, added = np.random.default_rng(3), np.zeros((draws, T.size))
+    rng = np.random.default_rng(3)
+    added = np.zeros((draws, T.size))
     for row in added:
         for start in range(20, T.size - 5, every):
             run = rng.integers(1, 4)
@@ -39,7 +40,8 @@ def test_the_running_median_is_scipys(dtype):
     ],
 )
 def test_spikes_go_under_every_noise_model(options, noise):
-    truth, bad = 2 * wave(T.size), spikes()
+    truth = 2 * wave(T.size)
+    bad = spikes()
     report = rows(truth + noise + bad).geb.analyze("time", despike=True, **options)
     clean = rows(truth + noise).geb.denoise("time", **options)
     assert mse(report.denoised, truth) < 1.5 * mse(clean, truth) + 0.02

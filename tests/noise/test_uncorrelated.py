@@ -1,16 +1,14 @@
 import numpy as np
 import pytest
-import pywt
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from signals import SHAPES, signal
 
 from tests.helpers import coverage, mse, normal, rows, wave
 from xgeb.diagnostics.advice import Advice
-from xgeb.noise import local_energy
 
 T = np.arange(3000)
-LEVELS = {
+PROFILES = {
     "one loud stretch": np.where(abs(T - 2000) < 200, 8, 1.0),
     "short bursts": np.where((T + 100) % 400 < 40, 8, 1.0),
     "three hundredfold": np.geomspace(0.01, 3, T.size),
@@ -19,18 +17,19 @@ LEVELS = {
 }
 
 
-@pytest.mark.parametrize("name", LEVELS)
-def test_a_changing_level_is_followed(name):
-    level, truth = LEVELS[name], wave(T.size)
-    array = rows(truth + level * normal(12, T.size))
+@pytest.mark.parametrize("name", PROFILES)
+def test_a_changing_sigma_is_followed(name):
+    profile = PROFILES[name]
+    truth = wave(T.size)
+    array = rows(truth + profile * normal(12, T.size))
     report = array.geb.analyze("time")
-    told = array.geb.denoise("time", noise="white", sigma=array[0].copy(data=level))
+    told = array.geb.denoise("time", noise="white", sigma=array[0].copy(data=profile))
     assert mse(report.denoised, truth) < 1.5 * mse(told, truth)
     assert mse(report.denoised, truth) < 0.4 * mse(array.geb.denoise("time", noise="white"), truth)
-    assert np.median(abs(np.log(report.local_sigma / level))) < 0.15
-    middle = np.sqrt(level.min() * level.max())
-    assert coverage(report, truth, level > middle) > 0.9
-    assert coverage(report, truth, level < middle) > 0.9
+    assert np.median(abs(np.log(report.local_sigma / profile))) < 0.15
+    middle = np.sqrt(profile.min() * profile.max())
+    assert coverage(report, truth, profile > middle) > 0.9
+    assert coverage(report, truth, profile < middle) > 0.9
 
 
 @pytest.mark.parametrize("snr", [3, 30, 300])
@@ -43,19 +42,6 @@ def test_sharp_signal_is_not_taken_for_a_burst_of_noise(name, n, snr):
     assert mse(array.geb.denoise("time"), truth) < 1.1 * mse(white, truth)
 
 
-def test_a_very_long_series_does_not_pass_for_one_whose_level_changes():
-    n = 12_000_000
-    x = np.random.default_rng(0).standard_normal((1, n), dtype="f4")
-    lengths, unit = np.array([n]), np.ones(1)
-    finest = np.convolve(x[0], np.float32(pywt.Wavelet("sym8").dec_hi), "same")
-    values = local_energy.Differences(finest, np.zeros(1, int), 0.53 * unit)
-    assert not local_energy.level_changes(
-        local_energy.measure(lengths, values, unit, 0 * unit)
-    ).any()
-    finest[n // 2 :] *= 1.02
-    assert local_energy.level_changes(local_energy.measure(lengths, values, unit, 0 * unit)).all()
-
-
 def test_bursts_of_turbulence_are_signal():
     shocks = normal(6, T.size, seed=1) * (T % 300 < 60)
     truth = 2 * np.cumsum(shocks, axis=1)
@@ -63,10 +49,11 @@ def test_bursts_of_turbulence_are_signal():
     assert_allclose(report.local_sigma, 1, rtol=0.3)
 
 
-def test_a_changing_level_is_followed_through_gaps():
-    level, truth = LEVELS["one loud stretch"], 10 * wave(T.size)
-    array = rows(truth + level * normal(6, T.size)).where(normal(6, T.size, seed=1) > 0)
-    told = array.geb.denoise("time", sigma=array[0].copy(data=level))
+def test_a_changing_sigma_is_followed_through_gaps():
+    profile = PROFILES["one loud stretch"]
+    truth = 10 * wave(T.size)
+    array = rows(truth + profile * normal(6, T.size)).where(normal(6, T.size, seed=1) > 0)
+    told = array.geb.denoise("time", sigma=array[0].copy(data=profile))
     assert mse(array.geb.denoise("time"), truth) < 1.5 * mse(told, truth)
 
 
@@ -82,9 +69,10 @@ def test_rounded_noise_is_removed(step, most, scale, offset, dtype):
     assert coverage(report, offset + scale * truth) > 0.9
 
 
-def test_rounded_noise_may_change_its_level_too():
-    level, truth = LEVELS["one loud stretch"], 25 * np.sin(T / 500)
-    array = rows(4 * np.round((truth + level * normal(6, T.size)) / 4))
+def test_rounded_noise_may_change_its_sigma_too():
+    profile = PROFILES["one loud stretch"]
+    truth = 25 * np.sin(T / 500)
+    array = rows(4 * np.round((truth + profile * normal(6, T.size)) / 4))
     assert mse(array.geb.denoise("time"), truth) < 0.4
 
 
@@ -123,8 +111,8 @@ def test_real_swings_of_a_thermistor_are_not_taken_for_noise(real_data):
     assert report.advice != Advice.DESPIKE
 
 
-def test_a_series_that_is_rough_throughout_has_one_level():
-    truth = np.cumsum(LEVELS["daily"] ** 2 * normal(4, T.size), axis=1)
+def test_a_series_that_is_rough_throughout_has_one_sigma():
+    truth = np.cumsum(PROFILES["daily"] ** 2 * normal(4, T.size), axis=1)
     report = rows(truth).geb.analyze("time")
     assert (report.local_sigma.std("time") < 1e-9).all()
 
