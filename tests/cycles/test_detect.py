@@ -23,7 +23,15 @@ def gain(truth, draws=8, **options):
 
 
 @pytest.mark.parametrize(
-    ("n", "period"), [(50, 12), (200, 2), (200, 4), (1461, 365.25), (3000, 2.7), (200_000, 24)]
+    ("n", "period"),
+    [
+        (50, 12),
+        (200, 2),
+        (200, 4),
+        (1461, 365.25),
+        (3000, 2.7),
+        pytest.param(200_000, 24, marks=pytest.mark.slow),
+    ],
 )
 def test_a_cycle_is_found_and_fitted(n, period):
     truth = 4 * sine(period, np.arange(n))
