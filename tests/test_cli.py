@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,8 @@ from typer.testing import CliRunner
 
 import xgeb
 from tests.helpers import noisy, read_masked, write_raw
-from xgeb.cli import app
+from xgeb.cli import FLAGS, app
+from xgeb.options import SettingsOptions
 
 NAME = "été 1.nc"
 
@@ -113,6 +115,7 @@ def test_it_says_when_a_result_turns_negative():
         ([NAME, "--sigma", "-1"], "--sigma -1.0 must be"),
         ([NAME, "--sigma", "u"], "--sigma u is neither a number nor"),
         ([NAME, "--bounds", "0"], "LOW,HIGH"),
+        ([NAME, "--bounds", "5,1"], "--bounds 5.0,1.0 must have its low end below"),
         ([NAME, "--memory", "lots"], "--memory lots is not an amount"),
         ([NAME, "--memory", "10KiB"], "Raise it with --memory"),
         ([NAME, "--workers", "0"], "--workers 0"),
@@ -134,6 +137,18 @@ def test_bad_input_gets_one_line(arguments, message):
     assert message in line
 
 
+def test_every_keyword_of_the_library_has_a_flag():
+    keywords = {*inspect.signature(xgeb.denoise_files).parameters, *SettingsOptions.__annotations__}
+    assert set(FLAGS) == keywords - {"inputs", "options"}
+
+
+@pytest.mark.slow
+def test_the_help_does_not_wait_for_numba():
+    code = "import sys, xgeb.cli; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.slow
 def test_the_program_runs_and_knows_its_version():
     done = subprocess.run(
         [sys.executable, "-m", "xgeb", "--version"], capture_output=True, text=True
@@ -141,6 +156,7 @@ def test_the_program_runs_and_knows_its_version():
     assert done.stdout == f"xgeb {xgeb.__version__}\n"
 
 
+@pytest.mark.slow
 def test_zarr_is_imported_only_when_it_is_needed():
     code = "import sys, xgeb.archive.commands; sys.exit('zarr' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,17 +1,212 @@
-"""The terminal: `xgeb denoise` and `xgeb inspect`."""
+"""The command line: `xgeb denoise` and `xgeb inspect`.
+
+Each option is one `Flag`, from which both commands and their error messages are derived. The
+library is imported only when a command runs, so that `--help` and `--version` are quick.
+"""
 
 import contextlib
+import dataclasses
 import functools
 import gc
 import logging
 import re
 import sys
-from collections.abc import Iterator
-from typing import Annotated, Any
+from collections.abc import Callable, Iterable, Iterator
+from inspect import Parameter, Signature
+from typing import Any
 
 import typer
 
+from xgeb.archive import terminal
 from xgeb.version import VERSION
+
+
+@dataclasses.dataclass(frozen=True)
+class Flag:
+    """An option of the command line, and the keyword of `denoise_files` that it sets."""
+
+    keyword: str
+    help: str
+    metavar: str | None = None  # None for a switch, which takes no value
+    kind: Any = str  # list[str] if it is repeatable
+    default: Any = None  # ... if it is required
+    spellings: tuple[str, ...] = ()  # by default, the keyword with dashes
+    parse: Callable[[Any], Any] | None = None  # from what was typed to the keyword's value
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.spellings or ("--" + self.keyword.replace("_", "-"),)
+
+    def parameter(self) -> Parameter:
+        """Return the flag as Typer reads it from a signature."""
+        option = typer.Option(
+            self.default,
+            *self.names,
+            metavar=self.metavar,
+            help=self.help,
+            show_default=self.metavar is None,
+        )
+        return Parameter(self.keyword, Parameter.KEYWORD_ONLY, default=option, annotation=self.kind)
+
+    def as_typed(self, value: str) -> str:
+        """Return what is typed in a terminal for `keyword=value` in Python."""
+        on, _, off = self.names[0].partition("/")
+        if value in ("", "True"):
+            return on
+        if value == "False" and off:
+            return off
+        if value.startswith("("):
+            items = re.findall(r"[^(),' ]+", value.replace("None", "none"))
+            return f"{on} {','.join(items)}"
+        return on + " " + value.strip("'")
+
+
+def _switch(keyword: str, help: str, *spellings: str) -> Flag:
+    return Flag(keyword, help, kind=bool, default=False, spellings=spellings)
+
+
+def _on_or_off(keyword: str, help: str) -> Flag:
+    """Return a switch whose default is the method's own choice."""
+    return Flag(keyword, help, kind=bool, spellings=(f"--{keyword}/--no-{keyword}",))
+
+
+def _parse_wavelets(given: list[str]) -> list[str]:
+    return [name for names in given for name in names.split(",")]
+
+
+def _parse_sigma(given: str) -> float | str:
+    try:
+        return float(given)
+    except ValueError:
+        return given  # a variable's name
+
+
+def _parse_bounds(given: str) -> tuple[float | None, float | None]:
+    ends = [end.strip().lower() for end in given.split(",")]
+    try:
+        low, high = (None if end in ("", "none") else float(end) for end in ends)
+    except ValueError:
+        raise ValueError(f"--bounds {given} must be LOW,HIGH, such as 0,100 or 0,none.") from None
+    return low, high
+
+
+def _matches(given: list[str], flag: str, pattern: str, form: str) -> Iterator[tuple[Any, ...]]:
+    """Yield the dimension of each DIM=..., and the groups that the pattern finds after it."""
+    for text in given:
+        match = re.fullmatch(f"(.+)={pattern}", text)
+        if match is None:
+            raise ValueError(f"{flag} {text} must be {form}.")
+        yield match.groups()
+
+
+def _parse_plot_at(given: list[str]) -> dict[str, int]:
+    pairs = _matches(given, "--plot-at", r"(\d+)", "DIM=INDEX, such as lat=3")
+    return {dim: int(index) for dim, index in pairs}
+
+
+def _parse_chunks(given: list[str]) -> dict[str, int]:
+    pairs = _matches(given, "--chunks", r"(-?\d+)", "DIM=SIZE, such as time=365")
+    return {dim: int(size) for dim, size in pairs}
+
+
+def _parse_isel(given: list[str]) -> dict[str, slice]:
+    ranges = _matches(given, "--isel", r"(-?\d+)?:(-?\d+)?", "DIM=START:STOP, such as lat=0:10")
+    return {
+        dim: slice(int(start) if start else None, int(stop) if stop else None)
+        for dim, start, stop in ranges
+    }
+
+
+OUTPUT = Flag(
+    "output",
+    "Where to write: a .nc file or a .zarr store.",
+    "PATH",
+    default=...,
+    spellings=("--output", "-o"),
+)
+
+# These shape the plan, so both commands take them.
+PLAN_FLAGS = (
+    Flag(
+        "variables",
+        "A variable to denoise; repeatable. Default: the measured ones.",
+        "NAME",
+        list[str],
+        spellings=("--var",),
+    ),
+    Flag("dim", "The dimension to work along. Default: time.", "NAME"),
+    Flag("across", "A dimension whose series help each other; repeatable.", "DIM", list[str]),
+    Flag(
+        "method",
+        "geb (default), zhang2005, zhang2005-irregular, sureshrink or universal.",
+        "NAME",
+        default="geb",
+    ),
+    Flag(
+        "wavelet",
+        "An orthogonal wavelet; repeat it to blend several.",
+        "NAME",
+        list[str],
+        parse=_parse_wavelets,
+    ),
+    Flag("levels", "How many detail levels to shrink.", "N", int),
+    _on_or_off("invariant", "Stationary or decimated transform."),
+    Flag("boundary", "reflect (default) or periodic.", "NAME", default="reflect"),
+    Flag("noise", "auto (default for geb), white, varying, red or counts.", "NAME"),
+    _switch("despike", "Also remove runs of up to three bad samples."),
+    _on_or_off("cycles", "Fit steady cycles. Default: on for geb."),
+    Flag(
+        "sigma",
+        "The known noise level: a number, or a variable's name.",
+        "VALUE",
+        parse=_parse_sigma,
+    ),
+    Flag(
+        "bounds",
+        "Keep results in this range; '0,none' has no top.",
+        "LOW,HIGH",
+        parse=_parse_bounds,
+    ),
+    Flag("period", "The full turn of a circular quantity.", "TURN", float),
+    _switch("stderr", "Also write NAME_stderr, the standard error."),
+    Flag("repeats", "Of repeated time steps, keep the first or last.", "WHICH"),
+    Flag("memory", "Such as 2GiB. Default: half of what is available.", "SIZE"),
+    Flag("workers", "Threads on this machine. Default: one a core.", "N", int),
+    Flag(
+        "isel",
+        "Use only this range of indexes; repeatable.",
+        "DIM=START:STOP",
+        list[str],
+        parse=_parse_isel,
+    ),
+    Flag("compress", "zlib, zstd or none; zlib:4 sets a level. Default: the input's.", "HOW"),
+    Flag(
+        "chunks",
+        "The results' chunks; repeatable. Default: whole series.",
+        "DIM=SIZE",
+        list[str],
+        parse=_parse_chunks,
+    ),
+)
+
+# These matter only when something is written.
+RUN_FLAGS = (
+    _switch("resume", "Keep finished work if stopped, and go on from it."),
+    Flag("scratch", "For temporary data. Default: the output's folder.", "FOLDER"),
+    Flag("scheduler", "Run on this dask.distributed scheduler.", "ADDRESS"),
+    Flag("plot", "Also draw the first variable: a series, or with --across a map.", "FILE"),
+    Flag(
+        "plot_at",
+        "Which series or step to draw; repeatable.",
+        "DIM=INDEX",
+        list[str],
+        parse=_parse_plot_at,
+    ),
+    _switch("overwrite", "Replace an earlier output."),
+    _switch("quiet", "Print errors only.", "--quiet", "-q"),
+)
+
+FLAGS = {flag.keyword: flag for flag in (OUTPUT, *PLAN_FLAGS, *RUN_FLAGS)}
 
 app = typer.Typer(
     help="Remove noise from NetCDF and Zarr data by empirical Bayes wavelet shrinkage.",
@@ -23,166 +218,54 @@ app = typer.Typer(
 )
 
 
-def _text(metavar: str, description: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=description, show_default=False)
-
-
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"xgeb {VERSION}")
         raise typer.Exit
 
 
-Version = Annotated[
-    bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-]
-Inputs = Annotated[list[str], typer.Argument(help="NetCDF files, Zarr stores or patterns.")]
-Var = Annotated[
-    list[str] | None,
-    _text("NAME", "A variable to denoise; repeatable. Default: the measured ones."),
-]
-Dim = Annotated[str | None, _text("NAME", "The dimension to work along. Default: time.")]
-Across = Annotated[
-    list[str] | None, _text("DIM", "A dimension whose series help each other; repeatable.")
-]
-Method = Annotated[
-    str, _text("NAME", "geb (default), zhang2005, zhang2005-irregular, sureshrink or universal.")
-]
-Wavelet = Annotated[
-    list[str] | None, _text("NAME", "An orthogonal wavelet; repeat it to blend several.")
-]
-Levels = Annotated[int | None, _text("N", "How many detail levels to shrink.")]
-Invariant = Annotated[
-    bool | None,
-    typer.Option("--invariant/--no-invariant", help="Stationary or decimated transform."),
-]
-Boundary = Annotated[str, _text("NAME", "reflect (default) or periodic.")]
-Noise = Annotated[
-    str | None, _text("NAME", "auto (default for geb), white, varying, red or counts.")
-]
-Despike = Annotated[
-    bool, typer.Option("--despike", help="Also remove runs of up to three bad samples.")
-]
-Cycles = Annotated[
-    bool | None,
-    typer.Option("--cycles/--no-cycles", help="Fit steady cycles. Default: on for geb."),
-]
-Sigma = Annotated[
-    str | None, _text("VALUE", "The known noise level: a number, or a variable's name.")
-]
-Bounds = Annotated[
-    str | None, _text("LOW,HIGH", "Keep results in this range; '0,none' has no top.")
-]
-Period = Annotated[float | None, _text("TURN", "The full turn of a circular quantity.")]
-Stderr = Annotated[
-    bool, typer.Option("--stderr", help="Also write NAME_stderr, the standard error.")
-]
-Repeats = Annotated[str | None, _text("WHICH", "Of repeated time steps, keep the first or last.")]
-Isel = Annotated[
-    list[str] | None, _text("DIM=START:STOP", "Use only this range of indexes; repeatable.")
-]
-Compress = Annotated[
-    str | None, _text("HOW", "zlib, zstd or none; zlib:4 sets a level. Default: the input's.")
-]
-Chunks = Annotated[
-    list[str] | None, _text("DIM=SIZE", "The results' chunks; repeatable. Default: whole series.")
-]
-Memory = Annotated[str | None, _text("SIZE", "Such as 2GiB. Default: half of what is available.")]
-Workers = Annotated[int | None, _text("N", "Threads on this machine. Default: one a core.")]
+_VERSION = typer.Option(
+    False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+)
+_INPUTS = typer.Argument(..., help="NetCDF files, Zarr stores or patterns.")
 
 
 @app.callback()
-def _root(version: Version = False) -> None:
+def _root(version: bool = _VERSION) -> None:
     pass
 
 
-@app.command()
-def denoise(
-    context: typer.Context,
-    inputs: Inputs,
-    output: Annotated[
-        str, _text("PATH", "Where to write: a .nc file or a .zarr store.", "--output", "-o")
-    ],
-    var: Var = None,
-    dim: Dim = None,
-    across: Across = None,
-    method: Method = "geb",
-    wavelet: Wavelet = None,
-    levels: Levels = None,
-    invariant: Invariant = None,
-    boundary: Boundary = "reflect",
-    noise: Noise = None,
-    despike: Despike = False,
-    cycles: Cycles = None,
-    sigma: Sigma = None,
-    bounds: Bounds = None,
-    period: Period = None,
-    stderr: Stderr = False,
-    repeats: Repeats = None,
-    memory: Memory = None,
-    workers: Workers = None,
-    isel: Isel = None,
-    compress: Compress = None,
-    chunks: Chunks = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Keep finished work if stopped, and go on from it.")
-    ] = False,
-    scratch: Annotated[
-        str | None, _text("FOLDER", "For temporary data. Default: the output's folder.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, _text("ADDRESS", "Run on this dask.distributed scheduler.")
-    ] = None,
-    plot: Annotated[
-        str | None, _text("FILE", "Also draw the first variable: a series, or with --across a map.")
-    ] = None,
-    plot_at: Annotated[
-        list[str] | None, _text("DIM=INDEX", "Which series or step to draw; repeatable.")
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an earlier output.")
-    ] = False,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print errors only.")] = False,
-    version: Version = False,
-) -> None:
+def _command(flags: Iterable[Flag]) -> Callable[[Any], Any]:
+    """Register a command, with the signature from which Typer learns of these flags."""
+
+    def register(function: Any) -> Any:
+        parameters = [
+            Parameter("inputs", Parameter.KEYWORD_ONLY, default=_INPUTS, annotation=list[str]),
+            *(flag.parameter() for flag in flags),
+            Parameter("version", Parameter.KEYWORD_ONLY, default=_VERSION, annotation=bool),
+        ]
+        function.__signature__ = Signature(parameters)
+        return app.command()(function)
+
+    return register
+
+
+@_command(FLAGS.values())
+def denoise(inputs: list[str], version: bool, **given: Any) -> None:
     """Write a copy of the input with its measured variables denoised."""
     with _one_line_errors():
-        _commands().denoise_files(**_keywords(context.params))
+        _library().denoise_files(inputs, **_keywords(given))
 
 
-@app.command()
-def inspect(
-    context: typer.Context,
-    inputs: Inputs,
-    var: Var = None,
-    dim: Dim = None,
-    across: Across = None,
-    method: Method = "geb",
-    wavelet: Wavelet = None,
-    levels: Levels = None,
-    invariant: Invariant = None,
-    boundary: Boundary = "reflect",
-    noise: Noise = None,
-    despike: Despike = False,
-    cycles: Cycles = None,
-    sigma: Sigma = None,
-    bounds: Bounds = None,
-    period: Period = None,
-    stderr: Stderr = False,
-    repeats: Repeats = None,
-    memory: Memory = None,
-    workers: Workers = None,
-    isel: Isel = None,
-    compress: Compress = None,
-    chunks: Chunks = None,
-) -> None:
+@_command(PLAN_FLAGS)
+def inspect(inputs: list[str], version: bool, **given: Any) -> None:
     """Show what denoise would choose, the gaps and noise levels, and its plan. Writes nothing."""
     with _one_line_errors():
-        _commands().inspect_files(**_keywords(context.params))
+        _library().inspect_files(inputs, **_keywords(given))
 
 
 @functools.cache
-def _commands() -> Any:
+def _library() -> Any:
     """Import the library. Its objects last, so the garbage collector need never look at them."""
     gc.disable()
     try:
@@ -193,77 +276,43 @@ def _commands() -> Any:
     return commands
 
 
-def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
-    """Return the flags as the library's keywords."""
-    keywords = {name: value for name, value in flags.items() if name not in ("var", "version")}
-    keywords["variables"] = list(flags["var"] or ()) or None
-    keywords["wavelet"] = [w for given in flags["wavelet"] or () for w in given.split(",")] or None
-    with contextlib.suppress(TypeError, ValueError):  # else it is None, or a variable's name
-        keywords["sigma"] = float(flags["sigma"])
-    if flags["bounds"] is not None:
-        try:
-            ends = [end.strip().lower() for end in flags["bounds"].split(",")]
-            low, high = (None if end in ("", "none") else float(end) for end in ends)
-        except ValueError:
-            raise ValueError(
-                f"--bounds {flags['bounds']} must be LOW,HIGH, such as 0,100 or 0,none."
-            ) from None
-        keywords["bounds"] = low, high
-    for name, (pattern, form) in _BY_DIMENSION.items():
-        if name in flags:
-            keywords[name] = dict(_pair(name, given, pattern, form) for given in flags[name] or ())
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Return what was typed as the library's keywords."""
+    keywords = {}
+    for keyword, value in given.items():
+        parse = FLAGS[keyword].parse
+        keywords[keyword] = value if parse is None or value is None else parse(value)
     return keywords
 
 
-_BY_DIMENSION = {
-    "plot_at": (r"(\d+)", "DIM=INDEX, such as lat=3"),
-    "chunks": (r"(-?\d+)", "DIM=SIZE, such as time=365"),
-    "isel": (r"(-?\d+)?:(-?\d+)?", "DIM=START:STOP, such as lat=0:10"),
-}
+# In the library's messages: a keyword that is no part of a path, and its value if it has one.
+_KEYWORD = re.compile(rf"(?<![\w/])({'|'.join(FLAGS)})=('[^']*'|\([^)]*\)|[\w.+-]*\w|)")
 
 
-def _pair(name: str, given: str, pattern: str, form: str) -> tuple[str, Any]:
-    """Return a dimension, and its number or its slice."""
-    if (match := re.fullmatch(f"(.+)={pattern}", given)) is None:
-        raise ValueError(f"--{name.replace('_', '-')} {given} must be {form}.")
-    numbers = [None if text is None else int(text) for text in match.groups()[1:]]
-    return match[1], slice(*numbers) if len(numbers) > 1 else numbers[0]
-
-
-_KEYWORD = re.compile(
-    r"\b(variables|dim|across|method|levels|boundary|noise|despike|cycles|sigma|period|stderr|repeats|memory|"
-    r"workers|scratch|overwrite|resume|isel|compress|chunks|plot_at|plot)=(True|'[^']*'|[\w.+-]*\w|)"
-)
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    flag = "--var" if match[1] == "variables" else f"--{match[1].replace('_', '-')}"
-    return flag if match[2] in ("", "True") else flag + " " + match[2].strip("'")
+def _with_flags(message: str) -> str:
+    """Return one of the library's messages with each keyword as its flag."""
+    return _KEYWORD.sub(lambda match: FLAGS[match[1]].as_typed(match[2]), message)
 
 
 @contextlib.contextmanager
 def _one_line_errors() -> Iterator[None]:
-    from xgeb.archive.running.progress import plain
-
     try:
         yield
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        message = _KEYWORD.sub(_as_flag, (str(error) or repr(error)).replace("\n", " "))
-        print(f"xgeb: error: {plain(message)}", file=sys.stderr)
+        message = (str(error) or repr(error)).replace("\n", " ")
+        print(f"xgeb: error: {terminal.escaped(_with_flags(message))}", file=sys.stderr)
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
         print("xgeb: interrupted. The inputs and any earlier output are intact.", file=sys.stderr)
-        raise typer.Exit(130) from None
+        raise typer.Exit(130) from None  # 128 + SIGINT, as shells report it
 
 
 def main() -> None:
-    from xgeb.archive.running import signals
-
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Dask would log a traceback of each fault that is then told in one line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
-    with signals.as_interrupts(then_die=False):
+    with terminal.signals_as_interrupts(then_die=False):
         try:
             app(prog_name="xgeb")
         finally:

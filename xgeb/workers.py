@@ -12,7 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from xgeb.memory import format_bytes
+from xgeb.memory import ROUNDING_MARGIN, format_bytes
 
 # SLURM, Grid Engine, PBS, Torque and LSF. A queue need not bind a job to the cores that it grants.
 _GRANTS = (
@@ -23,14 +23,18 @@ _GRANTS = (
     "PBS_NUM_PPN",
     "LSB_DJOB_NUMPROC",
 )
-PAUSE = 0.8  # of its limit, at which a worker stops taking tasks
+PAUSE = 0.8  # of its limit, at which a worker stops taking tasks: Dask's default
 IDLE = 350 << 20  # bytes that a worker holds once it has loaded xgeb
 
 
 def cores() -> int:
     """Return the cores that this process may use, within a container or batch job too."""
-    stated = (os.environ.get(name, "") for name in _GRANTS)
-    return min([CPU_COUNT, *(int(text) for text in stated if text.isdecimal() and int(text))])
+    limits = [CPU_COUNT]
+    for name in _GRANTS:
+        granted = os.environ.get(name, "")
+        if granted.isdecimal() and int(granted) > 0:
+            limits.append(int(granted))
+    return min(limits)
 
 
 @contextlib.contextmanager
@@ -63,11 +67,14 @@ class Worker:
         """The bytes that one task may hold."""
         if not self.memory:
             return sys.maxsize
-        return max(min(self.memory // 2, int(PAUSE * self.memory) - IDLE), 0) // self.threads
+        below_pause = int(PAUSE * self.memory) - IDLE
+        usable = min(self.memory // 2, below_pause)
+        return max(usable, 0) // self.threads
 
     def too_small(self, what: str, needed: int) -> MemoryError:
+        """Return a refusal that names the memory whose `room` would be enough."""
         held = needed * self.threads
-        enough = 1.01 * max(2 * held, (held + IDLE) / PAUSE)
+        enough = ROUNDING_MARGIN * max(2 * held, (held + IDLE) / PAUSE)
         return MemoryError(
             f"{what} needs workers of about {format_bytes(enough)}, and one has "
             f"{format_bytes(self.memory)} for {self.threads} thread(s). "
@@ -84,10 +91,10 @@ def connected(client: Any) -> list[Worker]:
 def smallest(client: Any) -> Worker | None:
     """Return the worker with the least room, or the kind that is queued; None if it is unknown."""
     started = [] if client.asynchronous else connected(client)
-    return min(started, key=lambda worker: worker.room) if started else _ordered(client.cluster)
+    return min(started, key=lambda worker: worker.room) if started else _requested(client.cluster)
 
 
-def _ordered(cluster: Any) -> Worker | None:
+def _requested(cluster: Any) -> Worker | None:
     """Read what a LocalCluster asks for each worker, or dask-jobqueue for each job."""
     options = (getattr(cluster, "new_spec", None) or {}).get("options", {})
     memory = options.get("memory_limit") or options.get("memory")
@@ -95,6 +102,8 @@ def _ordered(cluster: Any) -> Worker | None:
     try:
         size = parse_bytes(memory)
         processes = options.get("processes") or 1
-        return Worker(size // processes, max(threads // processes, 1)) if size > 1 else None
+        if size <= 1:  # no limit, or a fraction of a machine that is not known
+            return None
+        return Worker(size // processes, max(threads // processes, 1))
     except (ValueError, TypeError, AttributeError):  # not stated, or "auto"
         return None

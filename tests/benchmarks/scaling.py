@@ -16,7 +16,7 @@ from distributed import Client
 import xgeb
 from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.planning.budget import budget_for
-from xgeb.archive.planning.preparing import Request, prepare
+from xgeb.archive.planning.planner import Request, make_plan
 from xgeb.archive.planning.storage import Storage
 from xgeb.settings import resolve
 
@@ -108,8 +108,11 @@ def graphs():
             file.createVariable("tas", "f4", tuple(shape), zlib=True, chunksizes=(1, 721, 1440))
         request = Request(resolve(), None, None, None, None, False, {}, Storage.of(None, None))
         start = time.perf_counter()
-        (job,) = prepare([open_file(str(path))], request, budget_for("4GiB", 2)).denoised.values()
-        for name, tiling in (("read", job.schedule.stages[0]), ("denoised", job.schedule.columns)):
+        (job,) = make_plan([open_file(str(path))], request, budget_for("4GiB", 2)).denoised.values()
+        for name, tiling in (
+            ("read", job.schedule.stages[0]),
+            ("denoised", job.schedule.series_blocks),
+        ):
             show(f"denoise_files, {name}", start, len(tiling), tiling.largest)
 
 

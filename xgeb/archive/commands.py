@@ -1,4 +1,4 @@
-"""`xgeb.denoise_files`."""
+"""`xgeb.denoise_files` and the command `inspect`: the steps of a job on files, in order."""
 
 import contextlib
 import time
@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from xgeb import plotting
-from xgeb.archive import pictures, report
+from xgeb.archive import pictures, report, terminal
 from xgeb.archive.formats.inputs import PathLike, expand, open_file
 from xgeb.archive.joining.ordering import Repeats
 from xgeb.archive.planning.budget import budget_for
-from xgeb.archive.planning.known_noise import FileSigma
-from xgeb.archive.planning.preparing import Request, prepare
+from xgeb.archive.planning.file_sigma import FileSigma
+from xgeb.archive.planning.planner import Request, make_plan
 from xgeb.archive.planning.storage import Storage
-from xgeb.archive.running import cluster, identity, safety, signals
-from xgeb.archive.running.claim import claim
+from xgeb.archive.running import cluster, fingerprint, safety
+from xgeb.archive.running.lock import lock_output
 from xgeb.archive.running.progress import Progress
-from xgeb.archive.running.starting import Start
-from xgeb.archive.running.writing import Job
+from xgeb.archive.running.resume import Attempt
+from xgeb.archive.running.workdir import temporary_folder
+from xgeb.archive.running.writing import OutputWriter
 from xgeb.options import SettingsOptions, shows_options
 from xgeb.settings import resolve
 
@@ -101,35 +102,41 @@ def denoise_files(
     names = expand(inputs)
     target = Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
-    folder = _check_paths(names, target, picture, scratch, overwrite)
-    final = target.resolve()
+    _check_paths(names, target, picture, overwrite)
+    scratch_folder = _scratch_folder(names, target, scratch)
     if plot_at and picture is None:
         raise ValueError("plot_at= picks the series for a picture. Name its file with plot=.")
+
     with contextlib.ExitStack() as stack:
-        stack.enter_context(signals.as_interrupts(then_die=True))
-        stack.enter_context(claim(final))
+        stack.enter_context(terminal.signals_as_interrupts(then_die=True))
+        final = target.resolve()
+        stack.enter_context(lock_output(final))
         progress = stack.enter_context(Progress(quiet))
-        if (client := stack.enter_context(cluster.connect(scheduler))) is not None:
+        client = stack.enter_context(cluster.connect(scheduler))
+        if client is not None:
             budget = cluster.fit_budget(budget, client, progress)
-        with identity.unchanged(names) as stamps:
-            start = Start(stamps, request, target, resume, progress)
-            plan = start.plan(budget)
-            place = stack.enter_context(start.workplace(plan, folder, client is not None))
+
+        with fingerprint.unchanged(names) as digests:
+            attempt = Attempt(digests, request, target, resume, progress)
+            plan = attempt.plan(budget)
+            workdir = stack.enter_context(attempt.workdir(plan, scratch_folder, client is not None))
             progress.say(*report.choice(plan))
-            finished = {final: place.output}
+            drafts = {final: workdir.output}
             if picture is not None:
-                beside = stack.enter_context(safety.temporary_folder(picture.resolve().parent))
-                drawn = finished[picture.resolve()] = beside / picture.name
-                last_touch = pictures.start(plan, drawn, dict(plot_at or {}), options)
-            job = Job(plan, place, client, progress)
-            counts = job.write_zarr() if safety.is_zarr(target) else job.write_netcdf()
+                beside = stack.enter_context(temporary_folder(picture.resolve().parent))
+                draft = beside / picture.name
+                drafts[picture.resolve()] = draft
+                finish_picture = pictures.start(plan, draft, dict(plot_at or {}), options)
+            writer = OutputWriter(plan, workdir, client, progress)
+            tallies = writer.write_zarr() if safety.is_zarr(target) else writer.write_netcdf()
             if picture is not None:
-                last_touch(place.output)
+                finish_picture(workdir.output)
+
         safety.check_target(target, overwrite)  # it may have appeared meanwhile
-        for path, temporary in finished.items():
-            safety.publish(temporary, path)
+        for path, draft in drafts.items():
+            safety.publish(draft, path)
     if not quiet:
-        report.show(report.summary(plan, counts, str(target), time.perf_counter() - started))
+        terminal.show(report.summary(plan, tallies, str(target), time.perf_counter() - started))
     return target
 
 
@@ -140,7 +147,7 @@ def inspect_files(
     request = _request(**options)
     budget = budget_for(memory, workers)
     files = [open_file(name) for name in expand(inputs)]
-    report.show(report.inspection(prepare(files, request, budget)))
+    terminal.show(report.inspection(make_plan(files, request, budget)))
 
 
 def _request(
@@ -161,12 +168,10 @@ def _request(
     return Request(settings, dim, variables, sigma, repeats, stderr, isel or {}, storage)
 
 
-def _check_paths(
-    names: list[str], target: Path, picture: Path | None, scratch: PathLike | None, overwrite: bool
-) -> Path:
-    """Refuse paths that could harm anything, and return the scratch folder."""
+def _check_paths(names: list[str], target: Path, picture: Path | None, overwrite: bool) -> None:
+    """Refuse paths that cannot be written, or that could harm anything."""
     safety.check_apart(target, names, "output")
-    safety.is_zarr(target)
+    safety.check_suffix(target)
     safety.check_target(target, overwrite)
     if picture is not None:
         plotting.require_matplotlib()
@@ -176,6 +181,9 @@ def _check_paths(
             )
         safety.check_apart(picture, [*names, str(target)], "picture")
         safety.check_target(picture, overwrite)
+
+
+def _scratch_folder(names: list[str], target: Path, scratch: PathLike | None) -> Path:
     if scratch is None:
         return target.resolve().parent
     folder = Path(scratch).expanduser()

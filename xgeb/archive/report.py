@@ -1,186 +1,216 @@
 """The lines that say what was chosen, what is planned and what was done."""
 
-import collections
 import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
-from xgeb.archive import sample, weather
+from xgeb.archive import preview
 from xgeb.archive.formats.data_model import Key
-from xgeb.archive.planning.budget import PROGRAM
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
-from xgeb.archive.running.finishing import (
-    MARKERS,
-    NEGATIVE_AFTER,
-    NEGATIVE_BEFORE,
-    OUTSIDE,
-    SPIKES,
-    VOTES,
-)
-from xgeb.archive.running.progress import plain
-from xgeb.arrays import Array
+from xgeb.archive.running.tally import Tally, count_statuses
+from xgeb.cf.attributes import text
 from xgeb.diagnostics import findings, neighbours
 from xgeb.labelled import dimension
 from xgeb.labelled.selection import label
 from xgeb.memory import format_bytes
 from xgeb.series.outputs import Status
 
+Remark = TypeVar("Remark", bound=Hashable)
 
-def show(lines: list[str]) -> None:
-    print("\n".join(map(plain, lines)), flush=True)
+
+def _grouped(remarks: Iterable[tuple[str, Remark | None]]) -> dict[Remark, list[str]]:
+    """Return the names that share each remark, so that it is made once. Skip an empty remark."""
+    groups: dict[Remark, list[str]] = {}
+    for name, remark in remarks:
+        if remark:
+            groups.setdefault(remark, []).append(name)
+    return groups
 
 
 def choice(plan: ArchivePlan) -> list[str]:
-    files = plan.record.files
-    lines = [
-        f"Input: {files[0].name}"
-        if len(files) == 1
-        else f"Input: {len(files)} files, from {plan.record.first.name}"
-    ]
-    along, turning, passed = (collections.defaultdict(list) for _ in range(3))
-    for key, planned in plan.denoised.items():
-        job = planned.checked.job
-        dim = planned.checked.dim
-        ragged = f" in {len(job.segments):,} ragged series" * (len(job.segments) > 1)
-        shared = " and ".join(map(str, job.settings.across))
-        across = f", across {shared}" * bool(shared)
-        along[f"{dim} ({job.length:,} samples{ragged}){across}"].append(label(key))
-        if job.settings.period is not None:
-            turning[job.settings.period].append(label(key))
-    for key in plan.copies:
-        if why := _why_copied(plan, key):
-            passed[why].append(label(key))
-    lines += [f"To denoise along {dim}: {', '.join(names)}" for dim, names in along.items()]
-    lines += [
-        f"As directions on a circle, period {p:g}: {', '.join(names)}"
-        for p, names in turning.items()
-    ]
-    lines += [f"To copy, as {why}: {', '.join(names)}" for why, names in passed.items()]
-    return lines + plan.record.notes
+    """Return the lines before a run: the input, what is denoised, and why the rest is copied."""
+    files = plan.joined.files
+    if len(files) == 1:
+        lines = [f"Input: {files[0].name}"]
+    else:
+        lines = [f"Input: {len(files)} files, from {plan.joined.first.name}"]
+    denoised = {label(key): planned for key, planned in plan.denoised.items()}
+    directions = _grouped((name, _direction(planned)) for name, planned in denoised.items())
+    for direction, names in directions.items():
+        lines.append(f"To denoise along {direction}: {', '.join(names)}")
+    periods = _grouped((name, p.checked.job.settings.period) for name, p in denoised.items())
+    for period, names in periods.items():
+        lines.append(f"As directions on a circle, period {period:g}: {', '.join(names)}")
+    reasons = _grouped((label(key), _why_copied(plan, key)) for key in plan.copies)
+    for reason, names in reasons.items():
+        lines.append(f"To copy, as {reason}: {', '.join(names)}")
+    return lines + plan.joined.notes
+
+
+def _direction(planned: VariablePlan) -> str:
+    job = planned.checked.job
+    samples = f"{job.length:,} samples"
+    if len(job.segments) > 1:
+        samples += f" in {len(job.segments):,} ragged series"
+    phrase = f"{planned.checked.dim} ({samples})"
+    if job.settings.across:
+        phrase += ", across " + " and ".join(map(str, job.settings.across))
+    return phrase
 
 
 def _why_copied(plan: ArchivePlan, key: Key) -> str | None:
     """Return None for the coordinate of a dimension that is worked along, which is named anyway."""
-    dims = plan.tree[key[0]].variables[key[1]].dims
+    path, name = key
+    dims = plan.tree[path].variables[name].dims
     along = {str(planned.checked.dim) for planned in plan.denoised.values()}
-    if dims == (key[1],):
-        return None if key[1] in along else "coordinate"
-    if key in plan.passed:
-        return plan.passed[key]
+    if dims == (name,):
+        return None if name in along else "coordinate"
+    if key in plan.why_passed_over:
+        return plan.why_passed_over[key]
     if along.isdisjoint(dims):
         return f"data that lack {' or '.join(sorted(along))}"
     return "matrices" if len(set(dims)) < len(dims) else "variables not chosen"
 
 
-def _unchanged(counts: Array) -> str:
-    kinds = [f"{counts[s]:,} {s.name.lower().replace('_', ' ')}" for s in Status if s and counts[s]]
-    return f"{counts[1 : len(Status)].sum():,} unchanged" + f" ({', '.join(kinds)})" * bool(kinds)
+def summary(
+    plan: ArchivePlan, tallies: Mapping[Key, Tally], output: str, seconds: float
+) -> list[str]:
+    """Return the lines after a run: its counts, what looks wrong, and advice."""
+    by_name = [(label(key), tally) for key, tally in tallies.items()]
+    total = sum(tallies.values(), Tally())
+    lines = [f"Wrote {output} in {seconds:.1f} s: {_counts(total)}"]
+    if len(tallies) > 1:
+        notable = [(name, t) for name, t in by_name if t.unchanged or t.outside_range or t.spikes]
+        for counts, names in _grouped((name, _counts(t)) for name, t in notable).items():
+            each = "each " if len(names) > 1 else ""
+            lines.append(f"  {', '.join(names)}: {each}{counts}")
 
-
-def _tally(counts: Array) -> str:
-    outside = f"; {counts[OUTSIDE]:,} values outside the valid range masked" * bool(counts[OUTSIDE])
-    spikes = f"; {counts[SPIKES]:,} spikes removed" * bool(counts[SPIKES])
-    return f"{counts[Status.DENOISED]:,} series denoised, {_unchanged(counts)}{outside}{spikes}"
-
-
-def summary(plan: ArchivePlan, counts: dict[Key, Array], output: str, seconds: float) -> list[str]:
-    sums = {key: own[-neighbours.SIZE :] for key, own in counts.items()}
-    counts = {key: own[: -neighbours.SIZE].astype(int) for key, own in counts.items()}
-    total = np.sum(list(counts.values()), axis=0)
-    lines = [f"Wrote {output} in {seconds:.1f} s: {_tally(total)}"]
-    alike = collections.defaultdict(list)
-    for key, own in counts.items():
-        if len(counts) > 1 and own[1 : SPIKES + 1].any():
-            alike[_tally(own)].append(label(key))
-    lines += [
-        f"  {', '.join(names)}: {'each ' * (len(names) > 1)}{t}" for t, names in alike.items()
-    ]
-    if crossed := [
-        label(key)
-        for key, own in counts.items()
-        if own[NEGATIVE_AFTER] and not own[NEGATIVE_BEFORE]
-    ]:
+    negative = [name for name, tally in by_name if tally.turned_negative]
+    if negative:
         lines.append(
-            f"Now negative in places, unlike the input: {', '.join(crossed)}. See --bounds."
+            f"Now negative in places, unlike the input: {', '.join(negative)}. See --bounds."
         )
-    if blank := [label(key) for key, own in counts.items() if _is_blanked(own)]:
-        lines.append(f"Nothing lies within the valid range of: {', '.join(blank)}. Check it.")
-    if total[Status.TOO_SHORT] and not total[Status.DENOISED]:
+    masked = [name for name, tally in by_name if tally.all_outside_range]
+    if masked:
+        lines.append(f"Nothing lies within the valid range of: {', '.join(masked)}. Check it.")
+    if total.statuses[Status.TOO_SHORT] and not total.denoised:
         lines += _other_dimension(plan)
-    if wild := [f"{label(key)} ({own[MARKERS]:,})" for key, own in counts.items() if own[MARKERS]]:
+    marked = [f"{name} ({tally.markers:,})" for name, tally in by_name if tally.markers]
+    if marked:
         lines.append(
             f"Wild values, probably markers of missing data, were left as they are and treated as "
-            f"gaps in: {', '.join(wild)}. If they are, declare them in missing_value."
+            f"gaps in: {', '.join(marked)}. If they are, declare them in missing_value."
         )
-    return lines + _hints(counts) + weather.summary(plan, sums)
+
+    hints = _grouped((name, findings.hint(tally.votes, as_flags=True)) for name, tally in by_name)
+    for hint, names in hints.items():
+        lines.append(f"In {', '.join(names)}: {hint}.")
+    return lines + _advice_on_across(plan, tallies)
 
 
-def _hints(counts: dict[Key, Array]) -> list[str]:
-    alike = collections.defaultdict(list)
-    for key, own in counts.items():
-        if advice := findings.suggestion(own[VOTES], flags=True):
-            alike[advice].append(label(key))
-    return [f"In {', '.join(names)}: {advice}." for advice, names in alike.items()]
+def _counts(tally: Tally) -> str:
+    phrase = f"{tally.denoised:,} series denoised, {_unchanged(tally)}"
+    if tally.outside_range:
+        phrase += f"; {tally.outside_range:,} values outside the valid range masked"
+    if tally.spikes:
+        phrase += f"; {tally.spikes:,} spikes removed"
+    return phrase
 
 
-def _is_blanked(counts: Array) -> bool:
-    return bool(counts[OUTSIDE]) and counts[Status.ALL_MISSING] == counts[: len(Status)].sum()
+def _unchanged(tally: Tally) -> str:
+    kinds = [
+        f"{tally.statuses[status]:,} {status.name.lower().replace('_', ' ')}"
+        for status in Status
+        if status != Status.DENOISED and tally.statuses[status]
+    ]
+    phrase = f"{tally.unchanged:,} unchanged"
+    return f"{phrase} ({', '.join(kinds)})" if kinds else phrase
 
 
 def _other_dimension(plan: ArchivePlan) -> list[str]:
-    for key, planned in plan.denoised.items():
+    for (path, _), planned in plan.denoised.items():
         sizes = planned.checked.variable.sizes
-        dim = planned.checked.dim
-        longer = [other for other, size in sizes.items() if size > sizes[dim]]
-        if (found := dimension.hint(plan.groups[key[0]], longer)) is not None:
-            return [f"No series is long enough. Did you mean --dim {found}?"]
+        longer = [dim for dim, size in sizes.items() if size > sizes[planned.checked.dim]]
+        likely = dimension.hint(plan.groups[path], longer)
+        if likely is not None:
+            return [f"No series is long enough. Did you mean --dim {likely}?"]
     return []
 
 
+def _verdict(planned: VariablePlan, sums: neighbours.NeighbourSums) -> neighbours.Verdict | None:
+    variable = planned.checked.variable
+    return neighbours.verdict(sums, variable.dims, text(variable, "units"))
+
+
+def _advice_on_across(plan: ArchivePlan, tallies: Mapping[Key, Tally]) -> list[str]:
+    remarks = []
+    for key, tally in tallies.items():
+        verdict = _verdict(plan.denoised[key], tally.neighbours)
+        if verdict is not None and verdict.advice:
+            name = f"{label(key)} ({verdict.amount})"
+            remarks.append((name, f"{verdict.meaning}. {verdict.advice}"))
+    return [
+        f"What was removed from {', '.join(names)} is {remark}."
+        for remark, names in _grouped(remarks).items()
+    ]
+
+
 def inspection(plan: ArchivePlan) -> list[str]:
+    """Return the lines of `inspect`: the choice, a look at each variable, and the plan's sizes."""
     lines = choice(plan)
     for key, planned in plan.denoised.items():
-        lines += ["", *_variable(key, planned)]
-    items = plan.denoised.values()
-    budget = plan.budget
-    peak = max(item.schedule.peak for item in items) + min(PROGRAM, budget.memory - budget.usable)
-    return [
-        *lines,
-        "",
-        f"Plan: memory about {format_bytes(peak)} of {format_bytes(budget.memory)}, "
-        f"scratch {format_bytes(max(item.scratch_bytes for item in items))}, "
-        f"output about {format_bytes(plan.output_bytes())}",
-    ]
-
-
-def _variable(key: Key, planned: VariablePlan) -> list[str]:
-    seen = sample.take(planned)
-    schedule = planned.schedule
-    variable = planned.checked.variable
-    sizes = ", ".join(f"{dim}={size}" for dim, size in variable.sizes.items())
-    outside = int(np.isinf(seen.values).sum())
-    gaps = int((~np.isfinite(seen.values)).sum())
-    found = planned.checked.describe(seen.fields, planned.checked.axis)
-    votes = findings.votes(seen.fields["advice"], seen.fields["sigma"])
-    if advice := findings.suggestion(votes, flags=True):
-        found["hint"] = advice
-    statuses = np.bincount(seen.fields["status"].astype(int).ravel(), minlength=len(Status))
-    block = format_bytes(math.prod(schedule.columns.largest) * planned.source.dtype.itemsize)
-    staging = f", after staging through {format_bytes(planned.scratch_bytes)} of scratch" * bool(
-        schedule.stages
+        sizes = ", ".join(f"{dim}={size}" for dim, size in planned.checked.variable.sizes.items())
+        lines += ["", f"{label(key)} ({sizes})"]
+        lines += [f"  {line}" for line in _preview_lines(planned)]
+        lines.append(f"  blocks: {_blocks(planned)}")
+    totals = (
+        f"Plan: memory about {format_bytes(plan.peak_bytes())} "
+        f"of {format_bytes(plan.budget.memory)}, "
+        f"scratch {format_bytes(plan.scratch_bytes())}, "
+        f"output about {format_bytes(plan.output_bytes())}"
     )
-    lines = [
-        f"  gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
-        + f", {outside:,} outside the valid range" * bool(outside),
-        *(f"  {subject}: {phrase}" for subject, phrase in found.items()),
-        *weather.inspection(planned.checked, seen.likeness),
-        f"  series: {statuses.sum():,}, {_unchanged(statuses)}",
-        f"  blocks: {len(schedule.columns):,} of up to {block}, {schedule.workers} at a time"
-        + staging,
-    ]
+    return [*lines, "", totals]
+
+
+def _preview_lines(planned: VariablePlan) -> list[str]:
+    checked = planned.checked
+    seen = preview.take(planned)
+    lines = []
     if not seen.is_whole:
-        where = ", ".join(
-            f"{d}={s.start}:{s.stop}" for d, s in zip(variable.dims, seen.region, strict=True)
-        )
-        lines.insert(0, f"  sampled at {where}")
-    return [f"{label(key)} ({sizes})", *lines]
+        parts = zip(checked.variable.dims, seen.region, strict=True)
+        lines.append("sampled at " + ", ".join(f"{dim}={p.start}:{p.stop}" for dim, p in parts))
+
+    gaps = int((~np.isfinite(seen.values)).sum())
+    outside = int(np.isinf(seen.values).sum())
+    line = f"gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
+    if outside:
+        line += f", {outside:,} outside the valid range"
+    lines.append(line)
+
+    phrases = checked.describe(seen.fields, checked.axis)
+    hint = findings.hint(findings.votes(seen.fields), as_flags=True)
+    if hint:
+        phrases["hint"] = hint
+    lines += [f"{subject}: {phrase}" for subject, phrase in phrases.items()]
+
+    verdict = _verdict(planned, seen.neighbours)
+    if verdict is not None:
+        lines += [f"removed from each series alone: {verdict.amount}", f"  {verdict.meaning}"]
+        if verdict.advice and not checked.job.settings.across:
+            lines.append(f"  {verdict.advice}")
+
+    tally = Tally(statuses=count_statuses(seen.fields["status"]))
+    lines.append(f"series: {tally.statuses.sum():,}, {_unchanged(tally)}")
+    return lines
+
+
+def _blocks(planned: VariablePlan) -> str:
+    schedule = planned.schedule
+    blocks = schedule.series_blocks
+    size = format_bytes(math.prod(blocks.largest) * planned.dtype.itemsize)
+    phrase = f"{len(blocks):,} of up to {size}, {schedule.workers} at a time"
+    if schedule.stages:
+        phrase += f", after staging through {format_bytes(planned.scratch_bytes)} of scratch"
+    return phrase

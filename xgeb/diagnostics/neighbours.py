@@ -1,74 +1,139 @@
-"""How alike neighbouring series are, in what each loses by itself and in what it keeps.
+"""Whether what each series loses by itself is noise, or is signal that its neighbours share.
 
-Noise differs from one series to the next, and weather does not.
+Noise differs from one series to the next, and a spatially coherent signal such as weather does not.
+So neighbouring series are correlated, both in what was removed and in what was kept.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from xgeb.arrays import Array, golden_sample
+from xgeb import subsampling
+from xgeb.arrays import Array, golden_sample, replace_at
 
-MOST_AXES = 6
-SERIES = 96  # that are looked at in a block,
-STEPS = 1024  # and the most of their steps
-FEWEST_STEPS = 16
-SIZE = 2 + 3 * MOST_AXES
+MOST_AXES = 6  # later ones are not compared
+# These bound the time that a block's comparison takes.
+MOST_SERIES = 96
+MOST_STEPS = 1024
+FEWEST_STEPS = 16  # that two series must share for their correlation to count
+
+# A correlation between neighbours is the share of the variance that they have in common.
+MOSTLY = 0.5
+PARTLY = 0.2
 
 
-class Likeness(NamedTuple):
-    """The root mean square of what was removed, and correlations between neighbours by axis."""
+def _per_axis() -> Array:
+    return np.zeros(MOST_AXES)
 
-    size: float
-    removed: dict[int, float]
-    kept: dict[int, float]
 
-    @classmethod
-    def of(cls, sums: Array) -> "Likeness":
-        """Return the means of what `tally` summed."""
-        rows = {k: row for k, row in enumerate(sums[2:].reshape(-1, 3)) if row[0]}
-        return cls(
-            math.sqrt(sums[1] / max(sums[0], 1)),
-            {k: float(row[1] / row[0]) for k, row in rows.items()},
-            {k: float(row[2] / row[0]) for k, row in rows.items()},
+@dataclasses.dataclass
+class NeighbourSums:
+    """Sums over some series, which add up from block to block."""
+
+    samples: int = 0
+    removed_squares: float = 0.0
+    # Along each axis: the pairs of neighbours, and the sums of their correlations.
+    pairs: Array = dataclasses.field(default_factory=_per_axis)
+    removed_correlation: Array = dataclasses.field(default_factory=_per_axis)
+    kept_correlation: Array = dataclasses.field(default_factory=_per_axis)
+
+    def __add__(self, other: "NeighbourSums") -> "NeighbourSums":
+        return NeighbourSums(
+            self.samples + other.samples,
+            self.removed_squares + other.removed_squares,
+            self.pairs + other.pairs,
+            self.removed_correlation + other.removed_correlation,
+            self.kept_correlation + other.kept_correlation,
         )
 
 
-def tally(
-    data: Array, denoised: Array, axis: int, period: float | None, done: Array, most: int = SERIES
-) -> Array:
-    """Return sums over some of the series that were `done`, which add up from block to block."""
-    sums = np.zeros(SIZE)
-    if data.ndim < 2 or not done.any() or period is not None:
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """What the sums show, in words."""
+
+    amount: str  # how much was removed
+    meaning: str  # what that seems to be
+    advice: str  # empty if there is none
+
+
+def compare(
+    data: Array,
+    denoised: Array,
+    axis: int,
+    period: float | None,
+    was_denoised: Array,
+    most_series: int = MOST_SERIES,
+) -> NeighbourSums:
+    """Compare some of the series that were denoised with a neighbour along each other axis."""
+    sums = NeighbourSums()
+    if data.ndim < 2 or not was_denoised.any() or period is not None:
         return sums
-    others = [k for k in range(data.ndim) if k != axis]
-    data, denoised = (np.moveaxis(x, axis, -1) for x in (data, denoised))
-    shape = data.shape[:-1]
-    flat = np.flatnonzero(done)
-    places = np.unravel_index(flat[golden_sample(most, flat.size), None], shape)
-    here = (*places, golden_sample(STEPS, data.shape[-1]))
+    other_axes = [k for k in range(data.ndim) if k != axis]
+    data = np.moveaxis(data, axis, -1)
+    denoised = np.moveaxis(denoised, axis, -1)
+    series = [index[:, None] for index in subsampling.scattered(was_denoised, most_series)]
+    here = (*series, golden_sample(MOST_STEPS, data.shape[-1]))
     with np.errstate(all="ignore"):  # gaps, and series that were left as they were, give NaN
-        removed = data[here].astype(float) - denoised[here]
+        kept = denoised[here].astype(float)
+        removed = data[here] - kept
         changed = np.isfinite(removed) & (np.abs(removed) > 0).any(axis=1, keepdims=True)
-        sums[:2] = changed.sum(), np.square(removed[changed]).sum()
-        for own, k in enumerate(others):
-            if k < MOST_AXES and shape[own] > 1:
-                beside = np.where(here[own] > 0, here[own] - 1, 1)
-                there = (*here[:own], beside, *here[own + 1 :])
-                lost = _correlation(removed, data[there].astype(float) - denoised[there])
-                kept = _correlation(denoised[here].astype(float), denoised[there].astype(float))
-                both = np.isfinite(lost + kept)
-                sums[2 + 3 * k : 5 + 3 * k] = both.sum(), lost[both].sum(), kept[both].sum()
+        sums.samples = int(changed.sum())
+        sums.removed_squares = float(np.square(removed[changed]).sum())
+        for position, k in enumerate(other_axes):
+            if k >= MOST_AXES or data.shape[position] < 2:
+                continue
+            neighbour = np.where(here[position] > 0, here[position] - 1, 1)
+            there = replace_at(here, position, neighbour)
+            kept_there = denoised[there].astype(float)
+            of_removed = _correlation(removed, data[there] - kept_there)
+            of_kept = _correlation(kept, kept_there)
+            valid = np.isfinite(of_removed + of_kept)
+            sums.pairs[k] = valid.sum()
+            sums.removed_correlation[k] = of_removed[valid].sum()
+            sums.kept_correlation[k] = of_kept[valid].sum()
     return sums
 
 
 def _correlation(a: Array, b: Array) -> Array:
     """Return the correlation of each pair of rows, over the steps that both have."""
-    both = np.isfinite(a + b)
-    count = both.sum(axis=1, keepdims=True)
-    a, b = (
-        np.where(both, x - np.where(both, x, 0).sum(1, keepdims=True) / count, 0) for x in (a, b)
-    )
-    found = np.vecdot(a, b) / np.sqrt(np.vecdot(a, a)) / np.sqrt(np.vecdot(b, b))
-    return np.where(count[:, 0] >= FEWEST_STEPS, found, np.nan)
+    valid = np.isfinite(a + b)
+    a = _centred(a, valid)
+    b = _centred(b, valid)
+    correlation = np.vecdot(a, b) / np.sqrt(np.vecdot(a, a)) / np.sqrt(np.vecdot(b, b))
+    return np.where(valid.sum(axis=1) >= FEWEST_STEPS, correlation, np.nan)
+
+
+def _centred(rows: Array, valid: Array) -> Array:
+    """Return each row less the mean of its valid values, and 0 in place of the others."""
+    mean = np.where(valid, rows, 0).sum(axis=1, keepdims=True) / valid.sum(axis=1, keepdims=True)
+    return np.where(valid, rows - mean, 0)
+
+
+def verdict(sums: NeighbourSums, dims: Sequence[Hashable], units: str) -> Verdict | None:
+    """Return what the sums show of a variable, or None if no neighbours were compared."""
+    axes = np.flatnonzero(sums.pairs)
+    if not axes.size:
+        return None
+    of_removed = sums.removed_correlation[axes] / sums.pairs[axes]
+    of_kept = sums.kept_correlation[axes] / sums.pairs[axes]
+    rms = math.sqrt(sums.removed_squares / max(sums.samples, 1))
+    highest = of_removed.max()
+    amount = f"{rms:.3g} {units}".strip() + f" rms, neighbours' correlation {highest:z.2f}"
+    if (of_removed >= PARTLY).any():
+        sharing = axes[of_removed >= PARTLY]
+        judgement = "probably real" if highest >= MOSTLY else "partly real"
+        reason = "share it, as they do weather"
+        effect = "would keep what they share"
+    elif (of_kept >= MOSTLY).any():
+        sharing = axes[of_kept >= MOSTLY]
+        judgement = "probably noise"
+        reason = "share only the rest"
+        effect = "should do much better, unless they lie far apart"
+    else:
+        return Verdict(amount, "neighbours share neither that nor much else", "")
+    names = [str(dims[k]) for k in sharing]
+    flags = " ".join(f"--across {name}" for name in names)
+    meaning = f"{judgement}: neighbours along {', '.join(names)} {reason}"
+    return Verdict(amount, meaning, f"{flags} {effect}")

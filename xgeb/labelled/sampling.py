@@ -6,16 +6,21 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xgeb.arrays import Array, fit_shape
+from xgeb import subsampling
+from xgeb.arrays import Array, Region, replace_at
 from xgeb.cf import angles, decoding, value_checks
 from xgeb.labelled.layout import Layout
 from xgeb.series.outputs import Selection
 
 READER = "xgeb_reader"  # in the encoding of a variable that stands for one in an archive
+
+# These bound the time that the look takes.
 MOST_VALUES = 1 << 18
 MOST_CROSSED = 1 << 22  # values in the steps looked at, since a disk chunk often holds a whole step
-FEWEST_STEPS = 32
 MOST_STEPS = 1 << 16
+FEWEST_STEPS = 32  # a first glance; wide grids get no more
+
+LARGEST_VALUE = 1e30  # from here on it is a fill value, such as NetCDF's default
 
 
 def series(variable: xr.Variable, layout: Layout, most: int = MOST_STEPS) -> Array | None:
@@ -38,7 +43,7 @@ def series(variable: xr.Variable, layout: Layout, most: int = MOST_STEPS) -> Arr
     if rows.dtype.kind not in "fiu":  # lists of numbers pass for numbers until they are read
         return rows
     rows = rows.astype(float)
-    return np.where(abs(rows) < 1e30, rows, np.nan)
+    return np.where(abs(rows) < LARGEST_VALUE, rows, np.nan)
 
 
 def why_not_measured(
@@ -59,16 +64,14 @@ def period(array: xr.DataArray, layout: Layout) -> float | None:
     return angles.period(array.name, array, lambda: series(array.variable, layout))
 
 
-def _region(shape: tuple[int, ...], axis: int, most: int) -> tuple[slice, ...]:
-    others = [1 if k == axis else size for k, size in enumerate(shape)]
-    steps = min(max(MOST_CROSSED // math.prod(others), FEWEST_STEPS), most, shape[axis])
-    sizes = fit_shape(others, MOST_VALUES // steps)
-    region = [slice((n - k) // 2, (n - k) // 2 + k) for n, k in zip(others, sizes, strict=True)]
-    region[axis] = slice(0, steps)
-    return tuple(region)
+def _region(shape: tuple[int, ...], axis: int, most_steps: int) -> Region:
+    values_in_a_step = math.prod(replace_at(shape, axis, 1))
+    affordable = max(MOST_CROSSED // values_in_a_step, FEWEST_STEPS)
+    steps = min(affordable, most_steps, shape[axis])
+    return subsampling.middle_series(shape, axis, steps, MOST_VALUES)
 
 
-def _decoded(variable: xr.Variable, region: tuple[slice, ...]) -> Array:
+def _decoded(variable: xr.Variable, region: Region) -> Array:
     values = variable[region].values
     mask = decoding.masker(variable)
     return values if mask is None or values.dtype.kind not in "fiu" else mask(values)
@@ -79,8 +82,6 @@ def _early(segment: Selection, length: int, steps: int) -> Array:
     if not isinstance(segment, slice):
         return segment[segment < steps]
     start, stop, stride = segment.indices(length)
-    return (
-        np.arange(start, min(stop, steps))
-        if stride > 0
-        else np.arange(min(start, steps - 1), stop, -1)
-    )
+    if stride > 0:
+        return np.arange(start, min(stop, steps))
+    return np.arange(min(start, steps - 1), stop, -1)

@@ -9,7 +9,7 @@ import xarray as xr
 from xgeb.labelled import dimension, duck_arrays
 from xgeb.labelled.variable import check_array
 from xgeb.options import Options
-from xgeb.plotting import maps, series
+from xgeb.plotting import map_figure, series_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,17 +32,19 @@ def plot_array(
     where = _indexes(array, dim, sel or {}, isel or {})
     is_map = _is_map(array, dim, where, bool(across))
     # Series that help each other must stay, and so must every step.
-    early = {name: k for name, k in where.items() if name != dim and name not in across}
-    late = {name: k for name, k in where.items() if name not in early}
+    before_denoising = {name: k for name, k in where.items() if name != dim and name not in across}
+    after_denoising = {name: k for name, k in where.items() if name not in before_denoising}
     if isinstance(sigma := options.get("sigma"), xr.DataArray):
-        options["sigma"] = sigma.isel(early, missing_dims="ignore")
-    array = array.isel(early)
+        options["sigma"] = sigma.isel(before_denoising, missing_dims="ignore")
+    array = array.isel(before_denoising)
     if is_map:
-        found = maps.Maps.of(array, check_array(array, dim, options), late)
-        return found.draw(_figure(maps.SIZE)) if ax is None else found.estimate(ax)
+        maps = map_figure.Maps.of(array, check_array(array, dim, options), after_denoising)
+        return maps.draw(_figure(map_figure.SIZE)) if ax is None else maps.draw_estimate(ax)
     if ax is None:
-        return series.draw(_figure(series.SIZE), array, dim, options, late)
-    series.Picture(array, check_array(array, dim, options), late).estimate(ax)
+        return series_figure.draw(_figure(series_figure.SIZE), array, dim, options, after_denoising)
+    series_figure.SeriesPanels(
+        array, check_array(array, dim, options), after_denoising
+    ).draw_estimate(ax)
     return ax.get_figure(root=True)  # type: ignore[return-value]
 
 
@@ -65,23 +67,25 @@ def _indexes(
     array: xr.DataArray, dim: Hashable, sel: Mapping[Any, Any], isel: Mapping[Any, Any]
 ) -> dict[Any, Any]:
     others = [name for name in array.dims if name != dim]
-    if wrong := [name for name in (*sel, *isel) if name not in array.dims]:
+    wrong = [name for name in (*sel, *isel) if name not in array.dims]
+    if wrong:
         raise ValueError(f"Cannot select along {wrong}. The dimensions are {list(array.dims)}.")
     where = {name: 0 for name in others if array.sizes[name] == 1} | dict(isel)
     for name, label in sel.items():
-        places = xr.DataArray(np.arange(array.sizes[name]), {name: array[name].variable}, [name])
-        nearest = array[name].dtype.kind in "fiu"
-        try:
-            where[name] = (
-                abs(array[name].values - label).argmin()
-                if nearest
-                else places.sel({name: label}).item()
-            )
-        except (KeyError, TypeError, ValueError):
-            raise ValueError(
-                f"{label!r} is not one label of {name!r}: {array[name].values}."
-            ) from None
+        where[name] = _index_of(array[name], label)
     return where
+
+
+def _index_of(coordinate: xr.DataArray, label: Any) -> Any:
+    """Return the index of a label; of a number, that of the nearest."""
+    name = coordinate.name
+    try:
+        if coordinate.dtype.kind in "fiu":
+            return abs(coordinate.values - label).argmin()
+        indexes = xr.DataArray(np.arange(coordinate.size), {name: coordinate.variable}, [name])
+        return indexes.sel({name: label}).item()
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{label!r} is not one label of {name!r}: {coordinate.values}.") from None
 
 
 def _is_map(array: xr.DataArray, dim: Hashable, where: dict[Any, Any], across: bool) -> bool:
@@ -94,9 +98,11 @@ def _is_map(array: xr.DataArray, dim: Hashable, where: dict[Any, Any], across: b
         if len(left) == 2 and (across or dim in picked):
             return True
     example = {name: 0 for name in array.dims if name != dim}
-    raise ValueError(
+    message = (
         f"plot draws one series, or a map at one step, and {left} would give neither. Pick a "
         f"series by label with sel={{...}}, or by index, as in isel={example}"
-        + f"; or pick a step, as in isel={ {dim: 0} }" * (len(example) > 1)
-        + "."
     )
+    if len(example) > 1:
+        step = {dim: 0}
+        message += f"; or pick a step, as in isel={step}"
+    raise ValueError(message + ".")

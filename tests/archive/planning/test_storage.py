@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import xgeb
-from tests.archive.running.test_local import GRID, described
+from tests.archive.running.test_passes import GRID, described
 from xgeb.archive.planning import blocks
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.storage import Storage
@@ -22,7 +22,7 @@ from xgeb.cli import app
 )
 def test_by_default_a_series_lies_in_one_small_chunk_within_one_block(shape, by_step):
     disk = (1, *shape[1:]) if by_step else (shape[0], 1, 1)
-    columns = blocks.schedule(*described(shape, disk), Budget(1 << 30, 2)).columns
+    columns = blocks.schedule(*described(shape, disk), Budget(1 << 30, 2)).series_blocks
     chunks = Storage.of(None, None).chunks_for(GRID, columns, 4)
     assert chunks[0] == shape[0]
     assert min(math.prod(shape), 1 << 15) <= math.prod(chunks) <= 1 << 20

@@ -11,7 +11,7 @@ import xarray as xr
 from distributed import Client, Future, LocalCluster, SchedulerPlugin, WorkerPlugin
 
 import xgeb
-from xgeb.archive.running import ledger, progress
+from xgeb.archive.running import checkpoint, progress
 
 
 @pytest.fixture(scope="module")
@@ -81,16 +81,16 @@ def test_an_active_client_is_used_and_a_worker_may_die(years, cluster, output, t
 
 
 def test_a_job_goes_on_after_its_futures_are_cancelled(years, cluster, monkeypatch, capsys):
-    add = ledger.Ledger.add
+    add = checkpoint.Checkpoint.add
     with Client(cluster) as client:
 
-        def cancel_the_rest(self, name, receipt):
-            add(self, name, receipt)
+        def cancel_the_rest(self, name, block):
+            add(self, name, block)
             if "series" in name:
                 client.cancel([Future(key, client) for key in list(client.futures)])
 
         with monkeypatch.context() as patch:
-            patch.setattr(ledger.Ledger, "add", cancel_the_rest)
+            patch.setattr(checkpoint.Checkpoint, "add", cancel_the_rest)
             with pytest.raises(OSError, match="has gone, or has cancelled the job"):
                 xgeb.denoise_files("year*.nc", "out.nc", memory="3MiB", resume=True)
         while any(client.processing().values()):

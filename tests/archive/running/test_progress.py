@@ -20,7 +20,7 @@ def test_one_share_rises_through_the_scan_and_every_pass(years, monkeypatch):
 
 
 def test_without_a_terminal_there_are_plain_lines(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "INTERVAL", 0.01)
+    monkeypatch.setattr(progress, "LOG_SECONDS", 0.01)
     said, deadline = "", time.monotonic() + 30
     with progress.Progress(quiet=False) as shown:
         shown.describe("x\x1b: staging")

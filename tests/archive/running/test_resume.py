@@ -1,6 +1,7 @@
 """A job that is stopped goes on from its finished work, and never from another job's."""
 
 import contextlib
+import json
 import os
 import shutil
 import subprocess
@@ -15,8 +16,9 @@ import xarray as xr
 import xgeb
 from tests.grids.fields import ACROSS, GRID, weather, with_noise
 from tests.helpers import write_raw
-from xgeb.archive.running import identity, ledger, workplace
-from xgeb.archive.running.claim import claim
+from xgeb.archive.running import checkpoint, fingerprint
+from xgeb.archive.running.lock import lock_output
+from xgeb.archive.running.resume import ResumeState
 
 SMALL = {"memory": "3MiB", "workers": 1}
 
@@ -28,20 +30,20 @@ class Stopped(BaseException):
 @pytest.fixture
 def attempt(monkeypatch):
     """Run a job that is stopped before it notes one block too many; return how many it noted."""
-    add = ledger.Ledger.add
+    add = checkpoint.Checkpoint.add
 
     def run(blocks, output="out.nc", inputs="year*.nc", **options):
         noted = []
 
-        def stop_later(self, name, receipt):
+        def stop_later(self, name, block):
             if self.path is not None:
                 if len(noted) == blocks:
                     raise Stopped
                 noted.append(name)
-            add(self, name, receipt)
+            add(self, name, block)
 
         with monkeypatch.context() as patch, contextlib.suppress(Stopped):
-            patch.setattr(ledger.Ledger, "add", stop_later)
+            patch.setattr(checkpoint.Checkpoint, "add", stop_later)
             xgeb.denoise_files(inputs, output, resume=True, **SMALL | options)
         return len(noted)
 
@@ -98,7 +100,7 @@ def test_a_change_starts_afresh_and_says_so(years, attempt, change, monkeypatch,
         with netCDF4.Dataset("year2.nc", "a") as file:
             file["x"][3, 5, 5] += 1
     if change == "xgeb":
-        monkeypatch.setattr(identity, "_SOURCE", "another release")
+        monkeypatch.setattr(fingerprint, "_SOURCE", "another release")
     if change == "note":
         next(Path().glob(".xgeb-resume-*/job.json")).write_text("[3]")
     options |= {"options": {"levels": 3}, "sigma": {"sigma": 2 * options["sigma"]}}.get(change, {})
@@ -109,9 +111,24 @@ def test_a_change_starts_afresh_and_says_so(years, attempt, change, monkeypatch,
     assert_as_in_one_go("out.nc", **options)
 
 
+def test_work_kept_by_release_0_2_is_not_used(years, attempt, capsys):
+    attempt(2)
+    path = next(Path().glob(".xgeb-resume-*/job.json"))
+    saved = json.loads(path.read_text())
+    digests = ("xgeb has", "the inputs have", "the options have")
+    earlier = dict(zip(digests, saved["fingerprint"].values(), strict=True))
+    earlier |= {"name": saved["name"], "budget": [3 << 20, 1, None], "scratch": []}
+    path.write_text(json.dumps(earlier))
+    attempt(None)
+    said = capsys.readouterr().out
+    assert "Starting afresh: xgeb has changed." in said
+    assert "Resuming" not in said
+    assert_as_in_one_go("out.nc")
+
+
 def test_kept_work_that_is_lost_or_damaged_is_done_again(years, attempt):
     attempt(attempt(None, "once.nc") - 1)
-    gone, damaged, *_ = sorted(Path().glob(".xgeb-resume-*/*/parcels0/*"))
+    gone, damaged, *_ = sorted(Path().glob(".xgeb-resume-*/*/chunks0/*"))
     gone.unlink()
     damaged.write_bytes(damaged.read_bytes()[:-4] + bytes(4))
     with pytest.raises(OSError, match="has gone or is damaged"):
@@ -128,7 +145,7 @@ def test_a_replaced_store_is_never_taken_for_finished_work(years, attempt, monke
     options = {"compress": "none", "overwrite": True}
     attempt(None, "out.zarr", levels=1, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(workplace.Kept, "discard", stop)
+        patch.setattr(ResumeState, "discard", stop)
         attempt(None, "out.zarr", **options)
     attempt(None, "out.zarr", **options)
     assert_as_in_one_go("out.zarr")
@@ -138,9 +155,11 @@ def test_a_replaced_store_is_never_taken_for_finished_work(years, attempt, monke
 def test_finished_work_survives_kill_9(years, capsys):
     code = """
 import os, xgeb
-from xgeb.archive.running import finishing
-run, calls = finishing.process, iter(range(1000))
-finishing.process = lambda *a, **k: os.kill(os.getpid(), 9) if next(calls) == 6 else run(*a, **k)
+from xgeb.archive.running import block_writer
+run, calls = block_writer.denoise_block, iter(range(1000))
+def die_later(*args, **kwargs):
+    return os.kill(os.getpid(), 9) if next(calls) == 6 else run(*args, **kwargs)
+block_writer.denoise_block = die_later
 xgeb.denoise_files("year*.nc", "out.nc", resume=True, memory="3MiB")
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == -9
@@ -152,7 +171,7 @@ xgeb.denoise_files("year*.nc", "out.nc", resume=True, memory="3MiB")
 
 @pytest.mark.parametrize("resume", [False, True])
 def test_a_second_job_on_the_same_output_is_told(years, resume):
-    with claim(Path("out.nc").resolve()):
+    with lock_output(Path("out.nc").resolve()):
         xgeb.denoise_files("year0.nc", "other.nc")
         with pytest.raises(FileExistsError, match=rf"Another job \(process {os.getpid()} on "):
             xgeb.denoise_files("year0.nc", "out.nc", resume=resume)

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import xgeb
-from xgeb.archive.running import finishing, signals
+from xgeb.archive import terminal
+from xgeb.archive.running import block_writer
 
 
 def snapshot():
@@ -60,14 +61,14 @@ def test_only_an_earlier_output_is_replaced_and_only_if_asked(store):
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError])
 def test_a_fault_in_mid_job_leaves_everything_as_it_was(years, output, fault, monkeypatch):
     xgeb.denoise_files("year0.nc", output)
-    before, calls, process = snapshot(), iter(range(1000)), finishing.process
+    before, calls, process = snapshot(), iter(range(1000)), block_writer.denoise_block
 
     def fail_later(*args, **kwargs):
         if next(calls) == 2:
             raise fault
         return process(*args, **kwargs)
 
-    monkeypatch.setattr(finishing, "process", fail_later)
+    monkeypatch.setattr(block_writer, "denoise_block", fail_later)
     with pytest.raises(fault):
         xgeb.denoise_files("year*.nc", output, overwrite=True, memory="3MiB")
     assert snapshot() == before
@@ -86,14 +87,14 @@ def test_a_signal_in_mid_job(years, name):
     before = snapshot()
     prelude = f"""
 import os, signal
-from xgeb.archive.running import finishing
+from xgeb.archive.running import block_writer
 signal.signal(signal.SIGINT, signal.default_int_handler)
-process, calls = finishing.process, iter(range(1000))
+process, calls = block_writer.denoise_block, iter(range(1000))
 def interrupt(*args, **kwargs):
     if next(calls) == 1:
         os.kill(os.getpid(), signal.{name})
     return process(*args, **kwargs)
-finishing.process = interrupt
+block_writer.denoise_block = interrupt
 """
     done = command(prelude, "out.nc")
     assert done.returncode == (-signal.SIGKILL if name == "SIGKILL" else 130)
@@ -122,10 +123,10 @@ def test_a_disk_that_fills_up(years, output, limit):
 def test_a_queues_signal_interrupts_once_and_an_ignored_one_never(name):
     number = getattr(signal, name)
     earlier = signal.signal(number, signal.SIG_IGN)
-    with signals.as_interrupts(then_die=True):
+    with terminal.signals_as_interrupts(then_die=True):
         signal.raise_signal(number)
     signal.signal(number, signal.SIG_DFL)
-    with signals.as_interrupts(then_die=False):
+    with terminal.signals_as_interrupts(then_die=False):
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(number)
         signal.raise_signal(number)
@@ -134,7 +135,7 @@ def test_a_queues_signal_interrupts_once_and_an_ignored_one_never(name):
 
 def meddle(monkeypatch, action):
     """Act when the second block has been written."""
-    calls, write = iter(range(1000)), finishing.Finisher.write
+    calls, write = iter(range(1000)), block_writer.BlockWriter.write
 
     def write_and_act(*args):
         found = write(*args)
@@ -142,7 +143,7 @@ def meddle(monkeypatch, action):
             action()
         return found
 
-    monkeypatch.setattr(finishing.Finisher, "write", write_and_act)
+    monkeypatch.setattr(block_writer.BlockWriter, "write", write_and_act)
 
 
 @pytest.mark.parametrize(

@@ -6,34 +6,45 @@ import numbers
 from dask.utils import parse_bytes
 
 from xgeb import memory as machine
-from xgeb.memory import format_bytes
+from xgeb.memory import ROUNDING_MARGIN, format_bytes
 from xgeb.workers import Worker, cores
 
-PROGRAM = 440 << 20  # the interpreter, the libraries and the compiler
+PROGRAM_BYTES = 440 << 20  # the interpreter, the libraries and the compiler
+# What one task may hold in any case. Under a tiny limit, a small disk chunk is no cause to refuse.
+ALWAYS_ALLOWED_BYTES = 64 << 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
     memory: int
     workers: int
-    worker: Worker | None = None  # the smallest of a cluster
+    smallest_worker: Worker | None = None  # of a cluster
 
     @property
     def usable(self) -> int:
-        return max(self.memory - PROGRAM, self.memory // 2)
+        """The bytes for data: all but the program's own, and at least half of a small limit."""
+        return max(self.memory - PROGRAM_BYTES, self.memory // 2)
+
+    @property
+    def reserved(self) -> int:
+        return self.memory - self.usable
 
     def share(self, threads: int) -> int:
         """Return the bytes that each of this many tasks may hold."""
-        own = self.usable // threads
-        return own if self.worker is None else min(own, self.worker.room)
+        share = self.usable // threads
+        if self.smallest_worker is None:
+            return share
+        return min(share, self.smallest_worker.room)
 
-    def threads(self, each: float) -> int:
+    def threads(self, task_bytes: float) -> int:
         """Return how many tasks of this size can run at once; 0 if none can."""
-        return min(int(self.usable // max(each, 1)), self.workers) * (each <= self.share(1))
+        if task_bytes > self.share(1):
+            return 0
+        return min(int(self.usable // max(task_bytes, 1)), self.workers)
 
 
 class TooLarge(MemoryError):
-    """A refusal. Of several, the one with the largest need is shown, so that it is enough."""
+    """A refusal of work that needs this many bytes."""
 
     needed = 0
 
@@ -52,12 +63,15 @@ def budget_for(memory: int | str | None, workers: int | None) -> Budget:
 
 
 def too_large(what: str, needed: int, budget: Budget) -> TooLarge:
-    enough = 1.01 * (needed + min(PROGRAM, needed))  # still enough when it is rounded
-    error = TooLarge(
-        f"{what} needs about {format_bytes(enough)} of memory, and the limit is "
-        f"{format_bytes(budget.memory)}. Raise it with memory=, or split the data."
-    )
-    if budget.worker is not None and budget.worker.room < needed:
-        error = TooLarge(*budget.worker.too_small(what, needed).args)
+    """Return a refusal that names a limit, or a size of worker, that would be enough."""
+    worker = budget.smallest_worker
+    if worker is not None and worker.room < needed:
+        error = TooLarge(str(worker.too_small(what, needed)))
+    else:
+        enough = ROUNDING_MARGIN * (needed + min(PROGRAM_BYTES, needed))  # inverts `usable`
+        error = TooLarge(
+            f"{what} needs about {format_bytes(enough)} of memory, and the limit is "
+            f"{format_bytes(budget.memory)}. Raise it with memory=, or split the data."
+        )
     error.needed = needed
     return error

@@ -13,12 +13,12 @@ from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.blocks import Schedule, Tiling
 from xgeb.archive.planning.budget import Budget
-from xgeb.archive.planning.known_noise import Level
+from xgeb.archive.planning.file_sigma import SigmaReader
 from xgeb.arrays import replace_at
 from xgeb.grids.tiling import WindowGrid
 from xgeb.labelled.variable import CheckedVariable
 
-SLACK = 1.1  # the memory that is available differs a little from try to try
+SLACK = 1.1  # the memory that is available differs a little from one attempt to the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +27,10 @@ class VariablePlan:
 
     checked: CheckedVariable
     source: Source
-    sigma: Level | None
+    sigma: SigmaReader | None
     schedule: Schedule
-    fill: Any  # what marks a gap in the output
-    regrouped: Tiling | None  # the blocks that are written, if chunks cut across those denoised
+    fill_value: Any  # what marks a gap in the output
+    output_blocks: Tiling | None  # if the output's chunks cut across the blocks that are denoised
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -38,34 +38,37 @@ class VariablePlan:
 
     @property
     def results(self) -> list[Key]:
+        """The variables that are written."""
         path, name = self.source.key
-        return [(path, name), (path, f"{name}_stderr")][: 1 + ("stderr" in self.checked.job.fields)]
+        if "stderr" in self.checked.job.fields:
+            return [(path, name), (path, f"{name}_stderr")]
+        return [(path, name)]
 
     @property
     def stages_sigma(self) -> bool:
-        """Whether the noise level is as large as the data, and so is staged with them."""
-        sigma = self.sigma
-        return (
-            sigma is not None
-            and isinstance(sigma.values, Source)
-            and len(sigma.axes) == len(self.source.shape)
-        )
+        """Whether `sigma` is a variable as large as the data, and so is staged with them."""
+        if self.sigma is None or not isinstance(self.sigma.values, Source):
+            return False
+        return len(self.sigma.axes) == len(self.source.shape)
 
     @functools.cached_property
-    def mosaic(self) -> WindowGrid | None:
+    def windows(self) -> WindowGrid | None:
+        """The windows of `across`; None if each series is denoised by itself."""
         return self.checked.mosaic(self.source.shape)
 
     @property
     def scratch_bytes(self) -> int:
-        stages = len(self.schedule.stages)
-        copies = min(stages, 2) + (stages > 0 and self.stages_sigma)
-        copies += len(self.results) * (self.regrouped is not None)
+        copies = min(len(self.schedule.stages), 2)  # a stage is removed once the next is written
+        if self.schedule.stages and self.stages_sigma:
+            copies += 1
+        if self.output_blocks is not None:
+            copies += len(self.results)
         values = copies * math.prod(self.source.shape)
-        if (mosaic := self.mosaic) is not None:
-            values += len(mosaic) * math.prod(
-                replace_at(mosaic.largest, mosaic.axis, mosaic.job.width)
-            )
-        return values * self.source.dtype.itemsize
+        windows = self.windows
+        if windows is not None:
+            result_shape = replace_at(windows.largest, windows.axis, windows.job.width)
+            values += len(windows) * math.prod(result_shape)
+        return values * self.dtype.itemsize
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,43 +77,52 @@ class CopyPlan:
 
     source: Source
     tiling: Tiling | None  # None for a scalar
-    each: int  # bytes that a task holds
+    task_bytes: int
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class ArchivePlan:
     """The whole run."""
 
-    record: MultiFileDataset
+    joined: MultiFileDataset
     budget: Budget
     groups: dict[str, xr.Dataset]  # the structure of the input
     tree: Tree  # of the output
     denoised: dict[Key, VariablePlan]
     copies: dict[Key, CopyPlan]
-    passed: dict[Any, str]
+    why_passed_over: dict[Any, str]  # by the key of a variable that could have been chosen
+
+    def peak_bytes(self) -> int:
+        """Return the most memory that the process will hold. Variables take turns."""
+        return self.budget.reserved + max(p.schedule.peak for p in self.denoised.values())
+
+    def scratch_bytes(self) -> int:
+        return max(planned.scratch_bytes for planned in self.denoised.values())
 
     def output_bytes(self) -> int:
         """Return the size of the output; where it is compressed, a guess from that of the input."""
-        plain = guess = 0
-        for key in keys(self.tree):
-            variable = self.tree[key[0]].variables[key[1]]
+        uncompressed = 0
+        at_least = 0
+        for path, name in keys(self.tree):
+            variable = self.tree[path].variables[name]
             size = math.prod(variable.shape) * variable.dtype.itemsize
-            plain += size
+            uncompressed += size
             if "compression" not in variable.filters:
-                guess += size
-            elif key not in self.copies:
-                guess += size // 2
-        if guess == plain:
-            return plain
-        return min(max(guess, sum(disk_bytes(file.path) for file in self.record.files)), plain)
+                at_least += size
+            elif (path, name) not in self.copies:
+                at_least += size // 2  # the low bytes of a denoised float do not compress
+        if at_least == uncompressed:
+            return uncompressed
+        input_bytes = sum(disk_bytes(file.path) for file in self.joined.files)
+        return min(max(at_least, input_bytes), uncompressed)
 
-    def run_within(self, budget: Budget) -> bool:
-        """Keep the blocks, and fit the threads to another budget. Return whether that can be."""
+    def within(self, budget: Budget) -> "ArchivePlan | None":
+        """Return the same blocks, with the threads that another budget allows; None if none."""
+        denoised = {}
         for key, planned in self.denoised.items():
-            each = planned.schedule.peak // planned.schedule.workers
-            if not (threads := budget.threads(each / SLACK)):
-                return False
-            schedule = dataclasses.replace(planned.schedule, workers=threads, peak=each * threads)
-            self.denoised[key] = dataclasses.replace(planned, schedule=schedule)
-        self.budget = budget
-        return True
+            threads = budget.threads(planned.schedule.task_bytes / SLACK)
+            if not threads:
+                return None
+            schedule = dataclasses.replace(planned.schedule, workers=threads)
+            denoised[key] = dataclasses.replace(planned, schedule=schedule)
+        return dataclasses.replace(self, budget=budget, denoised=denoised)

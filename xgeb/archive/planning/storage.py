@@ -11,7 +11,8 @@ from xgeb.archive.planning.blocks import Shape, Tiling
 from xgeb.arrays import fit_shape, replace_at
 
 CHUNK_BYTES = 1 << 20
-_LEVELS = {"zlib": (1, 9), "zstd": (3, 19)}  # the default, and the highest
+_DEFAULT_COMPLEVEL = {"zlib": 1, "zstd": 3}
+_HIGHEST_COMPLEVEL = {"zlib": 9, "zstd": 19}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,34 +51,35 @@ class Storage:
             codecs = codecs | {"compressors": zarr_layout.compressor(self.filters, zarr_format)}
         return dataclasses.replace(variable, filters=self.filters, codecs=codecs)
 
-    def chunks_for(self, dims: tuple[str, ...], columns: Tiling, itemsize: int) -> Shape:
+    def chunks_for(self, dims: tuple[str, ...], blocks: Tiling, itemsize: int) -> Shape:
         """Return chunks of about 1 MiB that hold whole series, but for the sizes asked for."""
-        shape = tuple(max(n, 1) for n in columns.shape)
-        axis = columns.axis
+        shape = tuple(max(n, 1) for n in blocks.shape)
+        axis = blocks.axis
         asked = {k: self.chunks[dim] for k, dim in enumerate(dims) if dim in self.chunks}
         fixed = {k: shape[k] if n == -1 else min(n, shape[k]) for k, n in asked.items()}
-        most = CHUNK_BYTES // itemsize
-        fixed.setdefault(axis, fit_shape([shape[axis]], most)[0])
-        most //= math.prod(fixed.values())
+        most_values = CHUNK_BYTES // itemsize
+        if axis not in fixed:
+            fixed[axis] = fit_shape([shape[axis]], most_values)[0]
+        room = most_values // math.prod(fixed.values())  # for the other axes
         if asked:
-            sizes = fit_shape([1 if k in fixed else n for k, n in enumerate(shape)], most)
+            sizes = fit_shape([1 if k in fixed else n for k, n in enumerate(shape)], room)
             return tuple(fixed.get(k, size) for k, size in enumerate(sizes))
-        return replace_at(_dividing(columns.across, shape, most), axis, fixed[axis])
+        return replace_at(_dividing(blocks.section, shape, room), axis, fixed[axis])
 
 
 def _filters(compress: str) -> dict[str, Any]:
     if compress == "none":
         return {}
     name, colon, given = str(compress).partition(":")
-    level, highest = _LEVELS.get(name, (0, 0))
+    complevel = _DEFAULT_COMPLEVEL.get(name, 0)
     if colon:
-        level = int(given) if given.isdecimal() else 0
-    if not 1 <= level <= highest:
+        complevel = int(given) if given.isdecimal() else 0
+    if not 1 <= complevel <= _HIGHEST_COMPLEVEL.get(name, 0):
         raise ValueError(
             f"compress={compress!r} must be none, zlib or zstd, or have a level: "
             "zlib:1 to zlib:9, or zstd:1 to zstd:19."
         )
-    return {"compression": name, "complevel": level, "shuffle": True}
+    return {"compression": name, "complevel": complevel, "shuffle": True}
 
 
 def _dividing(block: Shape, shape: Shape, most: int) -> Shape:
@@ -85,9 +87,13 @@ def _dividing(block: Shape, shape: Shape, most: int) -> Shape:
     sizes = list(block)
     for k, size in enumerate(block):
         wanted = fit_shape(sizes[k:], most // math.prod(sizes[:k]))[0]
-        if size < shape[k]:
-            low = [n for n in range(1, math.isqrt(size) + 1) if size % n == 0]
-            divisors = [*low, *(size // n for n in low)]
-            wanted = min((abs(math.log(n / wanted)), n) for n in divisors)[1]
-        sizes[k] = wanted
+        is_cut = size < shape[k]
+        sizes[k] = _nearest_divisor(size, wanted) if is_cut else wanted
     return tuple(sizes)
+
+
+def _nearest_divisor(number: int, wanted: int) -> int:
+    """Return the divisor that is nearest by ratio; of two, the smaller."""
+    small = [n for n in range(1, math.isqrt(number) + 1) if number % n == 0]
+    divisors = sorted(small + [number // n for n in small])
+    return min(divisors, key=lambda n: abs(math.log(n / wanted)))

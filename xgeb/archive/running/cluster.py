@@ -39,27 +39,32 @@ def connect(scheduler: str | None) -> Iterator[Any]:
 def fit_budget(budget: Budget, client: Any, progress: Progress) -> Budget:
     """Wait for a worker, and keep each task within the room that the smallest has."""
     with _one_line_faults(client):
-        while not (found := workers.connected(client)):
+        started = workers.connected(client)
+        while not started:
             progress.say(f"Waiting for workers at {client.scheduler.address}")
             progress.describe("waiting for workers")
             client.submit(int, pure=False).result()  # an adaptive cluster grows only for a task
-    least = min(found, key=lambda worker: worker.room)
-    size = f", the smallest of {format_bytes(least.memory)}" * bool(least.memory)
-    threads = sum(worker.threads for worker in found)
-    progress.say(f"Cluster: {len(found)} worker(s) with {threads} thread(s){size}")
-    return dataclasses.replace(budget, worker=least)
+            started = workers.connected(client)
+    smallest = min(started, key=lambda worker: worker.room)
+    threads = sum(worker.threads for worker in started)
+    line = f"Cluster: {len(started)} worker(s) with {threads} thread(s)"
+    if smallest.memory:
+        line += f", the smallest of {format_bytes(smallest.memory)}"
+    progress.say(line)
+    return dataclasses.replace(budget, smallest_worker=smallest)
 
 
-def run(client: Any, tasks: list[Any], note: Callable[[int, Any], None], label: str) -> None:
-    """Run the tasks, and note each one's number and result as it ends."""
+def run(client: Any, tasks: list[Any], on_done: Callable[[int, Any], None], label: str) -> None:
+    """Run the tasks, and pass each one's number and result to `on_done` as it ends."""
     from distributed import as_completed
 
-    name = f"xgeb-{label.rpartition(' ')[2]}-{uuid.uuid4().hex}"
+    verb = label.rpartition(" ")[2]  # Dask's dashboard groups the tasks by it
+    name = f"xgeb-{verb}-{uuid.uuid4().hex}"
     with _one_line_faults(client):
         futures = client.map(operator.call, tasks, key=[(name, k) for k in range(len(tasks))])
         try:
             for future in as_completed(futures, loop=client.loop):
-                note(future.key[1], future.result())
+                on_done(future.key[1], future.result())
         finally:
             if client.status == "running":
                 client.cancel(futures)

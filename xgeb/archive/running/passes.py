@@ -1,10 +1,18 @@
-"""The passes over a variable: their blocks, and a task for each that can run anywhere."""
+"""The passes over a variable: their blocks, and a task for each that can run anywhere.
+
+A variable that is denoised goes through up to four kinds, in this order:
+
+1. staging, a rechunk through scratch, if the disk chunks cut across its series;
+2. with `across`, denoising overlapping windows into scratch;
+3. denoising blocks of whole series, or else joining the windows, and writing the result;
+4. a second rechunk, if the output's chunks cut across those blocks.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,179 +20,214 @@ import numpy as np
 
 from xgeb.archive.formats.data_model import Key, Readable, Writable
 from xgeb.archive.joining.source import Source
+from xgeb.archive.planning.blocks import Tiling
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.plan import CopyPlan, VariablePlan
-from xgeb.archive.running import sealed
-from xgeb.archive.running.finishing import Finisher
-from xgeb.archive.running.ledger import Outcome
+from xgeb.archive.running import checksummed
+from xgeb.archive.running.block_writer import BlockWriter
+from xgeb.archive.running.checkpoint import Task, Written
 from xgeb.archive.running.scratch import Scratch, file_name
 from xgeb.arrays import Array, Region, extent, golden_sample, replace_at
 from xgeb.grids.tiling import Index, WindowGrid
 
-# The rough time that a value takes, in nanoseconds. Only the ratios matter, to the estimate.
-MOVING = 4
-COMPRESSING = 12
-DENOISING = 40
-SHARING = 400
-POLL_EVERY = 1 << 24
-FEWEST_POLLED = 16  # values for each block that gives advice, and blocks
+# The rough time that a value takes, in nanoseconds. Only the progress bar uses them.
+MOVING_NS = 4
+COMPRESSING_NS = 12  # or decompressing
+DENOISING_NS = 40
+DENOISING_ACROSS_NS = 400
+
+# A poll for advice takes a while whatever the block's size, so of many small blocks, few get one.
+VALUES_PER_POLL = 1 << 24
+FEWEST_POLLS = 16
+
+TaskMaker = Callable[[Region], Task]
 
 
 @dataclasses.dataclass(eq=False)
 class Pass:
     """Tasks that can run in any order, and twice without harm."""
 
-    name: str  # in the ledger
-    label: str
+    name: str  # in the checkpoint
+    label: str  # beside the progress bar
     regions: list[Region]
-    task: Callable[[Region], Callable[[], Outcome]]
+    task: TaskMaker
     workers: int
-    pace: int  # nanoseconds for a value
+    ns_per_value: int
     needs: list["Pass"] = dataclasses.field(default_factory=list)  # whose files it reads
     folders: list[Path] = dataclasses.field(default_factory=list)  # of scratch that it fills
     is_local: bool = False  # whether it stays in this process when there is a cluster
 
-    def entry(self, region: Region) -> str:
+    def block_name(self, region: Region) -> str:
         return f"{self.name} {region}"
 
     def cost(self, region: Region) -> int:
-        return self.pace * math.prod(extent(region))
+        return self.ns_per_value * math.prod(extent(region))
 
 
-def _each(function: Callable[..., Outcome], *arguments: Any) -> Any:
-    """Return what makes a region's task. It goes to a worker with only the files that it reads."""
+def task_maker(function: Callable[..., Written], *arguments: Any) -> TaskMaker:
+    """Return what makes the task `function(*arguments, region)` for a region.
 
-    def task(region: Region) -> Callable[[], Outcome]:
-        own = (item.within(region) if isinstance(item, Source) else item for item in arguments)
-        return functools.partial(function, *own, region)
+    A task goes to a worker with only those of a `Source`'s files that it reads.
+    """
+
+    def task(region: Region) -> Task:
+        needed = [item.within(region) if isinstance(item, Source) else item for item in arguments]
+        return functools.partial(function, *needed, region)
 
     return task
 
 
-def _move(source: Readable, target: Writable, key: Key, region: Region) -> Outcome:
-    return target.write(key, region, source.read(region)), None
+def copying(key: Key, planned: CopyPlan, target: Writable, budget: Budget) -> Pass:
+    """Return the pass that carries a variable over as it is."""
+    return Pass(
+        name=f"{key} copy",
+        label=f"{key[1]}: copying",
+        regions=[()] if planned.tiling is None else list(planned.tiling),
+        task=task_maker(_copy_block, planned.source, target, key),
+        workers=max(budget.threads(planned.task_bytes), 1),
+        ns_per_value=2 * COMPRESSING_NS,
+        is_local=True,
+    )
 
 
-def copying(key: Key, job: CopyPlan, target: Writable, budget: Budget) -> Pass:
-    regions: list[Region] = [()] if job.tiling is None else list(job.tiling)
-    task = _each(_move, job.source, target, key)
-    label = f"{key[1]}: copying"
-    threads = max(budget.threads(job.each), 1)
-    return Pass(f"{key} copy", label, regions, task, threads, 2 * COMPRESSING, is_local=True)
-
-
-class Denoising:
-    """The passes that denoise one variable. `counted` has the counts, and `last` writes."""
+class DenoisingPasses:
+    """The passes that denoise one variable: `counting` has the tallies, and `last` writes."""
 
     def __init__(self, planned: VariablePlan, targets: dict[Key, Writable], folder: Path) -> None:
         self._planned = planned
         self._folder = folder
-        schedule = planned.schedule
-        regrouped = planned.regrouped
-        data, needs = self._staged(planned.source, "data")
-        sigma: Readable | None = planned.sigma
-        if sigma is not None and planned.stages_sigma:
-            sigma, more = self._staged(sigma, "sigma")
-            needs += more
+        if planned.output_blocks is None:
+            self.counting = self._denoising(targets, [])
+            self.last = self.counting
+            return
         results = {
-            key: Scratch.between(folder / f"result{k}", schedule.columns, regrouped, planned.dtype)
+            key: self._scratch(f"result{k}", planned.schedule.series_blocks, planned.output_blocks)
             for k, key in enumerate(targets)
-            if regrouped is not None
         }
-        finisher = Finisher.of(planned, results or targets)
-        self.counted = self.last = self._finishing(finisher, data, sigma, needs)
-        if regrouped is not None:
-            self.counted.folders = [store.path for store in results.values()]
-            task = _each(_regroup, results, targets)
-            self.last = self._pass("chunks", "writing", regrouped, task, COMPRESSING)
-            self.last.needs = [self.counted]
+        self.counting = self._denoising(dict(results), [store.path for store in results.values()])
+        task = task_maker(_rechunk_block, results, targets)
+        self.last = self._pass(
+            "chunks", "writing", planned.output_blocks, task, COMPRESSING_NS, [self.counting], []
+        )
 
-    def _pass(self, name: str, verb: str, regions: Any, task: Any, pace: int) -> Pass:
+    def _scratch(self, name: str, written: Tiling, read: Tiling) -> Scratch:
+        return Scratch.between(self._folder / name, written, read, self._planned.dtype)
+
+    def _pass(
+        self,
+        name: str,
+        verb: str,
+        regions: Iterable[Region],
+        task: TaskMaker,
+        ns_per_value: int,
+        needs: list[Pass],
+        folders: list[Path],
+    ) -> Pass:
         key = self._planned.source.key
-        workers = self._planned.schedule.workers
-        listed = [region for region in regions if all(extent(region))]
-        return Pass(f"{key} {name}", f"{key[1]}: {verb}", listed, task, workers, pace)
+        return Pass(
+            name=f"{key} {name}",
+            label=f"{key[1]}: {verb}",
+            regions=[region for region in regions if all(extent(region))],
+            task=task,
+            workers=self._planned.schedule.workers,
+            ns_per_value=ns_per_value,
+            needs=needs,
+            folders=folders,
+        )
 
     def _staged(self, source: Readable, name: str) -> tuple[Readable, list[Pass]]:
         """Return where whole series can be read, and the pass that brings them there, if any."""
-        planned = self._planned
-        needs = list[Pass]()
-        tilings = [*planned.schedule.stages, planned.schedule.columns]
+        schedule = self._planned.schedule
+        needs: list[Pass] = []
+        tilings = [*schedule.stages, schedule.series_blocks]
         for k, (written, read) in enumerate(itertools.pairwise(tilings)):
-            store = Scratch.between(self._folder / f"{name}{k}", written, read, planned.dtype)
-            task = _each(_move, source, store, planned.source.key)
-            pace = MOVING + COMPRESSING * (k == 0)
-            stage = self._pass(f"{name}{k}", "staging", written, task, pace)
-            stage.needs = needs
-            stage.folders = [store.path]
+            store = self._scratch(f"{name}{k}", written, read)
+            task = task_maker(_copy_block, source, store, self._planned.source.key)
+            time = MOVING_NS + COMPRESSING_NS if k == 0 else MOVING_NS  # scratch is uncompressed
+            needs = [self._pass(f"{name}{k}", "staging", written, task, time, needs, [store.path])]
             source = store
-            needs = [stage]
         return source, needs
 
-    def _finishing(
-        self, finisher: Finisher, data: Readable, sigma: Readable | None, needs: list[Pass]
-    ) -> Pass:
-        columns = self._planned.schedule.columns
-        mosaic = self._planned.mosaic
-        if mosaic is None:
-            task = _polling(_each(_finish, finisher, data, sigma), list(columns))
-            found = self._pass("series", "denoising", columns, task, DENOISING + COMPRESSING)
-            found.needs = needs
-            return found
-        store = _Windows(self._folder / "windows", mosaic, self._planned.dtype, finisher.key[1])
-        task = _each(store.denoise, data, sigma)
-        windows = self._pass("windows", "denoising", map(mosaic.region, mosaic), task, SHARING)
-        windows.needs = needs
-        windows.folders = [store.path]
-        task = _each(_join, finisher, data, store)
-        found = self._pass("series", "writing", columns, task, 2 * COMPRESSING)
-        found.needs = [*needs, windows]
-        return found
+    def _denoising(self, targets: dict[Key, Writable], folders: list[Path]) -> Pass:
+        """Return the pass that writes denoised blocks of whole series to these targets."""
+        planned = self._planned
+        data, staging = self._staged(planned.source, "data")
+        sigma: Readable | None = planned.sigma
+        if sigma is not None and planned.stages_sigma:
+            sigma, sigma_staging = self._staged(sigma, "sigma")
+            staging = staging + sigma_staging
+        writer = BlockWriter.of(planned, targets)
+        blocks = list(planned.schedule.series_blocks)
+        grid = planned.windows
+        if grid is None:
+            task = _with_polls(task_maker(_denoise_series, writer, data, sigma), blocks)
+            time = DENOISING_NS + COMPRESSING_NS
+            return self._pass("series", "denoising", blocks, task, time, staging, folders)
+
+        store = _WindowResults(self._folder / "windows", grid, planned.dtype, writer.key[1])
+        task = task_maker(store.denoise, data, sigma)
+        regions = map(grid.region, grid)
+        windows = self._pass(
+            "windows", "denoising", regions, task, DENOISING_ACROSS_NS, staging, [store.path]
+        )
+        task = task_maker(_join_windows, writer, data, store)
+        needs = [*staging, windows]
+        return self._pass("series", "writing", blocks, task, 2 * COMPRESSING_NS, needs, folders)
 
 
-def _polling(task: Any, regions: list[Region]) -> Any:
-    """Have only some of many small blocks give advice: that takes a while, whatever their size."""
-    size = max((math.prod(extent(region)) for region in regions), default=0)
-    count = max(size * len(regions) // POLL_EVERY, FEWEST_POLLED)
+def _with_polls(task: Callable[[Region], Any], regions: list[Region]) -> TaskMaker:
+    """Tell each task whether its block is one of those that are polled for advice."""
+    block_size = max((math.prod(extent(region)) for region in regions), default=0)
+    count = max(block_size * len(regions) // VALUES_PER_POLL, FEWEST_POLLS)
     polled = {file_name(regions[k]) for k in golden_sample(count, len(regions))}
     return lambda region: functools.partial(task(region), poll=file_name(region) in polled)
 
 
-def _finish(
-    finisher: Finisher, data: Readable, sigma: Readable | None, region: Region, poll: bool
-) -> Outcome:
-    known = None if sigma is None else sigma.read(region)
-    return finisher(region, data.read(region), known, poll)
+def _copy_block(source: Readable, target: Writable, key: Key, region: Region) -> Written:
+    return Written(target.write(key, region, source.read(region)))
 
 
-def _regroup(results: dict[Key, Scratch], targets: dict[Key, Writable], region: Region) -> Outcome:
-    written = (targets[key].write(key, region, results[key].read(region)) for key in targets)
-    return [path for files in written for path in files], None
+def _denoise_series(
+    writer: BlockWriter, data: Readable, sigma: Readable | None, region: Region, poll: bool
+) -> Written:
+    known_sigma = None if sigma is None else sigma.read(region)
+    return writer.denoise_and_write(region, data.read(region), known_sigma, poll)
+
+
+def _rechunk_block(
+    results: dict[Key, Scratch], targets: dict[Key, Writable], region: Region
+) -> Written:
+    files = []
+    for key, target in targets.items():
+        files += target.write(key, region, results[key].read(region))
+    return Written(files)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Windows:
-    """The results of overlapping windows, a file for each."""
+class _WindowResults:
+    """The results of overlapping windows, in a file for each."""
 
     path: Path
-    mosaic: WindowGrid
+    grid: WindowGrid
     dtype: np.dtype[Any]
-    name: str
+    name: str  # of the variable
 
-    def denoise(self, data: Readable, sigma: Readable | None, region: Region) -> Outcome:
-        known = None if sigma is None else sigma.read(region)
+    def denoise(self, data: Readable, sigma: Readable | None, region: Region) -> Written:
+        known_sigma = None if sigma is None else sigma.read(region)
         try:
-            packed = self.mosaic.denoise(data.read(region), known)
+            packed = self.grid.denoise(data.read(region), known_sigma)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
         record = np.ascontiguousarray(packed, self.dtype)
-        return sealed.write(self.path / file_name(region), [record]), None
+        return Written(checksummed.write(self.path / file_name(region), [record]))
 
     def read(self, index: Index) -> Array:
-        region = self.mosaic.region(index)
-        shape = replace_at(extent(region), self.mosaic.axis, self.mosaic.job.width)
-        return sealed.read(self.path / file_name(region)).view(self.dtype).reshape(shape)
+        region = self.grid.region(index)
+        shape = replace_at(extent(region), self.grid.axis, self.grid.job.width)
+        return checksummed.read(self.path / file_name(region)).view(self.dtype).reshape(shape)
 
 
-def _join(finisher: Finisher, data: Readable, windows: _Windows, region: Region) -> Outcome:
-    return finisher.write(region, data.read(region), windows.mosaic.join(region, windows.read))
+def _join_windows(
+    writer: BlockWriter, data: Readable, windows: _WindowResults, region: Region
+) -> Written:
+    return writer.write(region, data.read(region), windows.grid.join(region, windows.read))

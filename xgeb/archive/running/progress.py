@@ -9,12 +9,10 @@ from types import TracebackType
 import rich.console
 import rich.progress
 
-INTERVAL = 30.0  # seconds between plain lines
+from xgeb.archive import terminal
 
-
-def plain(text: str) -> str:
-    """Escape what a terminal would act on: names and attributes come from strangers' files."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+LOG_SECONDS = 30.0  # between plain lines
+REDRAW_SECONDS = 0.2
 
 
 def _clock(seconds: float) -> str:
@@ -27,8 +25,12 @@ class Progress:
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
         self._label = "starting"
-        self._done = self._left = self._kept = self._share = 0.0
-        self._started = self._working_since = time.monotonic()
+        self._done = 0.0
+        self._left = 0.0
+        self._kept = 0.0  # done by earlier attempts
+        self._share = 0.0
+        self._started = time.monotonic()
+        self._working_since = self._started
         self._lock = threading.Lock()
         self._ended = threading.Event()
         self._thread = threading.Thread(target=self._draw if sys.stderr.isatty() else self._log)
@@ -47,13 +49,13 @@ class Progress:
 
     def say(self, *lines: str) -> None:
         if not self._quiet:
-            print("\n".join(map(plain, lines)), flush=True)
+            terminal.show(lines)
 
     def describe(self, label: str) -> None:
-        self._label = plain(label)
+        self._label = terminal.escaped(label)
 
     def expect(self, left: float, kept: float = 0) -> None:
-        """Say how much is still to do, and how much earlier tries did."""
+        """Say how much is still to do, and how much earlier attempts did."""
         if not self._done:  # a wait in the queue says nothing of the pace
             self._working_since = time.monotonic()
         self._left = left
@@ -71,11 +73,12 @@ class Progress:
         self._share = max(self._share, behind / max(behind + self._left, 1))
         times = f"{_clock(now - self._started)} so far"
         if self._done and self._left:
-            times += f", about {_clock((now - self._working_since) * self._left / self._done)} left"
+            seconds_left = (now - self._working_since) * self._left / self._done
+            times += f", about {_clock(seconds_left)} left"
         return self._share, times
 
     def _log(self) -> None:
-        while not self._ended.wait(INTERVAL):
+        while not self._ended.wait(LOG_SECONDS):
             share, times = self._state()
             print(
                 f"xgeb: {int(100 * share)}%, {times} ({self._label})", file=sys.stderr, flush=True
@@ -92,7 +95,7 @@ class Progress:
             redirect_stdout=sys.stdout.isatty(),
         ) as bar:
             task = bar.add_task("", total=1)
-            while not self._ended.wait(0.2):
+            while not self._ended.wait(REDRAW_SECONDS):
                 share, times = self._state()
                 text = f"{times} ({self._label})"
                 bar.update(task, completed=share, description=text, refresh=True)

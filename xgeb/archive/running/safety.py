@@ -1,17 +1,11 @@
 """Nothing is lost: the output appears whole or not at all, and never in an input's place."""
 
 import collections
-import contextlib
-import hashlib
+import dataclasses
 import os
 import shutil
-import socket
-import tempfile
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
-
-import psutil
 
 from xgeb.archive.formats.data_model import zarr_version
 from xgeb.memory import format_bytes
@@ -19,9 +13,12 @@ from xgeb.memory import format_bytes
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 
 
-def is_zarr(output: Path) -> bool:
+def check_suffix(output: Path) -> None:
     if output.suffix.lower() not in (*NETCDF_SUFFIXES, ".zarr"):
         raise ValueError(f"Cannot tell the format of {output}. End its name in .nc or .zarr.")
+
+
+def is_zarr(output: Path) -> bool:
     return output.suffix.lower() == ".zarr"
 
 
@@ -59,73 +56,49 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise FileExistsError(
             f"{path} exists. Replace it with overwrite=True, or choose another name."
         )
-    store = path.suffix.lower() == ".zarr" and path.is_dir()
-    if not (path.is_file() or (store and (zarr_version(path) or not any(path.iterdir())))):
+    if not _is_replaceable(path):
         raise FileExistsError(
             f"{path} is no earlier output, and will not be replaced. Choose another name."
         )
 
 
-def check_space(needs: list[tuple[str, Path, int]]) -> None:
-    """Refuse needs, each a purpose, a folder and bytes, that their disks cannot meet."""
+def _is_replaceable(path: Path) -> bool:
+    """Return whether it is a file, a Zarr store, or an empty folder with a store's name."""
+    if path.is_dir() and is_zarr(path):
+        return zarr_version(path) is not None or not any(path.iterdir())
+    return path.is_file()
+
+
+@dataclasses.dataclass(frozen=True)
+class SpaceNeeded:
+    purpose: str
+    folder: Path
+    size: int  # negative if an earlier attempt's files hold more than is needed
+
+
+def check_space(*needs: SpaceNeeded) -> None:
+    """Refuse needs that their disks cannot meet."""
     by_disk = collections.defaultdict(list)
     for need in needs:
-        if need[2]:
-            by_disk[need[1].stat().st_dev].append(need)
-    for shared in by_disk.values():
-        free = shutil.disk_usage(shared[0][1]).free
-        if sum(size for _, _, size in shared) > free:
+        if need.size:
+            by_disk[need.folder.stat().st_dev].append(need)
+    for on_disk in by_disk.values():
+        folder = on_disk[0].folder
+        free = shutil.disk_usage(folder).free
+        if sum(need.size for need in on_disk) > free:
             wanted = " and ".join(
-                f"{format_bytes(size)} for {purpose}" for purpose, _, size in shared if size > 0
+                f"{format_bytes(need.size)} for {need.purpose}" for need in on_disk if need.size > 0
             )
             raise OSError(
-                f"The job needs about {wanted}, and {shared[0][1]} has {format_bytes(free)} of "
+                f"The job needs about {wanted}, and {folder} has {format_bytes(free)} of "
                 "free space. Make room, or put the output or scratch= on another disk."
             )
 
 
-@contextlib.contextmanager
-def writing_in(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OSError(
-            f"Cannot write in {folder} ({error.strerror}). Choose another folder."
-        ) from None
-
-
-def hidden_beside(output: Path, purpose: str) -> Path:
-    """Return a path that belongs to this output alone, however long its name."""
-    digest = hashlib.sha256(os.fsencode(output.name)).hexdigest()[:8]
-    return output.with_name(f".xgeb-{purpose}-{output.name[:40]}-{digest}")
-
-
-@contextlib.contextmanager
-def temporary_folder(parent: Path) -> Iterator[Path]:
-    """Yield a hidden folder and remove it after. Those of killed runs on this host go first."""
-    prefix = f".xgeb-{_host()}-"
-    for stale in parent.glob(f"{prefix}*"):
-        pid = stale.name.removeprefix(prefix).partition("-")[0]
-        if pid.isdigit() and not psutil.pid_exists(int(pid)):
-            shutil.rmtree(stale, ignore_errors=True)
-    with writing_in(parent):
-        folder = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=parent))
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _host() -> str:
-    """Name the set of processes that this one can see: containers may share a host name."""
-    space = Path("/proc/self/ns/pid")
-    seen = f"{socket.gethostname()} {space.readlink() if space.is_symlink() else ''}"
-    return hashlib.sha256(seen.encode()).hexdigest()[:8]
-
-
 def publish(finished: Path, output: Path) -> None:
     """Rename a finished file or store into place, once it is on the disk."""
-    for path in finished.rglob("*") if finished.is_dir() else [finished]:
+    contents = finished.rglob("*") if finished.is_dir() else [finished]
+    for path in contents:
         if path.is_file():
             with path.open("r+b") as file:
                 os.fsync(file.fileno())

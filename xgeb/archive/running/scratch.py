@@ -14,13 +14,14 @@ from xgeb.archive.formats import hdf5
 from xgeb.archive.formats.data_model import Key
 from xgeb.archive.formats.filters import Pipeline
 from xgeb.archive.planning.blocks import Tiling
-from xgeb.archive.running import sealed
+from xgeb.archive.running import checksummed
 from xgeb.arrays import Array, Region, contiguous, extent, overlap
 
 Cuts = list[Sequence[int]]
 
 
 def file_name(region: Region) -> str:
+    """Name a block by its corner."""
     return ".".join(str(part.start) for part in region)
 
 
@@ -43,8 +44,8 @@ class Scratch:
 
     path: Path
     dtype: np.dtype[Any]
-    files: Cuts
-    pieces: Cuts
+    files: Cuts  # the edges of the written blocks
+    pieces: Cuts  # those, and the edges of the blocks that are read
 
     @classmethod
     def between(cls, path: Path, written: Tiling, read: Tiling, dtype: np.dtype[Any]) -> "Scratch":
@@ -54,31 +55,33 @@ class Scratch:
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         parts = (values[overlap(region, piece)[0]] for piece in _cells(self.pieces, region))
         records = (contiguous(part, self.dtype) for part in parts)
-        return sealed.write(self.path / file_name(region), records)
+        return checksummed.write(self.path / file_name(region), records)
 
     def read(self, region: Region) -> Array:
         out = np.empty(extent(region), self.dtype)
         for piece in _cells(self.pieces, region):
             block = next(_cells(self.files, piece))
-            data = sealed.read(self.path / file_name(block), self._offset(block, piece))
+            data = checksummed.read(self.path / file_name(block), self._offset(block, piece))
             inside, source = overlap(region, piece)
             out[inside] = data.view(self.dtype).reshape(extent(piece))[source]
         return out
 
     def _offset(self, block: Region, piece: Region) -> int:
         """Count the records and the values that come before a piece in its block's file."""
-        records = values = 0
+        records = 0
+        values = 0
         for k, edges in enumerate(self.pieces):
-            places = (block[k].start, piece[k].start, block[k].stop)
-            first, own, last = (bisect.bisect_left(edges, place) for place in places)
+            first = bisect.bisect_left(edges, block[k].start)
+            own = bisect.bisect_left(edges, piece[k].start)
+            last = bisect.bisect_left(edges, block[k].stop)
             records = records * (last - first) + own - first
             slab = math.prod(extent(piece[:k])) * math.prod(extent(block[k + 1 :]))
             values += (piece[k].start - block[k].start) * slab
-        return records * sealed.HEADER.size + values * self.dtype.itemsize
+        return records * checksummed.HEADER.size + values * self.dtype.itemsize
 
 
 @dataclasses.dataclass(frozen=True)
-class Parcels:
+class EncodedChunks:
     """The compressed chunks of one NetCDF variable, a file for each block.
 
     A NetCDF file takes one writer and does not survive a kill, so workers and jobs that may resume
@@ -90,7 +93,7 @@ class Parcels:
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         chunks = hdf5.encoded(self.pipeline, region, values)
-        return sealed.write(self.path / file_name(region), chunks)
+        return checksummed.write(self.path / file_name(region), chunks)
 
     def deliver(self, writer: hdf5.Writer, key: Key, region: Region) -> None:
-        writer.write_encoded(key, region, sealed.read_all(self.path / file_name(region)))
+        writer.write_encoded(key, region, checksummed.read_all(self.path / file_name(region)))

@@ -115,7 +115,7 @@ def test_schedules_fit_cover_and_nest(shape, data):
     )
     budget = Budget(1 << 30, data.draw(st.integers(1, 16)))
     schedule = blocks.schedule(*described(shape, chunks), budget)
-    tilings = [*schedule.stages, schedule.columns]
+    tilings = [*schedule.stages, schedule.series_blocks]
     assert schedule.peak <= budget.usable
     assert all(3 * 4 * math.prod(t.largest) * schedule.workers <= budget.usable for t in tilings)
     for written, read in pairwise(tilings):

@@ -10,21 +10,23 @@ import numpy as np
 from xgeb.archive.formats.data_model import Key, Variable
 from xgeb.archive.joining.multifile import MultiFileDataset
 from xgeb.archive.joining.source import Source
-from xgeb.archive.planning.blocks import Shape
+from xgeb.archive.planning.blocks import Shape, ceil_div, clipped
 from xgeb.archive.planning.storage import CHUNK_BYTES
 from xgeb.arrays import Bounds, fit_shape, rounded_inwards
 from xgeb.cf import missing, packing, time_units
 from xgeb.cf.attributes import text
 from xgeb.labelled import analysis
+from xgeb.labelled.selection import label
 from xgeb.labelled.variable import RECORD, CheckedVariable, result_attributes
 from xgeb.version import VERSION
 
+FEWEST_IN_A_CHUNK = 1024  # values; smaller chunks take longer to look up than to read
 _STORAGE = (*packing.PACKING, *packing.RANGES, "_Unsigned")
 
 
-def valid_range(record: MultiFileDataset, key: Key) -> Bounds:
+def valid_range(joined: MultiFileDataset, key: Key) -> Bounds:
     """Return the range that holds every file's valid range."""
-    each = [packing.valid_range(part.attrs, part.dtype) for part in record.parts(key)]
+    each = [packing.valid_range(part.attrs, part.dtype) for part in joined.parts(key)]
     low = min(low for low, _ in each)
     high = max(high for _, high in each)
     return None if math.isinf(low) else low, None if math.isinf(high) else high
@@ -35,13 +37,15 @@ def _without_storage(source: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in source.items() if k not in stale and not packing.describes_rounding(k)}
 
 
-def _unpacked_attributes(record: MultiFileDataset, key: Key, fill: Any) -> dict[str, Any]:
+def _unpacked_attributes(joined: MultiFileDataset, key: Key, fill: Any) -> dict[str, Any]:
     """Return the attributes for values in physical units, with one marker for the missing."""
-    source = record.described(key).attrs
+    source = joined.described(key).attrs
     dtype = fill.dtype
-    named = [] if np.isnan(fill) else missing.marker_names(source)
-    attrs = _without_storage(source) | dict.fromkeys(["_FillValue", *named], fill)
-    valid = valid_range(record, key) if record.retiming(key) is None else (None, None)
+    attrs = _without_storage(source)
+    attrs["_FillValue"] = fill
+    if not np.isnan(fill):
+        attrs |= dict.fromkeys(missing.marker_names(source), fill)
+    valid = valid_range(joined, key) if joined.retiming(key) is None else (None, None)
     ends = rounded_inwards(valid, dtype)
     if "valid_range" in source and None not in valid:
         return attrs | {"valid_range": np.array(ends)}
@@ -49,47 +53,58 @@ def _unpacked_attributes(record: MultiFileDataset, key: Key, fill: Any) -> dict[
     return attrs | {name: end for name, end, declared in limits if declared is not None}
 
 
-def copied(record: MultiFileDataset, key: Key) -> tuple[Variable, Source]:
+def copied(joined: MultiFileDataset, key: Key) -> tuple[Variable, Source]:
     """Return a variable that is carried over: as it is stored, wherever the files allow."""
-    variable = record.described(key)
-    parts = record.parts(key)
+    variable = joined.described(key)
+    parts = joined.parts(key)
     attrs = dict(variable.attrs)
-    source = record.stored(key)
+    source = joined.stored(key)
     if variable.dtype.kind in "fiu" and variable.user_type is None:
-        attrs, source = _copied_numbers(record, key)
+        attrs, source = _copied_numbers(joined, key)
         if len({str(part.attrs.get("actual_range")) for part in parts}) > 1:
             attrs.pop("actual_range", None)
     codecs = variable.codecs
-    if codecs is not None and (source.dtype != variable.dtype or not _is_plain(source, parts)):
+    if codecs is not None and (
+        source.dtype != variable.dtype or not _filters_still_apply(source, parts)
+    ):
         codecs = {k: v for k, v in codecs.items() if k not in ("filters", "fill_value")}
     chunks = _copy_chunks(variable, source)
-    changes = {"dtype": source.dtype, "attrs": attrs, "chunks": chunks, "codecs": codecs}
-    return dataclasses.replace(variable, **changes), source  # type: ignore[arg-type]
+    copy = dataclasses.replace(
+        variable, dtype=source.dtype, attrs=attrs, chunks=chunks, codecs=codecs
+    )
+    return copy, source
 
 
-def _is_plain(source: Source, parts: list[Variable]) -> bool:
+def _filters_still_apply(source: Source, parts: list[Variable]) -> bool:
     """Return whether Zarr's filters, which may round, get just the values that they gave."""
     filters = {str((part.codecs or {}).get("filters")) for part in parts}
     return len(filters) == 1 and all(piece.recode is None for piece in source.pieces)
 
 
-def _copied_numbers(record: MultiFileDataset, key: Key) -> tuple[dict[str, Any], Source]:
-    attrs = dict(record.described(key).attrs)
-    parts = record.parts(key)
+def _copied_numbers(joined: MultiFileDataset, key: Key) -> tuple[dict[str, Any], Source]:
+    """Return a numeric variable's attributes and values, recoded only where the files differ."""
+    attrs = dict(joined.described(key).attrs)
+    parts = joined.parts(key)
     markers = [_markers(part) for part in parts]
-    if (source := record.retimed(key)) is not None:
-        fill = source.dtype.type(time_units.NO_TIME if source.dtype.kind == "i" else np.nan)
-        marked = any(marker == marker for own in markers for marker in own)
-        return _without_storage(attrs) | ({"_FillValue": fill} if marked else {}), source
-    if len(set(map(_meaning, parts))) > 1:
-        source = record.decoded(key, check_range=False)
-        return _unpacked_attributes(record, key, source.dtype.type(np.nan)), source
-    source = record.stored(key)
-    spelled = {frozenset(map(str, own)) for own in markers}
-    if len(spelled) > 1 or len(spelled.pop()) > 1:
+
+    source = joined.retimed(key)
+    if source is not None:  # the files count time from different epochs
+        attrs = _without_storage(attrs)
+        if any(not math.isnan(marker) for own in markers for marker in own):
+            no_time = time_units.NO_TIME if source.dtype.kind == "i" else np.nan
+            attrs["_FillValue"] = source.dtype.type(no_time)
+        return attrs, source
+
+    if len(set(map(_meaning, parts))) > 1:  # they are packed differently
+        source = joined.decoded(key, check_range=False)
+        return _unpacked_attributes(joined, key, source.dtype.type(np.nan)), source
+
+    source = joined.stored(key)
+    marker_sets = {frozenset(map(str, own)) for own in markers}  # as text, since NaN != NaN
+    if len(marker_sets) > 1 or len(marker_sets.pop()) > 1:  # there are several markers
         marker = _one_marker(markers, source.dtype, attrs)
         attrs |= dict.fromkeys(["_FillValue", *missing.marker_names(attrs)], marker)
-        return attrs, record.stored(key, marker)
+        return attrs, joined.stored(key, marker)
     if "_FillValue" in attrs and markers[0]:
         attrs["_FillValue"] = markers[0][0]
     return attrs, source
@@ -130,24 +145,29 @@ def _copy_chunks(variable: Variable, source: Source) -> tuple[int, ...] | None:
     """Keep the input's chunks, unless they are a few values each, as along an unlimited time."""
     if not variable.dims:
         return None
-    if shards := (variable.codecs or {}).get("shards"):  # each is one file, so is written whole
-        return tuple(max(min(pair), 1) for pair in zip(shards, source.shape, strict=True))
-    if variable.chunks is not None and math.prod(source.chunks) >= 1024:
-        return tuple(max(min(pair), 1) for pair in zip(source.chunks, source.shape, strict=True))
+    shards = (variable.codecs or {}).get("shards")
+    if shards:  # each is one file, so is written whole
+        return clipped(shards, source.shape)
+    if variable.chunks is not None and math.prod(source.chunks) >= FEWEST_IN_A_CHUNK:
+        return clipped(source.chunks, source.shape)
     return tuple(fit_shape(source.shape, CHUNK_BYTES // source.dtype.itemsize))
 
 
 def denoised(
-    record: MultiFileDataset, checked: CheckedVariable, source: Source, chunks: Shape, block: Shape
+    joined: MultiFileDataset, checked: CheckedVariable, source: Source, chunks: Shape, block: Shape
 ) -> Variable:
     """Return a result in these chunks, which is written in blocks of that shape."""
-    variable = record.described(source.key)
+    variable = joined.described(source.key)
     fill = missing.fill_value(variable.attrs, source.dtype, checked.job.settings.bounds)
-    attrs = _unpacked_attributes(record, source.key, fill)
+    attrs = _unpacked_attributes(joined, source.key, fill)
     attrs[RECORD] = result_attributes(attrs, checked.record)[RECORD]
-    codecs = variable.codecs and {"compressors": variable.codecs["compressors"]}
-    if codecs and "shards" in (variable.codecs or {}):  # then a block is one shard
-        codecs["shards"] = tuple(-(-max(n, 1) // k) * k for n, k in zip(block, chunks, strict=True))
+    codecs = variable.codecs
+    if codecs:
+        is_sharded = "shards" in codecs
+        codecs = {"compressors": codecs["compressors"]}
+        if is_sharded:  # then a block, rounded up to whole chunks, is one shard
+            sizes = zip(block, chunks, strict=True)
+            codecs["shards"] = tuple(ceil_div(max(n, 1), chunk) * chunk for n, chunk in sizes)
     return dataclasses.replace(
         variable,
         dtype=source.dtype,
@@ -158,23 +178,40 @@ def denoised(
     )
 
 
-def standard_error(name: str, result: Variable, checked: CheckedVariable) -> Variable:
-    """Return the companion of a result, and link the result to it."""
+def with_ancillary(result: Variable, checked: CheckedVariable, name: str) -> Variable:
+    """Return the result with a link to a companion, beside the input's own links."""
     linked = text(checked.variable, "ancillary_variables").split()
-    result.attrs["ancillary_variables"] = " ".join(dict.fromkeys([*linked, f"{name}_stderr"]))
+    names = " ".join(dict.fromkeys([*linked, name]))
+    return dataclasses.replace(result, attrs=result.attrs | {"ancillary_variables": names})
+
+
+def standard_error(result: Variable, checked: CheckedVariable) -> Variable:
+    """Return the description of a result's standard error."""
     attrs = analysis.attributes("stderr", checked.variable)
     attrs |= {k: result.attrs[k] for k in ("coordinates", "grid_mapping") if k in result.attrs}
     attrs |= {"_FillValue": result.dtype.type(np.nan), RECORD: checked.record}
     return dataclasses.replace(result, attrs=attrs)
 
 
-def history(earlier: Any, names: list[str], chosen: list[CheckedVariable], notes: list[str]) -> str:
+def history(earlier: Any, chosen: dict[Key, CheckedVariable], notes: list[str]) -> str:
     """Return the history with one more line."""
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    methods = ", ".join(dict.fromkeys(checked.job.settings.method.name for checked in chosen))
-    dims = ", ".join(dict.fromkeys(str(checked.dim) for checked in chosen))
-    line = f"{now}: xgeb {VERSION} denoised {', '.join(names)} along {dims}, method {methods}"
-    line = ". ".join([line, " ".join(notes)] if notes else [line])
-    earlier = earlier.decode("latin-1") if isinstance(earlier, bytes) else earlier
-    lines = [] if earlier is None else earlier if isinstance(earlier, list) else [earlier]
-    return "\n".join(filter(None, [*(str(old).rstrip("\n") for old in lines), line]))
+    names = ", ".join(map(label, chosen))
+    methods = ", ".join(dict.fromkeys(c.job.settings.method.name for c in chosen.values()))
+    dims = ", ".join(dict.fromkeys(str(checked.dim) for checked in chosen.values()))
+    line = f"{now}: xgeb {VERSION} denoised {names} along {dims}, method {methods}"
+    if notes:
+        line += ". " + " ".join(notes)
+    return "\n".join([*_entries(earlier), line])
+
+
+def _entries(history: Any) -> list[str]:
+    """Return a history's entries. The attribute may be absent, text, bytes or a list."""
+    if history is None:
+        return []
+    if isinstance(history, bytes):
+        history = history.decode("latin-1")
+    if not isinstance(history, list):
+        history = [history]
+    entries = [str(entry).rstrip("\n") for entry in history]
+    return [entry for entry in entries if entry]

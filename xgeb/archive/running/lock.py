@@ -10,28 +10,32 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
-from xgeb.archive.running import safety
+from xgeb.archive.running.workdir import hidden_beside, writing_in
 
-PATIENCE = 0.5  # seconds; a job that sweeps up holds each lock for a moment
+# A job that sweeps up stale locks holds each for a moment, so a refusal waits a little.
+PATIENCE_SECONDS = 0.5
+RETRY_SECONDS = 0.05
 
 
 @contextlib.contextmanager
-def claim(output: Path) -> Iterator[None]:
+def lock_output(output: Path) -> Iterator[None]:
     """Hold the output's lock, or refuse. Locks that killed jobs left in its folder go first."""
-    path = safety.hidden_beside(output, "lock")
-    deadline = time.monotonic() + PATIENCE
+    path = hidden_beside(output, "lock")
+    deadline = time.monotonic() + PATIENCE_SECONDS
     for stale in output.parent.glob(".xgeb-lock-*"):
         with contextlib.suppress(OSError):
             _release(_take(stale), stale)
-    with safety.writing_in(output.parent):
-        while (file := _take(path)) is None and time.monotonic() < deadline:
-            time.sleep(0.05)
+    with writing_in(output.parent):
+        file = _take(path)
+        while file is None and time.monotonic() < deadline:
+            time.sleep(RETRY_SECONDS)
+            file = _take(path)
     if file is None:
         raise FileExistsError(
             f"Another job{_holder(path)} is writing {output}. Wait for it, or choose another name."
         )
     try:
-        with safety.writing_in(output.parent):
+        with writing_in(output.parent):
             print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
         yield
     finally:

@@ -14,6 +14,11 @@ from xgeb.cli import app
 SHAPE = (200, 8, 9)
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 def printed(values, *flags):
     write_raw("in.nc", {"tas": (GRID, np.asarray(values), {"units": "K"})})
     commands = ["inspect", "in.nc"], ["denoise", "in.nc", "-o", "out.nc"]

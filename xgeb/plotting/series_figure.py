@@ -11,8 +11,7 @@ from xgeb.cf import decoding
 from xgeb.diagnostics import findings
 from xgeb.labelled.variable import CheckedVariable, check_array
 from xgeb.options import Options
-from xgeb.plotting.labels import along, label, place, plain
-from xgeb.plotting.picking import fields_at
+from xgeb.plotting.panels import fields_at, label, literal, place, set_time_axis
 from xgeb.series.outputs import PER_SAMPLE, Status
 from xgeb.series.rule_curves import GRID, NEIGHBOURS, Curves, learned_curves
 
@@ -21,7 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIZE = (9.0, 7.8)  # inches
-DATA, ESTIMATE, SPIKE = "0.62", "#0b5cad", "#c8431f"
+DATA_COLOUR = "0.62"
+ESTIMATE_COLOUR = "#0b5cad"
+SPIKE_COLOUR = "#c8431f"
+Z_95 = 1.96  # 95% of a normal distribution lies within this many standard deviations
+INVISIBLE = 1e-3  # a difference between two rules, in noise levels, that a panel cannot show
 
 
 def draw(
@@ -29,19 +32,18 @@ def draw(
 ) -> "Figure":
     """Draw every panel for the series that lies `where` among its neighbours."""
     checked = check_array(array, dim, options)
-    picture = Picture(array, checked, where)
+    panels = SeriesPanels(array, checked, where)
     curves = {}
     if not checked.job.settings.across:
         mask = decoding.masker(array.variable)
-        values = picture.source.values
+        values = panels.source.values
         sigma = None if checked.sigma is None else checked.sigma.values
         curves = learned_curves(values if mask is None else mask(values), sigma, checked.job)
-    grid = figure.add_gridspec(
-        3 if curves else 2, height_ratios=[3, 1.2, 2.3][: 3 if curves else 2]
-    )
+    heights = [3, 1.2, 2.3] if curves else [3, 1.2]
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
     top = figure.add_subplot(grid[0])
-    picture.estimate(top)
-    picture.residual(figure.add_subplot(grid[1], sharex=top))
+    panels.draw_estimate(top)
+    panels.draw_residual(figure.add_subplot(grid[1], sharex=top))
     top.set_xlabel("")
     top.tick_params(labelbottom=False)
     if curves:
@@ -51,7 +53,7 @@ def draw(
     return figure
 
 
-class Picture:
+class SeriesPanels:
     """The panels that run along the series."""
 
     def __init__(self, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]):
@@ -60,35 +62,41 @@ class Picture:
         self.source = series
         self.period = checked.job.settings.period
         fields = ["denoised", "residual", "stderr", *findings.FIELDS]
-        fields += ["spike"] * checked.job.settings.despike
+        if checked.job.settings.despike:
+            fields.append("spike")
         self.result = {
             name: v[order] if name in PER_SAMPLE else v
             for name, v in fields_at(checked.with_fields(*fields), where).items()
         }
         self.found = checked.describe(self.result, 0)
-        votes = findings.votes(self.result["advice"], self.result["sigma"])
-        if advice := findings.suggestion(votes, flags=False):
-            self.found["hint"] = advice
-        # Wild values have no residual. Drawn, they would flatten all else.
+        hint = findings.hint(findings.votes(self.result), as_flags=False)
+        if hint:
+            self.found["hint"] = hint
+        # Outliers that were left as they are have no residual. Drawn, they would flatten the rest.
         hidden = np.isnan(self.result["residual"])
         self.result["denoised"] = np.where(hidden, np.nan, self.result["denoised"])
         self.data = np.where(hidden, np.nan, series.values[order])
         self.coordinate = series[checked.dim][order]
         self.bounds = checked.job.settings.bounds
 
-    def estimate(self, ax: "Axes") -> None:
-        x = along(ax, self.coordinate)
+    def draw_estimate(self, ax: "Axes") -> None:
+        x = set_time_axis(ax, self.coordinate)
         line = self.result["denoised"]
-        half = 1.96 * self.result["stderr"]
-        ax.plot(x, self.data, ".", color=DATA, ms=2.5, mew=0, label="data", rasterized=True)
-        if "spike" in self.result and (bad := self.result["spike"] > 0).any():
-            ax.plot(x[bad], self.data[bad], "x", color=SPIKE, ms=3.5, mew=0.8, label="spikes")
+        half_width = Z_95 * self.result["stderr"]
+        ax.plot(x, self.data, ".", color=DATA_COLOUR, ms=2.5, mew=0, label="data", rasterized=True)
+        if "spike" in self.result and (self.result["spike"] > 0).any():
+            bad = self.result["spike"] > 0
+            ax.plot(
+                x[bad], self.data[bad], "x", color=SPIKE_COLOUR, ms=3.5, mew=0.8, label="spikes"
+            )
         if self.period is not None:  # no line across the picture where a direction passes north
-            line = np.where(np.r_[False, abs(np.diff(line)) > self.period / 2], np.nan, line)
-        low, high = (np.clip(line + side * half, *self.bounds) for side in (-1, 1))
-        band = ax.fill_between(x, low, high, color=ESTIMATE, alpha=0.3, lw=0, zorder=2)
+            wraps = abs(np.diff(line, prepend=line[:1])) > self.period / 2
+            line = np.where(wraps, np.nan, line)
+        low = np.clip(line - half_width, *self.bounds)
+        high = np.clip(line + half_width, *self.bounds)
+        band = ax.fill_between(x, low, high, color=ESTIMATE_COLOUR, alpha=0.3, lw=0, zorder=2)
         band.set(label="95% band", rasterized=True)
-        ax.plot(x, line, color=ESTIMATE, lw=0.9, label="estimate", zorder=3)
+        ax.plot(x, line, color=ESTIMATE_COLOUR, lw=0.9, label="estimate", zorder=3)
         ax.set_ylabel(label(self.source))
         ax.set_title(self._title(), loc="left", fontsize="medium")
         ax.legend(
@@ -102,16 +110,17 @@ class Picture:
         )
         ax.margins(x=0.005)
 
-    def residual(self, ax: "Axes") -> None:
-        x = along(ax, self.coordinate)
+    def draw_residual(self, ax: "Axes") -> None:
+        x = set_time_axis(ax, self.coordinate)
         residual = np.where(self.result.get("spike", 0), np.nan, self.result["residual"])
-        ax.plot(x, residual, ".", color=DATA, ms=2.5, mew=0, rasterized=True)
-        limits = np.outer(self.result["local_sigma"], [-1.96, 1.96])
-        ax.plot(x, limits, color="0.15", lw=0.7, ls="--")[0].set_label(r"$\pm 1.96\,\sigma$")
+        ax.plot(x, residual, ".", color=DATA_COLOUR, ms=2.5, mew=0, rasterized=True)
+        limits = np.outer(self.result["local_sigma"], [-Z_95, Z_95])
+        lower, _ = ax.plot(x, limits, color="0.15", lw=0.7, ls="--")
+        lower.set_label(r"$\pm 1.96\,\sigma$")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 0.9), frameon=False)
         ax.set_ylabel(label(self.source, "residual", width=16))
         said = ";  ".join(f"{subject}: {phrase}" for subject, phrase in self.found.items())
-        ax.set_title(plain(textwrap.fill(said, 112)), loc="left", fontsize="small")
+        ax.set_title(literal(textwrap.fill(said, 112)), loc="left", fontsize="small")
         ax.margins(x=0.005)
 
     def _title(self) -> str:
@@ -119,16 +128,17 @@ class Picture:
         status = Status(int(self.result["status"][0]))
         if status != Status.DENOISED:
             parts.insert(0, f"unchanged: {status.name.lower().replace('_', ' ')}")
-        return plain(textwrap.fill(", ".join(parts), 55))
+        return literal(textwrap.fill(", ".join(parts), 55))
 
 
 def _draw_curves(figure: Any, curves: Curves) -> None:
+    """Draw each level's rule: a panel for each wavelet, or two if its neighbours matter."""
     from matplotlib import cm, colormaps, colors
 
     panels = {}
     for wavelet, levels in curves.items():
         rules = np.array(list(levels.values()))
-        if np.allclose(rules[:, 0], rules[:, 1], atol=1e-3):
+        if np.allclose(rules[:, 0], rules[:, 1], atol=INVISIBLE):
             panels[wavelet] = list(levels), rules[:, 0]
         else:
             for k, kind in enumerate(NEIGHBOURS):
@@ -136,7 +146,8 @@ def _draw_curves(figure: Any, curves: Curves) -> None:
     depth = max(max(levels) for levels in curves.values())
     norm = colors.Normalize(0.5, depth + 0.5)
     palette = colormaps["viridis"].resampled(depth)
-    odd = all(np.allclose(t, -t[:, ::-1], atol=1e-3) for _, t in panels.values())
+    # An odd rule, t(-x) = -t(x), is shown by its positive half.
+    odd = all(np.allclose(t, -t[:, ::-1], atol=INVISIBLE) for _, t in panels.values())
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, (title, (numbers, rules)) in zip(axes, panels.items(), strict=True):
         ax.plot(GRID, GRID, color="0.5", lw=0.7, ls=":")

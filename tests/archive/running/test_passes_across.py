@@ -12,7 +12,7 @@ import xgeb
 from tests.grids.fields import ACROSS, GRID, weather, with_noise
 from tests.helpers import write_raw
 from xgeb.archive.planning import blocks
-from xgeb.plotting.maps import Maps
+from xgeb.plotting.map_figure import Maps
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import netCDF4
 import pytest
 from typer.testing import CliRunner
 
-from tests.archive.running.test_local import GRID, described
+from tests.archive.running.test_passes import GRID, described
 from xgeb.archive.formats import netcdf
 from xgeb.archive.formats.data_model import chunk_counts
 from xgeb.archive.planning import blocks

@@ -9,8 +9,7 @@ import xarray as xr
 
 from xgeb.arrays import Array
 from xgeb.labelled.variable import CheckedVariable
-from xgeb.plotting.labels import label, place, plain
-from xgeb.plotting.picking import fields_at
+from xgeb.plotting.panels import fields_at, label, literal, place
 from xgeb.series import circular
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIZE = (12.0, 4.4)  # inches
-MISSING = "0.75"
+MISSING_COLOUR = "0.75"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +48,10 @@ class Maps:
         bar: dict[str, Any] = {"location": "bottom", "extend": "both"}
         figure.colorbar(kept, ax=axes[:2], aspect=50, label=label(self.data, width=80), **bar)
         figure.colorbar(lost, ax=axes[2], aspect=25, label=label(self.data, "removed"), **bar)
-        figure.suptitle(plain(", ".join(place(self.data))), fontsize="medium")
+        figure.suptitle(literal(", ".join(place(self.data))), fontsize="medium")
         return figure
 
-    def estimate(self, ax: "Axes") -> "Figure":
+    def draw_estimate(self, ax: "Axes") -> "Figure":
         mesh = self._panel(ax, "estimate", self.denoised, **self._colours())
         ax.figure.colorbar(mesh, ax=ax, label=label(self.data))
         return ax.get_figure(root=True)  # type: ignore[return-value]
@@ -67,8 +66,10 @@ class Maps:
     def _panel(
         self, ax: "Axes", title: str, values: Array, colours: str, low: float, high: float
     ) -> Any:
-        (y, y_name), (x, x_name) = (_axis(self.data[name]) for name in self.data.dims)
-        ax.set(facecolor=MISSING, xlabel=x_name, ylabel=y_name)
+        y_dim, x_dim = self.data.dims
+        y, y_name = _axis(self.data[y_dim])
+        x, x_name = _axis(self.data[x_dim])
+        ax.set(facecolor=MISSING_COLOUR, xlabel=x_name, ylabel=y_name)
         ax.set_title(title, loc="left", fontsize="medium")
         return ax.pcolormesh(x, y, values, cmap=colours, vmin=low, vmax=high, rasterized=True)
 

@@ -47,6 +47,7 @@ def read_all(path: Path) -> Iterator[Array]:
 
 
 def lost(path: Path | str) -> OSError:
+    """Return the error for a temporary file that cannot be used."""
     return OSError(
         f"The temporary file {path} has gone or is damaged, so nothing was written. "
         "Keep clean-up jobs away from its folder, and run the job again."
@@ -66,6 +67,7 @@ def _reading(path: Path) -> Iterator[BinaryIO]:
 
 
 def _record(file: Any, path: Path) -> Array:
+    """Read the next record, or raise EOFError if it is damaged."""
     size, checksum = HEADER.unpack(file.read(HEADER.size))
     if not 0 < size <= path.stat().st_size:
         raise EOFError

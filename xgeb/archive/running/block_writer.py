@@ -1,0 +1,98 @@
+"""The last step for a block of whole series: denoise it, write it, and count what happened."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xgeb.archive.formats.data_model import Key, Writable
+from xgeb.archive.planning.plan import VariablePlan
+from xgeb.archive.running.checkpoint import Written
+from xgeb.archive.running.tally import Tally, count_statuses
+from xgeb.arrays import Array, Region
+from xgeb.diagnostics import findings, neighbours
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob, Status
+
+# A block in which no larger a share of the series is denoised is always polled for advice: it may
+# hold the only lake in a grid of land.
+SPARSE = 0.25
+# The series that are compared with their neighbours: about so many in all, to bound the time, but
+# some in every block.
+COMPARED_IN_ALL = 1536
+COMPARED_IN_A_BLOCK = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockWriter:
+    """Denoises a block of whole series and writes it. Doing that twice does no harm."""
+
+    key: Key
+    job: AxisJob
+    axis: int
+    fill_value: Any
+    targets: Mapping[Key, Writable]  # of the result, and of its standard error
+    blocks: int  # in the whole variable
+
+    @classmethod
+    def of(cls, planned: VariablePlan, targets: Mapping[Key, Writable]) -> "BlockWriter":
+        job = planned.checked.job
+        axis = planned.checked.axis
+        blocks = len(planned.schedule.series_blocks)
+        return cls(planned.source.key, job, axis, planned.fill_value, targets, blocks)
+
+    def denoise_and_write(
+        self, region: Region, block: Array, sigma: Array | None, poll: bool
+    ) -> Written:
+        """With `poll`, also ask a few series whether another option would serve them better."""
+        try:
+            packed = denoise_block(block, sigma, job=self.job, axis=self.axis)
+        except ValueError as error:
+            raise ValueError(f"{self.key[1]}: {error}") from None
+        fields = self.job.split(packed, self.axis)
+        was_denoised = (fields["status"] == Status.DENOISED).any(axis=self.axis)
+        tally = Tally(neighbours=self._compare(block, fields["denoised"], was_denoised))
+        written = self.write(region, block, packed)
+        if sigma is None and was_denoised.any() and (poll or was_denoised.mean() <= SPARSE):
+            tally.votes = self._poll(block, was_denoised)
+        return Written(written.files, written.tally + tally)
+
+    def _compare(
+        self, block: Array, denoised: Array, was_denoised: Array
+    ) -> neighbours.NeighbourSums:
+        share = max(COMPARED_IN_ALL // self.blocks, COMPARED_IN_A_BLOCK)
+        count = min(share, neighbours.MOST_SERIES)
+        period = self.job.settings.period
+        return neighbours.compare(block, denoised, self.axis, period, was_denoised, count)
+
+    def _poll(self, block: Array, was_denoised: Array) -> Array:
+        """Return the votes of a few of the block's series: those of all would double the time."""
+        job = dataclasses.replace(self.job, fields=("advice", "sigma"))
+        if len(job.segments) == 1 and job.length > findings.POLLED_SAMPLES:
+            job = job.head(findings.POLLED_SAMPLES)
+        series = findings.series_to_poll(block, was_denoised, self.axis, job.length)
+        return findings.votes(job.split(denoise_block(series, job=job, axis=1), axis=1))
+
+    def write(self, region: Region, block: Array, packed: Array) -> Written:
+        """Write a block's results. Their gaps become the fill value in `packed`, to save a copy."""
+        fields = self.job.split(packed, self.axis)
+        tally = Tally(
+            statuses=count_statuses(fields["status"]),
+            outside_range=int(np.count_nonzero(np.isinf(block))),  # the decoder marks them so
+            spikes=int(np.sum(fields.get("spikes", 0), dtype=float)),
+            markers=int(np.sum(fields.get("markers", 0), dtype=float)),
+            negative_inputs=int(_has_negative(block)),
+            negative_results=int(_has_negative(fields["denoised"])),
+        )
+        finite = np.isfinite(fields["denoised"])
+        if not finite.all():
+            fields["denoised"][~finite] = self.fill_value
+        files = []
+        for (key, target), field in zip(self.targets.items(), ("denoised", "stderr"), strict=False):
+            files += target.write(key, region, fields[field])
+        return Written(files, tally)
+
+
+def _has_negative(values: Array) -> bool:
+    return bool(np.fmin.reduce(values, axis=None, initial=0) < 0)
