@@ -71,6 +71,7 @@ def test_flags_are_the_librarys_options(source, flags, options):
     assert_array_equal(read_masked("out.nc", "wd[red]"), read_masked(NAME, "wd[red]"))
 
 
+@pytest.mark.slow
 def test_it_draws_the_series_that_is_asked_for():
     for name, flags in {"a": [], "b": ["--plot-at", "cell=1"]}.items():
         assert (

@@ -41,6 +41,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_inspect_the_summary_and_the_plot_say_what_was_found(name):
     values, phrase, flag = CASES[name]
     sensor(values).to_netcdf("in.nc")

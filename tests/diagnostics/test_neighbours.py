@@ -40,6 +40,7 @@ def test_weather_is_called_real():
 
 @pytest.mark.parametrize("water", [np.s_[:, :, 32:], np.s_[:, 21:23, 41:43]], ids=["sea", "lake"])
 @pytest.mark.parametrize("phrase", ["probably real", "use --despike"])
+@pytest.mark.slow
 def test_land_does_not_hide_a_finding_among_many_blocks(water, phrase, monkeypatch):
     monkeypatch.setattr(blocks, "LARGEST_BLOCK", 1 << 16)
     shape = (200, 64, 64)

@@ -37,6 +37,7 @@ def inspect(memory, *flags):
         ((1000, 10**6, 10**6), (1000, 10, 10)),
     ],
 )
+@pytest.mark.slow
 def test_inspect_reads_a_bounded_part(shape, chunks, monkeypatch):
     declare(shape, chunks)
     regions, read = [], netcdf.read

@@ -13,6 +13,8 @@ from distributed import Client, Future, LocalCluster, SchedulerPlugin, WorkerPlu
 import xgeb
 from xgeb.archive.running import checkpoint, progress
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -39,6 +39,7 @@ def reads(monkeypatch):
 
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
 @pytest.mark.parametrize(("memory", "fan_out"), [("1GiB", 512), ("3MiB", 512), ("1MiB", 4)])
+@pytest.mark.slow
 def test_a_split_record_gives_the_result_in_memory(
     years, reads, output, memory, fan_out, monkeypatch
 ):
@@ -69,6 +70,7 @@ def test_a_split_record_gives_the_result_in_memory(
         (("lat", "lon", "time"), (13, 11, 100)),
     ],
 )
+@pytest.mark.slow
 def test_any_layout_and_a_noise_level_from_the_file(dims, chunks):
     array = xr.DataArray(noisy(300, 19 * 11).values.reshape(300, 19, 11), dims=GRID)
     level = 1 + abs(array[::-1]) / 10
@@ -82,6 +84,7 @@ def test_any_layout_and_a_noise_level_from_the_file(dims, chunks):
     assert_array_equal(read_masked("out.nc", "u"), variables["u"][1])
 
 
+@pytest.mark.slow
 def test_a_noise_level_as_a_number_or_a_labelled_array(years):
     time = xr.date_range("2000-01-01", periods=400)
     level = xr.DataArray(

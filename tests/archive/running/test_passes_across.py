@@ -14,6 +14,8 @@ from tests.helpers import write_raw
 from xgeb.archive.planning import blocks
 from xgeb.plotting.map_figure import Maps
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def grid():

@@ -20,6 +20,8 @@ from xgeb.archive.running import checkpoint, fingerprint
 from xgeb.archive.running.lock import lock_output
 from xgeb.archive.running.resume import ResumeState
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"memory": "3MiB", "workers": 1}
 
 

@@ -82,6 +82,7 @@ def command(prelude, output):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGXCPU", "SIGKILL"])
+@pytest.mark.slow
 def test_a_signal_in_mid_job(years, name):
     xgeb.denoise_files("year0.nc", "out.nc")
     before = snapshot()
@@ -109,6 +110,7 @@ block_writer.denoise_block = interrupt
 @pytest.mark.parametrize(
     ("output", "limit"), [("out.nc", 300_000), ("out.nc", 2000), ("out.zarr", 4000)]
 )
+@pytest.mark.slow
 def test_a_disk_that_fills_up(years, output, limit):
     xgeb.denoise_files("year0.nc", output)
     before = snapshot()
