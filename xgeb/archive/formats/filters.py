@@ -3,6 +3,7 @@
 import bz2
 import dataclasses
 import math
+import sys
 from typing import Any
 
 import numcodecs
@@ -10,6 +11,7 @@ import numpy as np
 
 from xgeb.archive.formats import deflate
 from xgeb.arrays import Array, contiguous
+from xgeb.compiled import planes
 
 # HDF5's numbers for the filters.
 DEFLATE = 1
@@ -55,7 +57,7 @@ class Pipeline:
             if number == DEFLATE:
                 data = deflate.fast_zlib.decompress(data, bufsize=self.chunk_bytes + 1)
             else:
-                data = numcodecs.Shuffle(parameters[0]).decode(data)
+                data = _unshuffle(np.frombuffer(data, np.uint8), parameters[0])
         return np.frombuffer(data, self.dtype).reshape(self.chunks)
 
 
@@ -76,12 +78,24 @@ def _apply(number: int, parameters: tuple[int, ...], data: Any, byte_planes: int
 
 
 def _shuffle(data: Array, size: int) -> Array:
-    """Put the values' first bytes first, and so on.
-
-    A checksum may leave bytes over, which HDF5 keeps at the end and numcodecs would refuse.
-    """
+    """Put the values' first bytes first, and so on. Bytes that are left over stay at the end."""
     out = np.empty_like(data)
     end = data.size - data.size % size
-    numcodecs.Shuffle(size).encode(data[:end], out[:end])
+    if _suits_kernels(size):
+        planes.split(data[:end].view(f"u{size}"), out[:end].reshape(size, -1))
+    else:
+        out[:end].reshape(size, -1)[...] = data[:end].reshape(-1, size).T
     out[end:] = data[end:]
     return out
+
+
+def _unshuffle(data: Array, size: int) -> Array:
+    if not _suits_kernels(size):
+        return data.reshape(size, -1).T.ravel()
+    out = np.empty_like(data)
+    planes.join(data.reshape(size, -1), out.view(f"u{size}"))
+    return out
+
+
+def _suits_kernels(size: int) -> bool:
+    return size in (2, 4, 8) and sys.byteorder == "little"
