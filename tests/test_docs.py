@@ -71,7 +71,9 @@ def test_links_and_named_functions_exist(page):
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
-    for path in re.findall(r"`((?:rules|series|noise|wavelets)\.[\w.]+)`", text):
+    for path in re.findall(
+        r"`((?:rules|series|noise|wavelets|labelled|grids|api|chunked)\.(?!py`)[\w.]+)`", text
+    ):
         found = pkgutil.resolve_name(f"xgeb.{path}")
         assert callable(found)
 

@@ -17,7 +17,7 @@ CASES = {
     "rounded": (2 * np.round((3 * wave(N) + 0.6 * WHITE) / 2), "rounded to: 2 K", None),
     "growing": (wave(N) + np.geomspace(0.5, 5, N) * WHITE, "noise level: 0.", None),
     "tidal": (9 * np.sin(T / 12.42 * 2 * np.pi) + WHITE, "period 12.42 hours, amplitude ", None),
-    "marked": (np.where(T % 10, wave(N) + WHITE, -9999), "wild values: 200 left", None),
+    "marked": (np.where(T % 10, wave(N) + WHITE, -9999), "outliers: 200 left", None),
     "wandering": (np.cumsum(WHITE) + 0.3 * normal(N, seed=1), "noise level", None),
 }
 

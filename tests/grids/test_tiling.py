@@ -76,6 +76,6 @@ def test_work_is_linear_and_memory_is_bounded(steps, rows, columns):
     array = xr.DataArray(
         np.broadcast_to(np.float32(0), (steps, rows, columns)), dims=("time", *ACROSS)
     )
-    windows = check_array(array, "time", {"across": ACROSS}).mosaic(array.shape)
+    windows = check_array(array, "time", {"across": ACROSS}).windows(array.shape)
     assert len(windows) * windows.cells < 1.7 * rows * columns
     assert windows.working_bytes(array.dtype) < 600 << 20

@@ -100,7 +100,7 @@ def summary(
     marked = [f"{name} ({tally.markers:,})" for name, tally in by_name if tally.markers]
     if marked:
         lines.append(
-            f"Wild values, probably markers of missing data, were left as they are and treated as "
+            f"Outliers, probably markers of missing data, were left as they are and treated as "
             f"gaps in: {', '.join(marked)}. If they are, declare them in missing_value."
         )
 

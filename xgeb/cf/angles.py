@@ -7,7 +7,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.cf import units
-from xgeb.cf.attributes import Variable, description, text, words
+from xgeb.cf.attributes import VariableLike, description, text, words
 from xgeb.cf.packing import scale_and_offset
 
 _DIRECTION = re.compile(
@@ -37,24 +37,24 @@ _AXIS_LEAP = 0.75  # the same, in half turns
 _MIDDLING_STEP = 0.25  # in half turns: scatter gives more steps of this size than leaps
 
 
-def full_turn(variable: Variable) -> float | None:
+def full_turn(variable: VariableLike) -> float | None:
     """Return a full turn in the variable's values, if their units are those of an angle."""
     degree = units.ratio("degree", text(variable, "units"))
     return None if degree is None else _in_values(float(360 * degree), variable)
 
 
-def _in_values(turn: float, variable: Variable) -> float:
+def _in_values(turn: float, variable: VariableLike) -> float:
     """Return a turn in the variable's own numbers, which may still be packed."""
     scale, _ = scale_and_offset(variable.attrs)
     return turn / abs(scale or 1)
 
 
-def _is_spread(name: Hashable, variable: Variable) -> bool:
+def _is_spread(name: Hashable, variable: VariableLike) -> bool:
     methods = words(text(variable, "cell_methods"))
     return bool(_SPREAD.search(f"{description(name, variable)} {methods}"))
 
 
-def direction_period(name: Hashable, variable: Variable) -> float | None:
+def direction_period(name: Hashable, variable: VariableLike) -> float | None:
     """Return the period of a direction or heading; None for all else, such as the spread of one."""
     if _is_spread(name, variable):
         return None
@@ -68,7 +68,9 @@ def direction_period(name: Hashable, variable: Variable) -> float | None:
     return None
 
 
-def period(name: Hashable, variable: Variable, sample: Callable[[], Array | None]) -> float | None:
+def period(
+    name: Hashable, variable: VariableLike, sample: Callable[[], Array | None]
+) -> float | None:
     """Return the period of any quantity that wraps.
 
     Where its names leave that open, `sample` is asked for some of its series, as rows. If it has

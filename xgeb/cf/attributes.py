@@ -12,7 +12,7 @@ import xarray as xr
 from xgeb.arrays import Array
 
 Attributes = Mapping[Any, Any]
-Variable = xr.Variable | xr.DataArray
+VariableLike = xr.Variable | xr.DataArray
 
 # The attributes by which a variable names others, and the role that each gives them.
 ROLES = {
@@ -30,12 +30,12 @@ ROLES = {
 }
 
 
-def attribute(variable: Variable, name: str) -> Any:
+def attribute(variable: VariableLike, name: str) -> Any:
     """Return an attribute, whether or not decoding has moved it to the encoding."""
     return variable.attrs.get(name, variable.encoding.get(name))
 
 
-def text(variable: Variable, name: str) -> str:
+def text(variable: VariableLike, name: str) -> str:
     """Return an attribute as text; "" if it is absent or no text."""
     value = attribute(variable, name)
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
@@ -56,7 +56,7 @@ def words(name: Hashable) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced)).lower()
 
 
-def description(name: Hashable, variable: Variable) -> str:
+def description(name: Hashable, variable: VariableLike) -> str:
     """Return the words of all a variable's names."""
     long_name = text(variable, "long_name") or text(variable, "description")
     return " ; ".join(words(part) for part in (name, text(variable, "standard_name"), long_name))
@@ -67,7 +67,7 @@ def variables_of(obj: xr.DataArray | xr.Dataset) -> Mapping[Hashable, xr.Variabl
     return obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
 
 
-def _references(variable: Variable) -> list[tuple[str, str]]:
+def _references(variable: VariableLike) -> list[tuple[str, str]]:
     """Return each name that a variable's attributes refer to, with its role."""
     found = []
     for link, role in ROLES.items():

@@ -18,14 +18,14 @@ import numpy as np
 import xarray as xr
 
 from xgeb.arrays import DEFAULT_FILL, Array, float_type
-from xgeb.cf.attributes import Attributes, Variable
+from xgeb.cf.attributes import Attributes, VariableLike
 from xgeb.cf.missing import MARKERS, gap_markers, is_marked
 from xgeb.cf.packing import (
     NOT_PACKED,
     PACKING,
     as_effective,
     declared_range,
-    meant_type,
+    effective_dtype,
     scale_and_offset,
 )
 
@@ -119,7 +119,7 @@ class Masker:
         return gaps
 
 
-def stored_attributes(variable: Variable) -> dict[Any, Any]:
+def stored_attributes(variable: VariableLike) -> dict[Any, Any]:
     """Return the attributes, with those that xarray's decoding has moved to the encoding."""
     moved = (*MARKERS, *PACKING, "_Unsigned")
     return {k: v for k, v in variable.encoding.items() if k in moved} | variable.attrs
@@ -130,7 +130,7 @@ def masker(variable: xr.Variable) -> Masker | None:
     encoding = variable.encoding
     attrs = stored_attributes(variable)
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    effective = meant_type(attrs, stored)
+    effective = effective_dtype(attrs, stored)
     packing = scale_and_offset(encoding)
     from_zarr = "compressors" in encoding
     masked = []

@@ -14,7 +14,7 @@ import numpy as np
 
 from xgeb.arrays import DEFAULT_FILL, Array
 from xgeb.cf.attributes import Attributes
-from xgeb.cf.packing import PACKING, as_effective, meant_type, reinterpreted
+from xgeb.cf.packing import PACKING, as_effective, effective_dtype, reinterpreted
 
 MARKERS = ("_FillValue", "missing_value")
 # What space physics, GDAL, HDF-EOS and others call them, in any case and with any underscores.
@@ -75,7 +75,7 @@ def gap_markers(attrs: Attributes, stored: np.dtype[Any], prefilled: bool) -> li
     integers whose sign is reinterpreted, as by `_Unsigned`.
     """
     markers = declared_markers(attrs, marker_names(attrs))
-    effective = meant_type(attrs, stored)
+    effective = effective_dtype(attrs, stored)
     if effective != stored:
         return [reinterpreted(marker, stored, effective) for marker in markers]
     if prefilled and "_FillValue" not in attrs and stored.kind in "fiu" and stored.itemsize > 1:

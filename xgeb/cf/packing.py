@@ -23,7 +23,7 @@ def describes_rounding(attribute: object) -> bool:
     return str(attribute).startswith(_ROUNDING)
 
 
-def meant_type(attrs: Attributes, stored: np.dtype[Any]) -> np.dtype[Any]:
+def effective_dtype(attrs: Attributes, stored: np.dtype[Any]) -> np.dtype[Any]:
     """Return the effective type: the stored one, or the same integers with the other sign.
 
     NetCDF 3 lacks unsigned integers, so it stores signed ones and says so in an attribute.
@@ -70,7 +70,7 @@ def reinterpreted(number: Any, stored: np.dtype[Any], effective: np.dtype[Any]) 
 
 
 def as_effective(raw: Array, attrs: Attributes) -> Array:
-    return raw.astype(meant_type(attrs, raw.dtype), copy=False)
+    return raw.astype(effective_dtype(attrs, raw.dtype), copy=False)
 
 
 def scale_and_offset(attrs: Attributes) -> tuple[float, float]:
@@ -108,7 +108,7 @@ def _limit(end: Array, attrs: Attributes, stored: np.dtype[Any], otherwise: floa
         with np.errstate(over="ignore"):
             end = end.astype(stored)
     elif end.dtype.kind != "f":
-        effective = meant_type(attrs, stored)
+        effective = effective_dtype(attrs, stored)
         if effective != stored:
             return float(reinterpreted(int(end[0]), stored, effective))
     return otherwise if np.isnan(end[0]) else float(end[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from xgeb.cf import units
 from xgeb.cf.angles import direction_period, full_turn
-from xgeb.cf.attributes import Variable, attribute, description, is_named_bounds, text, words
+from xgeb.cf.attributes import VariableLike, attribute, description, is_named_bounds, text, words
 from xgeb.cf.packing import PACKING
 from xgeb.cf.time_variables import is_timekeeping
 
@@ -67,7 +67,7 @@ _CONTENT = {  # ACDD's coverage_content_type, and VAR_TYPE in space physics
 }
 
 
-def is_horizontal(name: Hashable, variable: Variable) -> bool:
+def is_horizontal(name: Hashable, variable: VariableLike) -> bool:
     """Return whether a variable is a latitude, a longitude or a projected coordinate."""
     if direction_period(name, variable):  # whose units may be "degrees north" too
         return False
@@ -80,7 +80,7 @@ def is_horizontal(name: Hashable, variable: Variable) -> bool:
     )
 
 
-def is_position(name: Hashable, variable: Variable) -> bool:
+def is_position(name: Hashable, variable: VariableLike) -> bool:
     """Return whether a variable says where the data are, horizontally or vertically."""
     if direction_period(name, variable) or _WATER_LEVEL.search(text(variable, "standard_name")):
         return False
@@ -94,7 +94,7 @@ def is_position(name: Hashable, variable: Variable) -> bool:
 
 
 def why_not_measured(
-    name: Hashable, variable: Variable, linked: str | None, siblings: Collection[str]
+    name: Hashable, variable: VariableLike, linked: str | None, siblings: Collection[str]
 ) -> str | None:
     """Return what a data variable is, if it is not a measurement.
 
@@ -111,7 +111,7 @@ def why_not_measured(
     return linked or _declared(name, variable) or _described(name, variable, added)
 
 
-def _declared(name: Hashable, variable: Variable) -> str | None:
+def _declared(name: Hashable, variable: VariableLike) -> str | None:
     """Return the role that a variable's structure or attributes state outright."""
     if len(set(variable.dims)) < variable.ndim:
         return "matrices"
@@ -123,7 +123,7 @@ def _declared(name: Hashable, variable: Variable) -> str | None:
     return _CONTENT.get(content.lower())
 
 
-def _described(name: Hashable, variable: Variable, added: list[str]) -> str | None:
+def _described(name: Hashable, variable: VariableLike, added: list[str]) -> str | None:
     """Return the role that a variable's names and units suggest."""
     names = description(name, variable)
     if _is_pointing(names, variable):
@@ -155,24 +155,24 @@ def _added_words(name: Hashable, siblings: Collection[str]) -> list[str]:
     return added
 
 
-def _is_integer(variable: Variable) -> bool:
+def _is_integer(variable: VariableLike) -> bool:
     stored = variable.encoding.get("dtype", variable.dtype)
     packed = any(attribute(variable, key) is not None for key in PACKING)
     return np.dtype(stored).kind in "iu" and not packed
 
 
-def is_bare_number(variable: Variable) -> bool:
+def is_bare_number(variable: VariableLike) -> bool:
     """Return whether the units say nothing of a physical quantity."""
     unit = text(variable, "units")
     return units.is_none(unit) or unit.lower() in ("count", "counts", "number", "#", "integer")
 
 
-def may_be_label(name: Hashable, variable: Variable) -> bool:
+def may_be_label(name: Hashable, variable: VariableLike) -> bool:
     """Return whether a variable is named as a code is, if its values are whole."""
     return is_bare_number(variable) and bool(_LABEL.search(description(name, variable)))
 
 
-def _is_flag(name: Hashable, variable: Variable, added: list[str]) -> bool:
+def _is_flag(name: Hashable, variable: VariableLike, added: list[str]) -> bool:
     unit = text(variable, "units")
     stored = variable.encoding.get("dtype")
     if (
@@ -193,14 +193,14 @@ def _is_flag(name: Hashable, variable: Variable, added: list[str]) -> bool:
     )
 
 
-def _is_pointing(names: str, variable: Variable) -> bool:
+def _is_pointing(names: str, variable: VariableLike) -> bool:
     if not text(variable, "units"):
         return bool(re.search(r"azimuth|zenith angle", names))
     named = _POINTING.search(names) and not _NATURAL_ANGLE.search(names)
     return bool(named and full_turn(variable))
 
 
-def _is_uncertainty(names: str, variable: Variable, added: list[str]) -> bool:
+def _is_uncertainty(names: str, variable: VariableLike, added: list[str]) -> bool:
     if _UNCERTAINTY.search(names) or "standard_error_multiplier" in variable.attrs:
         return True
     if _TURBULENCE.search(names):

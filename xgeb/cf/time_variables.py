@@ -7,7 +7,7 @@ import cftime
 import numpy as np
 
 from xgeb.cf import units
-from xgeb.cf.attributes import Variable, description, text, words
+from xgeb.cf.attributes import VariableLike, description, text, words
 
 # UDUNITS has five ways to say "since". An epoch has a date, unlike "0:00 GMT" or "midnight".
 TIME_UNITS = re.compile(
@@ -34,19 +34,19 @@ def has_time_units(units: object) -> bool:
     return isinstance(units, str) and bool(TIME_UNITS.fullmatch(units))
 
 
-def has_epoch(variable: Variable) -> bool:
+def has_epoch(variable: VariableLike) -> bool:
     """Return whether a variable holds datetime64, or counts from a date."""
     return variable.dtype.kind == "M" or has_time_units(text(variable, "units"))
 
 
-def is_time(variable: Variable) -> bool:
+def is_time(variable: VariableLike) -> bool:
     """Return whether a variable gives points in time, by its type or CF's attributes."""
     if has_epoch(variable) or _holds_cftime(variable):
         return True
     return text(variable, "axis").upper() == "T" or text(variable, "standard_name") == "time"
 
 
-def _holds_cftime(variable: Variable) -> bool:
+def _holds_cftime(variable: VariableLike) -> bool:
     objects = isinstance(variable.dtype, np.dtype) and variable.dtype.kind == "O"
     if not objects or not variable.size or variable.chunks:
         return False
@@ -54,7 +54,7 @@ def _holds_cftime(variable: Variable) -> bool:
     return isinstance(first, cftime.datetime)
 
 
-def is_timekeeping(name: Hashable, variable: Variable) -> bool:
+def is_timekeeping(name: Hashable, variable: VariableLike) -> bool:
     """Return whether a variable is a time in any form, a part of one, an offset or a duration."""
     decoded = str(variable.attrs.get("dtype")).startswith("timedelta")
     if variable.dtype.kind == "m" or decoded or is_time(variable):

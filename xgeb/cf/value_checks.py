@@ -7,7 +7,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.cf import angles, roles
-from xgeb.cf.attributes import Variable
+from xgeb.cf.attributes import VariableLike
 
 # These thresholds are empirical: they trade a denoised code or total against a skipped measurement.
 FEWEST_CHANGES = 8  # fewer prove nothing
@@ -22,7 +22,9 @@ LONGEST_CYCLE = 256
 MOST_SERIES = 32
 
 
-def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bool) -> str | None:
+def why_not_measured(
+    name: Hashable, variable: VariableLike, rows: Array, counts: bool
+) -> str | None:
     """Judge some of a variable's series. With `counts`, small whole numbers are expected."""
     if rows.dtype.kind != "f":
         return roles.NOT_NUMBERS
@@ -45,7 +47,7 @@ def why_not_measured(name: Hashable, variable: Variable, rows: Array, counts: bo
     return None
 
 
-def is_plainly_noisy(variable: Variable, rows: Array) -> bool:
+def is_plainly_noisy(variable: VariableLike, rows: Array) -> bool:
     """Return whether most series rise and fall among many values, as no code or total does."""
     if rows.dtype.kind != "f":
         return False

@@ -76,7 +76,7 @@ def _best_spectrum(rest: Samples) -> Array:
     depths = np.where(rest.lengths >= MODELS["red"].shortest, red.depths(rest.lengths), 0)
     if not depths.any():
         return depths
-    _, spectrum = red.level_and_spectrum(Transform(rest.x, rest.lengths, "sym8", depths))
+    _, spectrum = red.sigma_and_spectrum(Transform(rest.x, rest.lengths, "sym8", depths))
     return spectrum
 
 
@@ -84,7 +84,9 @@ def _look_counted(rest: Samples, sigma: Array) -> Array:
     """Return where the samples are small whole numbers whose variance is their mean."""
     values = rest.with_cycles().x * rest.scale[:, None] + rest.offset[:, None]
     values *= valid_mask(rest.lengths, values.shape[1])
-    whole = ((abs(values - np.rint(values)) < counts.SLACK) & (values > -0.5)).all(axis=1)
+    whole = ((abs(values - np.rint(values)) < counts.PACKING_TOLERANCE) & (values > -0.5)).all(
+        axis=1
+    )
     mean = row_sums(values, rest.lengths) / np.maximum(rest.lengths, 1)
     variance = (sigma * rest.scale) ** 2
     return np.asarray(whole & (variance > POISSON[0] * mean) & (variance < POISSON[1] * mean))

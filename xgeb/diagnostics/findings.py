@@ -66,7 +66,7 @@ def describe(
         phrases["spikes"] = f"{spikes:,} {'removed' if despiked else 'kept'}"
     markers = int(fields["markers"].sum())
     if markers:
-        phrases["wild values"] = f"{markers:,} left as they are"
+        phrases["outliers"] = f"{markers:,} left as they are"
     return phrases
 
 

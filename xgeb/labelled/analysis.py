@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xgeb.cf.attributes import Variable, text
+from xgeb.cf.attributes import VariableLike, text
 from xgeb.diagnostics.advice import Advice
 from xgeb.labelled import duck_arrays
 from xgeb.labelled.variable import (
@@ -25,6 +25,7 @@ _LONG_NAMES = {
     "local_sigma": "standard deviation of the noise at each sample",
     "status": "what became of the series",
     "sigma": "standard deviation of the noise",
+    "floor_share": "share of the finest wavelet level that is white noise",
     "phi": "lag-1 autocorrelation of the fitted noise",
     "risk": "Stein's estimate of the mean squared error",
     "residual_autocorrelation": "lag-1 autocorrelation of the residual",
@@ -32,7 +33,7 @@ _LONG_NAMES = {
     "rounding_step": "step that the data are rounded to",
     "correlation": "lag-1 autocorrelation of all that looks like noise",
     "spikes": "number of spikes",
-    "markers": "number of wild values that were left as they are",
+    "markers": "number of outliers that were left as they are",
     "advice": "option that would clearly serve better",
     "cycle_period": "period of the cycle",
     "cycle_amplitude": "amplitude of the cycle",
@@ -45,10 +46,19 @@ _TYPES: dict[str, Any] = dict.fromkeys(_FLAGS, np.int8) | {
     "spikes": int,
     "markers": int,
 }
-_UNITLESS = ("phi", "kappa", "residual_autocorrelation", "correlation", "spikes", "markers")
+_UNITLESS = (
+    "phi",
+    "floor_share",
+    "kappa",
+    "residual_autocorrelation",
+    "correlation",
+    "spikes",
+    "markers",
+)
 # If the data use one of these names, the result's gets a prefix. Any other is refused.
 _GIVE_WAY = {
     "local_sigma",
+    "floor_share",
     "spike",
     "spikes",
     "rounding_step",
@@ -135,7 +145,7 @@ def _by_level(data: Any, axis: int, shape: tuple[int, ...]) -> Any:
     return np.stack([moved[..., w * depth : (w + 1) * depth] for w in range(wavelets)], axis=-2)
 
 
-def attributes(field: str, source: Variable) -> dict[str, Any]:
+def attributes(field: str, source: VariableLike) -> dict[str, Any]:
     """Return the CF attributes of one of the fields."""
     attrs: dict[str, Any] = {"long_name": _LONG_NAMES[field]}
     units = text(source, "units")

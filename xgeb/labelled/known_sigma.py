@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xgeb.cf import units
-from xgeb.cf.attributes import Variable, text
+from xgeb.cf.attributes import VariableLike, text
 from xgeb.labelled import duck_arrays
 from xgeb.settings import Settings
 
@@ -65,7 +65,7 @@ def plain_sigma(sigma: Any) -> Any:
     return duck_arrays.plain_array(sigma)
 
 
-def conversion(sigma: Variable, data: Variable) -> float:
+def conversion(sigma: VariableLike, data: VariableLike) -> float:
     """Return the factor from sigma's units to those of the data; 1 if either states none."""
     own = text(sigma, "units")
     wanted = text(data, "units")

@@ -250,7 +250,7 @@ def by_clock(layout: Layout, settings: Settings) -> Layout:
     return timed if (known[1:] >= known[:-1]).all() else layout
 
 
-def timelines(layout: Layout, settings: Settings) -> tuple[SamplingTimes, ...] | None:
+def sampling_times(layout: Layout, settings: Settings) -> tuple[SamplingTimes, ...] | None:
     """Return the sampling times of each of the layout's series, if the settings use them."""
     if settings.method.random_design:
         positions = layout.positions()

@@ -10,7 +10,7 @@ import xarray as xr
 from xgeb import chunked, memory
 from xgeb.arrays import Array, float_type
 from xgeb.cf import decoding
-from xgeb.cf.attributes import ROLES, Variable, text
+from xgeb.cf.attributes import ROLES, VariableLike, text
 from xgeb.cf.decoding import stored_attributes
 from xgeb.cf.missing import MARKERS, declared_markers, fill_value, marker_names
 from xgeb.cf.packing import RANGES, describes_rounding
@@ -18,7 +18,7 @@ from xgeb.diagnostics import findings
 from xgeb.grids.tiling import WindowGrid
 from xgeb.labelled import dimension, sampling
 from xgeb.labelled.known_sigma import noise_level
-from xgeb.labelled.layout import Layout, by_clock, interval_units, timelines
+from xgeb.labelled.layout import Layout, by_clock, interval_units, sampling_times
 from xgeb.labelled.layout import find as find_layout
 from xgeb.options import Options, Sigma
 from xgeb.series import footprint
@@ -55,7 +55,7 @@ class CheckedVariable:
     def axis(self) -> int:
         return self.variable.dims.index(self.dim)
 
-    def mosaic(self, shape: tuple[int, ...]) -> WindowGrid | None:
+    def windows(self, shape: tuple[int, ...]) -> WindowGrid | None:
         """Return the windows of values of this shape, or None if each series stands alone."""
         across = tuple(self.variable.dims.index(name) for name in self.job.settings.across)
         across = tuple(axis for axis in across if shape[axis] > 1)
@@ -70,7 +70,7 @@ class CheckedVariable:
         job = self.job
         axis = self.axis
         mask = decoding.masker(variable)
-        mosaic = self.mosaic(variable.shape)
+        windows = self.windows(variable.shape)
         if variable.chunks is None and self._needs_dask():
             chunks = dict.fromkeys(variable.dims, "auto") | {self.dim: -1}
             variable = variable.chunk(chunks, name=False)  # type: ignore[arg-type]
@@ -81,18 +81,18 @@ class CheckedVariable:
                     mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype))
                 )
             sigma = None if self.sigma is None else self.sigma.data
-            if mosaic is None:
+            if windows is None:
                 packed: Any = chunked.map_series(data, sigma, job, axis)
             else:
-                packed = chunked.map_grid(data, sigma, mosaic)
+                packed = chunked.map_grid(data, sigma, windows)
         else:
             data = variable[...].values  # through a view, so that a file's values are not cached
             sigma = None if self.sigma is None else self.sigma.values
             data = data if mask is None else mask(data)
-            if mosaic is None:
+            if windows is None:
                 packed = chunked.compute_series(data, sigma, job, axis)
             else:
-                packed = chunked.compute_grid(data, sigma, mosaic)
+                packed = chunked.compute_grid(data, sigma, windows)
         if len(job.fields) == 1:
             return {job.fields[0]: packed}
         return job.split(packed, axis)
@@ -149,7 +149,7 @@ def prepare(
         settings = dataclasses.replace(settings, period=sampling.period(array, layout))
     settings = narrow_across(settings, array, layout)
     layout = by_clock(layout, settings)
-    times = timelines(layout, settings)
+    times = sampling_times(layout, settings)
     job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, times)
     footprint.check_length(job)
     settings.check_levels(job.longest)
@@ -200,7 +200,7 @@ def result_attributes(source: dict[Any, Any], record: str) -> dict[Hashable, Any
     return attrs
 
 
-def result_encoding(source: Variable, dtype: np.dtype[Any], bounds: Any) -> dict[Hashable, Any]:
+def result_encoding(source: VariableLike, dtype: np.dtype[Any], bounds: Any) -> dict[Hashable, Any]:
     encoding: dict[Hashable, Any] = {
         k: v for k, v in source.encoding.items() if k in _KEPT_ENCODING
     }

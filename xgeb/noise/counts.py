@@ -19,7 +19,7 @@ RADIUS = 5  # samples; over three standard deviations
 _GAUSSIAN = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / SMOOTHING) ** 2)
 TAPS = tuple((_GAUSSIAN / _GAUSSIAN.sum()).tolist())
 SMALLEST_VARIANCE = 0.004  # where nothing was counted; a variance of 0 could not be divided by
-SLACK = 0.05  # packing may move a whole number this far
+PACKING_TOLERANCE = 0.05  # packing may move a whole number this far
 
 
 def fit(inputs: NoiseInputs) -> Noise:
@@ -58,8 +58,8 @@ def check(values: Array) -> None:
     with np.errstate(invalid="ignore"):  # an infinite value is a gap too
         if values.min(initial=0) >= 0 and (values == np.rint(values)).all():
             return
-        negative = values[(values < -SLACK) & (values > -np.inf)]
-        fractional = values[abs(values - np.rint(values)) > SLACK]
+        negative = values[(values < -PACKING_TOLERANCE) & (values > -np.inf)]
+        fractional = values[abs(values - np.rint(values)) > PACKING_TOLERANCE]
     if negative.size:
         raise ValueError(
             f"noise='counts' is for counts, and {negative[0]:g} is negative. "

@@ -51,7 +51,7 @@ class Noise:
         sigma = np.where(usable, np.minimum(self.sigma, 1 / least), 0)
         return dataclasses.replace(self, sigma=sigma, varies=self.varies & usable)
 
-    def of_one_level(self) -> "Noise":
+    def homoscedastic(self) -> "Noise":
         """Return the noise of the series that have no profile, and none for the others."""
         sigma = np.where(self.varies, 0, self.sigma)
         return Noise(sigma, np.zeros(sigma.size, bool), None, self.spectrum)

@@ -62,7 +62,7 @@ def survey(x: Array, lengths: Array, repeats: Array, closely: bool) -> Rounding:
     return Rounding(held, noisy, step, coarse)
 
 
-def bias_and_doubt(residual: Array, step: Array, sigma: Array) -> tuple[Array, Array]:
+def bias_and_variance(residual: Array, step: Array, sigma: Array) -> tuple[Array, Array]:
     """Return the mean quantisation error at each sample, and the variance that it leaves open.
 
     `residual` is each sample less the signal, and `sigma` is of noise and quantisation together.

@@ -21,7 +21,7 @@ def fit(inputs: NoiseInputs) -> Noise:
     """Return each series' sigma and spectrum and, where it changes, the variance of each sample."""
     samples = inputs.samples
     swt = inputs.fine_levels(depths(samples.lengths))
-    sigma, spectrum = level_and_spectrum(swt)
+    sigma, spectrum = sigma_and_spectrum(swt)
     if samples.known is not None:
         noise = samples.known
     else:
@@ -30,7 +30,7 @@ def fit(inputs: NoiseInputs) -> Noise:
         noise = _fit_profile(samples, sigma, spectrum)
     if noise.profile is not None:  # fit again, to coefficients that now have one variance
         swt.equalise(noise.profile, noise.varies)
-        refitted_sigma, spectrum = level_and_spectrum(swt)
+        refitted_sigma, spectrum = sigma_and_spectrum(swt)
         sigma = np.where(noise.varies, refitted_sigma, sigma)
     if samples.known is not None:
         sigma = samples.known.sigma
@@ -44,7 +44,7 @@ def depths(lengths: Array) -> Array:
     return np.clip(with_enough, spectra.FITTED, spectra.DEEPEST).astype(np.int64)
 
 
-def level_and_spectrum(swt: Transform) -> tuple[Array, Array]:
+def sigma_and_spectrum(swt: Transform) -> tuple[Array, Array]:
     """Return the standard deviation of each series' noise, and the index of its spectrum."""
     first = swt.spans["first"]
     last = swt.spans["last"]

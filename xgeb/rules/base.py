@@ -36,7 +36,10 @@ SPAN = np.dtype(
         ("sigma", np.float64),  # of the noise; a block with zero here is skipped
         ("kappa", np.float64),  # set by the rule: the share of signal, (6.23)
         ("branch", np.int64),  # set by the rule: a `Branch`
-        ("taken", np.float64),  # set by the rule: the residual's degrees of freedom, sum(1 - t')
+        (
+            "residual_dof",
+            np.float64,
+        ),  # set by the rule: the residual's degrees of freedom, sum(1 - t')
     ],
     align=True,
 )

@@ -39,7 +39,7 @@ def record_dof(span: Any, slopes: Array, at: int) -> None:
         for i in range(start, minimum(start + SUM_LENGTH, last), VECTOR):
             subtotal += load_upto(slopes, i, last, 0)
         total += reduce_add(subtotal)
-    span.taken = (last - first - total) / span.spacing
+    span.residual_dof = (last - first - total) / span.spacing
 
 
 @helper

@@ -80,7 +80,7 @@ def _threshold_or_bin(
                 if largest > threshold * span.sigma or slopes_are_kept:
                     threshold_block(span, values, slopes, threshold)
                 else:  # everything is removed, so each value is its own residual already
-                    span.taken = independent
+                    span.residual_dof = independent
                 continue
         span.branch = Branch.GEB.value
         histogram = histograms.of_block(counts, binned)

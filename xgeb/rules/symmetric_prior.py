@@ -183,4 +183,4 @@ def _apply(values: Array, slopes: Array, spans: Array, ramps: Array, magnitudes:
             store_upto(values, start + i, stop, where(negative, -residual, residual))
             store_upto(slopes, first + i, first + n, 1 - slope)
         record_dof(span, slopes, first)
-        span.taken -= PRIOR_DOF
+        span.residual_dof -= PRIOR_DOF

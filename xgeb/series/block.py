@@ -41,7 +41,7 @@ def denoise_block(block: Array, sigma: Array | None = None, *, job: AxisJob, axi
         for series in cut(0, columns.shape[1], tile_rows(length, job.settings)):
             raw = _as_rows(columns[segment, series])
             known = _sigma_of(sigma, segment, series)
-            fields = denoise_tile(raw, known, job.timeline(k), job)
+            fields = denoise_tile(raw, known, job.sampling_of(k), job)
             _store(fields, targets, job, k, series)
             del raw, fields  # so that the next tile gets their memory
     if job.unassigned is not None:

@@ -53,7 +53,7 @@ class AxisJob:
     # The samples of each series on the axis, in order. A ragged array has several.
     segments: tuple[Selection, ...] = (slice(None),)
     unassigned: Array | None = None  # samples of a ragged array that belong to no series
-    timelines: tuple[SamplingTimes, ...] | None = None  # of each segment; None for even steps of 1
+    sampling_times: tuple[SamplingTimes, ...] | None = None  # by segment; None for steps of 1
     fields: tuple[str, ...] = ("denoised",)
 
     @functools.cached_property
@@ -73,17 +73,17 @@ class AxisJob:
         counts_spikes = "spikes" in self.fields and not self.settings.despike
         return counts_spikes or "advice" in self.fields or "correlation" in self.fields
 
-    def timeline(self, segment: int) -> SamplingTimes:
-        return SamplingTimes() if self.timelines is None else self.timelines[segment]
+    def sampling_of(self, segment: int) -> SamplingTimes:
+        return SamplingTimes() if self.sampling_times is None else self.sampling_times[segment]
 
     def head(self, steps: int) -> "AxisJob":
         """Return the job for the first places of the axis. It must have one series."""
         order = np.arange(self.length)[self.segments[0]]
-        timeline = self.timeline(0)
-        times = np.arange(order.size, dtype=float) if timeline.times is None else timeline.times
-        shorter = SamplingTimes(times[order < steps], timeline.step)
+        sampling = self.sampling_of(0)
+        times = np.arange(order.size, dtype=float) if sampling.times is None else sampling.times
+        shorter = SamplingTimes(times[order < steps], sampling.step)
         segments = (order[order < steps],)
-        return dataclasses.replace(self, length=steps, segments=segments, timelines=(shorter,))
+        return dataclasses.replace(self, length=steps, segments=segments, sampling_times=(shorter,))
 
     def split(self, packed: Any, axis: int) -> dict[str, Any]:
         """Return each field of an array in which they lie end to end along `axis`."""

@@ -99,9 +99,9 @@ def remove_noise(
     if not noise.sigma.any():
         return Estimate.unchanged(samples.x, noise, extras, len(settings.wavelets))
     if not noise.varies.any():
-        noise = noise.of_one_level()
+        noise = noise.homoscedastic()
     elif not noise.varies.all():  # series of one noise level take a faster way
-        estimate = remove_noise(samples, noise.of_one_level(), settings, extras, ready)
+        estimate = remove_noise(samples, noise.homoscedastic(), settings, extras, ready)
         rows = np.flatnonzero(noise.varies)
         part = remove_noise(take_rows(samples, rows), take_rows(noise, rows), settings, extras)
         put_rows(estimate, rows, part)
@@ -135,13 +135,13 @@ def _correct_rounding(
     part = take_rows(samples, rows)
     own_noise = take_rows(noise, rows)
     step = part.rounding.step
-    bias, doubt = quantisation.bias_and_doubt(estimate.residual[rows], step, own_noise.sigma)
+    bias, variance = quantisation.bias_and_variance(estimate.residual[rows], step, own_noise.sigma)
     part.x -= bias
     part.rounding.coarse[:] = False  # once is enough
     again = remove_noise(part, own_noise, settings, extras)
     again.replace_residual(again.residual + bias)
     if again.variance is not None:
-        again.variance += doubt
+        again.variance += variance
     put_rows(estimate, rows, again)
 
 

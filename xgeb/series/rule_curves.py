@@ -31,7 +31,7 @@ def learned_curves(series: Array, sigma: Array | None, job: AxisJob) -> Curves:
     if sigma is not None:
         sigma = sigma[None, order] if sigma.size > 1 else sigma[None]
     plain = dataclasses.replace(job, fields=("denoised",))
-    denoise_tile(raw, sigma, job.timeline(0), plain, watch)
+    denoise_tile(raw, sigma, job.sampling_of(0), plain, watch)
     return {wavelet: curves[wavelet] for wavelet in job.settings.wavelets if curves.get(wavelet)}
 
 

@@ -74,7 +74,7 @@ def _of_coefficients(transform: Transform) -> Array:
 def _least_slope(spans: Array) -> Array:
     """Return the variance of the signal that each level may hold without showing it."""
     n = sizes(spans)
-    mean_slope = np.where(spans["sigma"] > 0, np.clip(1 - spans["taken"] / n, 0, 1), 0)
+    mean_slope = np.where(spans["sigma"] > 0, np.clip(1 - spans["residual_dof"] / n, 0, 1), 0)
     inherited = np.zeros(spans.shape)
     for j in reversed(range(spans.shape[1] - 1)):
         inherited[:, j] = INHERITED * np.maximum(mean_slope[:, j + 1], inherited[:, j + 1])

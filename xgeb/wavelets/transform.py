@@ -124,14 +124,14 @@ class Transform:
         spans = self.spans
         if self.variances is not None:
             spans = spans.copy()
-            _weigh_taken(self.blocks.slopes, self.variances, spans.ravel())
-        by_level = spans["taken"] * spans["sigma"] ** 2
+            _weigh_residual_dof(self.blocks.slopes, self.variances, spans.ravel())
+        by_level = spans["residual_dof"] * spans["sigma"] ** 2
         return np.asarray(sum(by_level.T))  # in order, whatever the tile's depth
 
 
 @kernel
-def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
-    """Weight each coefficient's part in `taken` by its variance."""
+def _weigh_residual_dof(slopes: Array, variances: Array, spans: Array) -> None:
+    """Weight each coefficient's part in `residual_dof` by its variance."""
     for span in spans:
         if span.sigma > 0:
             slope = slopes[span.first : span.last]
@@ -141,8 +141,10 @@ def _weigh_taken(slopes: Array, variances: Array, spans: Array) -> None:
                 weighted += (1.0 - slope[i]) * variance[i]
                 plain += 1.0 - slope[i]
                 collected += variance[i]
-            fitted = plain / span.spacing - span.taken  # what the rule counted beyond its slopes
-            span.taken = weighted / span.spacing - fitted * collected / slope.size
+            fitted = (
+                plain / span.spacing - span.residual_dof
+            )  # what the rule counted beyond its slopes
+            span.residual_dof = weighted / span.spacing - fitted * collected / slope.size
 
 
 @kernel

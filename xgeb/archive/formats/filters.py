@@ -23,7 +23,7 @@ DECODED = {DEFLATE, SHUFFLE}  # chunks with any other filter are read by the Net
 
 
 @dataclasses.dataclass(frozen=True)
-class Pipeline:
+class FilterPipeline:
     """HDF5's filter pipeline: how the chunks of one variable are stored."""
 
     dtype: np.dtype[Any]

@@ -17,7 +17,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xgeb.archive.formats import deflate, filters, netcdf_errors
 from xgeb.archive.formats.data_model import Key, chunk_counts, chunk_parts, chunks_over
-from xgeb.archive.formats.filters import Pipeline
+from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.arrays import Array, Region, extent, overlap
 
 # The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
@@ -34,11 +34,11 @@ def _dataset(file: Any, key: Key) -> Any:
     return file[renamed if renamed in file else posixpath.join(path, name)]
 
 
-def _pipeline(dataset: Any) -> Pipeline:
+def _pipeline(dataset: Any) -> FilterPipeline:
     properties = dataset.id.get_create_plist()
     found = map(properties.get_filter, range(properties.get_nfilters()))
     steps = tuple((number, parameters) for number, _, parameters, _ in found)
-    return Pipeline(dataset.dtype, dataset.chunks, steps, dataset.fillvalue)
+    return FilterPipeline(dataset.dtype, dataset.chunks, steps, dataset.fillvalue)
 
 
 def _corner(chunk: Region) -> tuple[int, ...]:
@@ -123,7 +123,7 @@ def _is_readable(dataset: Any, region: Region) -> bool:
     return is_plain and all(p.stop <= n for p, n in zip(region, dataset.shape, strict=True))
 
 
-def encoded(pipeline: Pipeline, region: Region, values: Array) -> Iterator[Any]:
+def encoded(pipeline: FilterPipeline, region: Region, values: Array) -> Iterator[Any]:
     """Yield the stored bytes of each chunk of a region that is made of whole chunks."""
     for chunk in chunks_over(region, pipeline.chunks):
         in_region, _ = overlap(region, chunk)

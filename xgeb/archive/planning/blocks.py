@@ -98,7 +98,7 @@ class Schedule:
 
 def schedule(source: Source, checked: CheckedVariable, budget: Budget) -> Schedule:
     """Return the schedule for as many workers as fit; refuse a variable that does not."""
-    windows = checked.mosaic(source.shape)
+    windows = checked.windows(source.shape)
     for workers in range(budget.workers, 0, -1):
         share = budget.share(workers)
         if windows is None:

@@ -115,7 +115,7 @@ def _one_marker(markers: list[list[Any]], dtype: np.dtype[Any], attrs: dict[str,
     shared = [marker for marker in markers[0] if all(marker in own for own in markers)]
     if shared or dtype.kind == "f":
         return dtype.type(shared[0] if shared else np.nan)
-    meant = packing.meant_type(attrs, dtype)
+    meant = packing.effective_dtype(attrs, dtype)
     return meant.type(missing.default_fill(meant)).astype(dtype)
 
 
@@ -125,7 +125,7 @@ def _meaning(variable: Variable) -> tuple[Any, ...]:
     dtype = variable.dtype
     scale = packing.scale_and_offset(attrs)
     valid = packing.valid_range(attrs, dtype)
-    meant = packing.meant_type(attrs, dtype)
+    meant = packing.effective_dtype(attrs, dtype)
     return dtype.kind, scale, valid, None if meant == dtype else meant
 
 

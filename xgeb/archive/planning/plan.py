@@ -54,7 +54,7 @@ class VariablePlan:
     @functools.cached_property
     def windows(self) -> WindowGrid | None:
         """The windows of `across`; None if each series is denoised by itself."""
-        return self.checked.mosaic(self.source.shape)
+        return self.checked.windows(self.source.shape)
 
     @property
     def scratch_bytes(self) -> int:

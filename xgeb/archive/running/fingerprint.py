@@ -11,8 +11,7 @@ from typing import Any
 import dask.base
 import xarray as xr
 
-from xgeb.compiled.jit import PACKAGE
-
+PACKAGE = Path(__file__).parents[2]
 InputDigests = list[tuple[str, str]]  # each input's name, and a digest of its sizes and times
 
 

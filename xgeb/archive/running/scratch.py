@@ -12,7 +12,7 @@ import numpy as np
 
 from xgeb.archive.formats import hdf5
 from xgeb.archive.formats.data_model import Key
-from xgeb.archive.formats.filters import Pipeline
+from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.archive.planning.blocks import Tiling
 from xgeb.archive.running import checksummed
 from xgeb.arrays import Array, Region, contiguous, extent, overlap
@@ -89,7 +89,7 @@ class EncodedChunks:
     """
 
     path: Path
-    pipeline: Pipeline
+    pipeline: FilterPipeline
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         chunks = hdf5.encoded(self.pipeline, region, values)
