@@ -227,6 +227,7 @@ def test_a_standard_error_is_replaced_but_never_a_users_variable():
         xgeb.denoise_files("own.nc", "3.nc", stderr=True)
 
 
+@pytest.mark.slow
 def test_every_real_file(real_data):
     files = sorted([*real_data.glob("*.nc"), *real_data.glob("*.cdf")])
     assert files

@@ -47,6 +47,7 @@ def test_netcdf_is_stored_as_asked(years, flags, chunks, encoding):
 
 
 @pytest.mark.parametrize(("version", "zlib"), [(2, "zlib"), (3, "gzip")])
+@pytest.mark.slow
 def test_zarr_is_stored_as_asked(years, version, zlib):
     given = xr.load_dataset("year0.nc").drop_encoding()
     given.to_zarr("in.zarr", zarr_format=version, consolidated=False)
