@@ -42,9 +42,9 @@ class Settings:
         return self.method.uses_times or self.cycles
 
     @property
-    def wiener_pass(self) -> bool:
-        """Whether series with a varying noise level get a second pass."""
-        return self.method.wiener_pass and MODELS[self.noise].wiener_pass
+    def weights_samples(self) -> bool:
+        """Whether each sample counts by its precision, where the noise level varies."""
+        return self.method.weights_samples and MODELS[self.noise].weights_samples
 
     @property
     def longest_wavelet(self) -> str:

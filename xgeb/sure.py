@@ -60,20 +60,16 @@ def _descend(gram: Array, penalty: Array, alike: Array, sweeps: int, weights: Ar
                         w[b] -= move
 
 
-def blend(residuals: tuple[Array, ...], divergence: Array, lengths: Array, sigma: Array) -> Array:
-    """Replace the first of some tiles of residuals by their best blend, and return the weights.
-
-    The blend is 0 past each series' end, and for a series without noise.
-    """
+def best_weights(
+    residuals: tuple[Array, ...], divergence: Array, lengths: Array, sigma: Array
+) -> Array:
+    """Return the weights, [series, estimate], of the best blend of some tiles of residuals."""
     count = len(residuals)
-    lengths = np.where(sigma > 0, lengths, 0)
     gram = np.zeros((lengths.size, count, count))
     _gram(residuals, lengths, sigma, gram)
     # The degrees of freedom are the length less this, and the length is the same for all.
     penalty = -divergence / np.where(sigma > 0, sigma, 1)[:, None] ** 2
-    weights = simplex_weights(gram, penalty, SWEEPS if count > 2 else 1, ALIKE * lengths)
-    _mix(residuals, lengths, weights)
-    return weights
+    return simplex_weights(gram, penalty, SWEEPS if count > 2 else 1, ALIKE * lengths)
 
 
 @kernel
@@ -105,7 +101,8 @@ def _product(first: Array, second: Array, base: Array, n: int, sigma: float) -> 
 
 
 @kernel
-def _mix(residuals: tuple[Array, ...], lengths: Array, weights: Array) -> None:
+def mix(residuals: tuple[Array, ...], lengths: Array, weights: Array) -> None:
+    """Replace the first tile by the blend, which is 0 past each length."""
     width = residuals[0].shape[1]
     for r in range(lengths.size):
         n = lengths[r]

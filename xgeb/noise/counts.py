@@ -81,4 +81,4 @@ def keep_total(estimate: Array, total: Array) -> None:
     estimate *= factor[:, None].astype(estimate.dtype)
 
 
-MODEL = Model(fit, shortest=16)
+MODEL = Model(fit, shortest=16, weights_samples=False)

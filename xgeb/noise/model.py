@@ -36,11 +36,13 @@ class Noise:
         return cls(np.zeros(series), np.zeros(series, bool), None, spectrum)
 
     @classmethod
-    def from_variances(cls, variances: Array, lengths: Array, scale: Array) -> "Noise":
+    def from_variances(
+        cls, variances: Array, lengths: Array, scale: Array, floor: float = FLOOR
+    ) -> "Noise":
         """Take over `variances`, which are in units of scale^2 and 0 past each series' end."""
         mean = row_sums(variances, lengths) / np.maximum(lengths, 1)
         variances *= (1 / np.where(mean > 0, mean, 1))[:, None].astype(variances.dtype)
-        np.maximum(variances, FLOOR, out=variances)
+        np.maximum(variances, floor, out=variances)
         return cls(scale * np.sqrt(mean), mean > 0, variances)
 
     def only(self, usable: Array, dtype: np.dtype[Any]) -> "Noise":
@@ -145,4 +147,5 @@ class Model:
     margins: tuple[float, float] = (1.0, 1.0)
     correlated: bool = False  # whether its noise has a `spectrum`
     rounded: bool = False  # whether it allows for rounding
-    wiener_pass: bool = False  # whether the default rule may take a second pass
+    # Not where the variance follows the samples themselves: weights would then favour low ones.
+    weights_samples: bool = True

@@ -29,7 +29,7 @@ def fit(inputs: NoiseInputs) -> Noise:
         sigma = np.where(samples.rounding.noisy & ~samples.rounding.held, sigma, 0)
         noise = _fit_profile(samples, sigma, spectrum)
     if noise.profile is not None:  # fit again, to coefficients that now have one variance
-        swt.equalise(noise.profile, noise.varies)
+        swt.equalise(np.maximum(noise.profile, 1e-30, dtype=samples.x.dtype), noise.varies)
         refitted_sigma, spectrum = sigma_and_spectrum(swt)
         sigma = np.where(noise.varies, refitted_sigma, sigma)
     if samples.known is not None:

@@ -111,7 +111,7 @@ def _discount_rough_signal(
 
 
 WHITE = Model(fit_white, shortest=16)
-AUTO = Model(fit_auto, shortest=16, margins=(1.02, 1.05), rounded=True, wiener_pass=True)
+AUTO = Model(fit_auto, shortest=16, margins=(1.02, 1.05), rounded=True)
 VARYING = dataclasses.replace(
     AUTO, fit=functools.partial(fit_auto, surely_varies=True), shortest=64
 )

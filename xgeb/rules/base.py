@@ -70,8 +70,8 @@ class Method(abc.ABC):
     cycles: ClassVar[bool] = False
     # Whether it uses the times of uneven samples, and not only their order.
     uses_times: ClassVar[bool] = False
-    # Whether it takes a second pass where the noise level varies.
-    wiener_pass: ClassVar[bool] = False
+    # Whether it weights samples by their precision, and keeps results within the samples' range.
+    weights_samples: ClassVar[bool] = False
     # Whether sigma is the plain MAD of (4.3), or a more efficient refinement of it.
     plain_mad: ClassVar[bool] = True
     # The most float64 scratch that the rule needs for each value of a block.

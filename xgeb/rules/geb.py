@@ -31,7 +31,7 @@ class Geb(Method):
     noise: ClassVar[str] = "auto"
     cycles: ClassVar[bool] = True
     uses_times: ClassVar[bool] = True
-    wiener_pass: ClassVar[bool] = True
+    weights_samples: ClassVar[bool] = True
     plain_mad: ClassVar[bool] = False
 
     @property

@@ -6,7 +6,6 @@ from xgeb.noise import MODELS
 from xgeb.noise.model import Noise, Samples
 from xgeb.series import stderr
 from xgeb.series.estimate import Estimate, Extras, sure_blend
-from xgeb.series.wiener import wiener_pass
 from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
 
@@ -28,10 +27,8 @@ def wavelet_shrinkage(
         standardise(coefficients, samples, noise, settings, extras)
         settings.method.shrink(coefficients.blocks)  # one GEB rule for each level
         estimates.append(inverse_dwt(coefficients, samples, noise, settings, extras))
-    estimate, weights = sure_blend(estimates, samples.lengths)
+    estimate, _ = sure_blend(estimates, samples.lengths)
     estimate.gather_levels(estimates)
-    if noise.profile is not None and settings.wiener_pass:
-        estimate.replace_residual(wiener_pass(samples, noise, estimate.residual, weights, settings))
     return estimate
 
 
@@ -58,7 +55,7 @@ def standardise(
     spans = coefficients.spans
     sigma = noise.by_level(coefficients.wavelet, spans.shape[-1])[:, :-1]
     has_coefficients = spans["last"] > spans["first"]
-    spans["sigma"] = np.where(has_coefficients, _margin(samples, noise, settings) * sigma, 0)
+    spans["sigma"] = np.where(has_coefficients, margin(samples, noise, settings) * sigma, 0)
     if extras.variance or noise.profile is not None:
         coefficients.keep_slopes()
     if noise.profile is not None:
@@ -71,7 +68,7 @@ def inverse_dwt(
     coefficients: Transform, samples: Samples, noise: Noise, settings: Settings, extras: Extras
 ) -> Estimate:
     """Return the estimate. The rule has left x - t(x), so the inverse DWT gives the residual."""
-    divergence = coefficients.divergence() / _margin(samples, noise, settings) ** 2
+    divergence = coefficients.divergence() / margin(samples, noise, settings) ** 2
     variance = stderr.posterior_variance(coefficients, samples, noise) if extras.variance else None
     estimate = Estimate.of(coefficients.inverse(), divergence, noise, extras)
     estimate.variance = variance
@@ -79,7 +76,7 @@ def inverse_dwt(
     return estimate
 
 
-def _margin(samples: Samples, noise: Noise, settings: Settings) -> float:
+def margin(samples: Samples, noise: Noise, settings: Settings) -> float:
     """Return the factor by which the rules are told more noise than was fitted."""
     if samples.known is not None:
         return 1.0

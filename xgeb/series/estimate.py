@@ -29,8 +29,11 @@ class Estimate:
     """A denoised tile, as the residual: the samples less the signal, and 0 past a series' end."""
 
     residual: Array
-    divergence: Array  # the covariance of the noise with the residual, summed along the series
+    # The covariance of the noise with the residual, summed along the series. Where samples are
+    # weighted, each term is too, by sigma^2 over the sample's own variance.
+    divergence: Array
     noise: Noise
+    mean_variance: Array  # of the error, where samples are weighted; else NaN
     variance: Array | None = None  # of the error at each sample, over sigma^2
     kappa: Array | None = None  # [series, wavelet, level]
     branch: Array | None = None
@@ -41,7 +44,10 @@ class Estimate:
     ) -> "Estimate":
         """Return an estimate that has room for the extras."""
         profile = noise.relative_variance(residual) if extras.profile else None
-        estimate = cls(residual, divergence, dataclasses.replace(noise, profile=profile))
+        unweighted = np.full(len(residual), np.nan)
+        estimate = cls(
+            residual, divergence, dataclasses.replace(noise, profile=profile), unweighted
+        )
         if extras.variance:
             estimate.variance = np.zeros(residual.shape)
         if extras.levels is not None:
@@ -75,16 +81,28 @@ class Estimate:
         self.residual = residual
 
 
-def sure_blend(estimates: Sequence[Estimate], lengths: Array) -> tuple[Estimate, Array]:
+def sure_blend(
+    estimates: Sequence[Estimate], lengths: Array, noise: Noise | None = None
+) -> tuple[Estimate, Array]:
     """Return the blend of least estimated risk, and its weights, [series, estimate].
 
-    The blend takes over the first estimate's residual, and its record of the levels.
+    The blend takes over the first estimate's residual, and its record of the levels. Estimates
+    from weighted samples need the `noise` that gave the weights.
     """
     first = estimates[0]
     residuals = tuple(estimate.residual for estimate in estimates)
     divergence = np.stack([estimate.divergence for estimate in estimates], axis=1)
-    weights = sure.blend(residuals, divergence, lengths, first.noise.sigma)
+    sigma = first.noise.sigma
+    lengths = np.where(sigma > 0, lengths, 0)
+    weights = sure.best_weights(residuals, divergence, lengths, sigma)
+    rows = np.flatnonzero(~np.isnan(first.mean_variance))
+    if rows.size and noise is not None:
+        local = np.sqrt(noise.relative_variance(first.residual)[rows], dtype=float)
+        weighted = tuple(residual[rows] / local for residual in residuals)
+        weights[rows] = sure.best_weights(weighted, divergence[rows], lengths[rows], sigma[rows])
+    sure.mix(residuals, lengths, weights)
     blend = dataclasses.replace(first, divergence=(weights * divergence).sum(axis=1))
+    blend.mean_variance = np.vecdot(weights, np.stack([e.mean_variance for e in estimates], axis=1))
     variances = [estimate.variance for estimate in estimates if estimate.variance is not None]
     if variances:
         blend.variance = np.einsum("se,esi->si", weights, variances)

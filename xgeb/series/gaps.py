@@ -23,7 +23,10 @@ class Smoother:
     @classmethod
     def of(cls, samples: Samples, noise: Noise, with_variance: bool) -> "Smoother":
         breaks = np.zeros(samples.x.shape, bool)
-        if samples.times is not None:
+        if samples.times is None:
+            steps = np.arange(samples.x.shape[1], dtype=float)
+            samples = dataclasses.replace(samples, times=np.tile(steps, (len(breaks), 1)))
+        else:
             _find_breaks(samples.times, samples.lengths, breaks)
         return cls(kalman.smooth(samples, noise, breaks, with_variance), breaks)
 

@@ -13,7 +13,7 @@ from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
 from xgeb.compiled.rows import row_sums
 from xgeb.noise.model import Noise, Samples
-from xgeb.series.estimate import Estimate
+from xgeb.series.estimate import Estimate, Extras
 
 # The candidate models. Their bandwidths rise geometrically, from under a step to the whole series.
 SPLINES = 10
@@ -76,7 +76,9 @@ def smooth(samples: Samples, noise: Noise, breaks: Array, errors: bool) -> Estim
     variance = leverage
     variance *= relative_variance * inflation[:, None]
     divergence = noise.sigma**2 * (samples.lengths - row_sums(variance, samples.lengths))
-    return Estimate(residual, divergence, noise, variance if errors else None)
+    estimate = Estimate.of(residual, divergence, noise, Extras())
+    estimate.variance = variance if errors else None
+    return estimate
 
 
 @kernel

@@ -12,11 +12,12 @@ from xgeb.noise import MODELS, quantisation, spikes
 from xgeb.noise.model import Noise, NoiseInputs, Samples
 from xgeb.noise.spikes import Spikes
 from xgeb.series import gaps, outliers, random_design, results, stderr
-from xgeb.series.core import dwt, wavelet_shrinkage
+from xgeb.series.core import dwt, margin, wavelet_shrinkage
 from xgeb.series.estimate import Estimate, Extras, Watcher, sure_blend
 from xgeb.series.outputs import AxisJob
 from xgeb.series.results import SeriesResult
 from xgeb.series.sampling_times import SamplingTimes
+from xgeb.series.weighting import Weighted
 from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
 
@@ -95,7 +96,7 @@ def remove_noise(
     extras: Extras,
     ready: Transform | None = None,
 ) -> Estimate:
-    """Shrink the wavelet coefficients, with what gaps and coarse rounding call for."""
+    """Shrink the wavelet coefficients, with what weights, gaps and coarse rounding call for."""
     if not noise.sigma.any():
         return Estimate.unchanged(samples.x, noise, extras, len(settings.wavelets))
     if not noise.varies.any():
@@ -106,6 +107,10 @@ def remove_noise(
         part = remove_noise(take_rows(samples, rows), take_rows(noise, rows), settings, extras)
         put_rows(estimate, rows, part)
         return estimate
+    elif settings.weights_samples:
+        weighted = Weighted.of(samples, noise, settings, margin(samples, noise, settings))
+        inner = remove_noise(*weighted.equalise(samples, noise), settings, extras)
+        return weighted.restore(inner, samples.lengths, noise, extras)
 
     smoother = None
     joined = samples
@@ -169,7 +174,7 @@ def allow_for_cycles(
         with_cycles.replace_residual(refitted)
     unwatched = dataclasses.replace(extras, watcher=None)
     without = remove_noise(part.with_cycles(), take_rows(noise, rows), settings, unwatched)
-    blend, weights = sure_blend([with_cycles, without], part.lengths)
+    blend, weights = sure_blend([with_cycles, without], part.lengths, take_rows(noise, rows))
     put_rows(estimate, rows, blend)
     reported = take_rows(cycles, np.arange(len(rest.x)))
     needless = rows[weights[:, 0] < BELIEVED]

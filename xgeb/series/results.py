@@ -18,6 +18,8 @@ from xgeb.series.outputs import PER_LEVEL, AxisJob, Status
 from xgeb.series.tile import Tile
 from xgeb.settings import Settings
 
+RESCALINGS = 8  # each leaves only the share of the last one's excess that falls on clipped values
+
 
 @dataclasses.dataclass
 class SeriesResult:
@@ -71,8 +73,25 @@ def finish(
         circular.wrap(estimate, data, active, settings.period, settings.bounds)
     elif settings.noise == "counts":
         widths = np.full(len(data), data.shape[1])
-        counts.keep_total(estimate, row_sums(np.nan_to_num(data), widths) - spikes)
+        total = row_sums(np.nan_to_num(data), widths) - spikes
+        counts.keep_total(estimate, total)
+        if settings.method.weights_samples:
+            _keep_total_and_range(estimate, data, total)
     np.clip(estimate, *rounded_inwards(settings.bounds, estimate.dtype), out=estimate)
+
+
+def _keep_total_and_range(estimate: Array, data: Array, total: Array) -> None:
+    """Where scaling to the total has left the samples' range, let other values make up for it."""
+    low = np.fmin.reduce(data, axis=1, keepdims=True, initial=np.inf)
+    high = np.fmax.reduce(data, axis=1, keepdims=True, initial=0)
+    for r in np.flatnonzero(((estimate < low) | (estimate > high)).any(axis=1)):
+        row = estimate[r : r + 1]
+        above_low = total[r] - low[r] * np.isfinite(row).sum()
+        for _ in range(RESCALINGS):
+            np.clip(row - low[r], 0, high[r] - low[r], out=row)
+            counts.keep_total(row, np.maximum(above_low, 0))
+            row += low[r]
+        np.clip(row, low[r], high[r], out=row)
 
 
 def residual(data: Array, denoised: Array, period: float | None) -> Array:
@@ -89,7 +108,8 @@ def _denoised(result: SeriesResult, tile: Tile, active: Array, settings: Setting
     if result.spikes is not None:
         removed = removed + result.spikes.part
         spikes = row_sums(result.spikes.part, tile.lengths) * tile.scale * active
-    denoised = tile.subtract(removed, active)
+    in_range = settings.method.weights_samples and settings.period is None
+    denoised = tile.subtract(removed, active, in_range)
     finish(denoised, tile.raw, active, settings, spikes)
     return denoised
 
@@ -120,7 +140,10 @@ def _of_series(
     }
     if "risk" in job.fields:
         excess = energy(estimate.residual) - 2 * estimate.divergence
-        fields["risk"] = (noise.sigma**2 + excess / np.maximum(tile.lengths, 1)) * scale * scale
+        risk = noise.sigma**2 + excess / np.maximum(tile.lengths, 1)
+        # With weights, Stein's estimate would be all noise of the poorest samples.
+        risk = np.where(np.isnan(estimate.mean_variance), risk, estimate.mean_variance)
+        fields["risk"] = risk * scale * scale
     if estimate.kappa is not None and estimate.branch is not None:
         fields["kappa"] = estimate.kappa
         fields["branch"] = estimate.branch

@@ -25,10 +25,11 @@ from xgeb.compiled.simd import (
     where,
 )
 from xgeb.noise import counts, quantisation
-from xgeb.noise.model import Noise, Samples
+from xgeb.noise.model import FLOOR, Noise, Samples
 from xgeb.series import circular
 from xgeb.settings import Settings
 
+EXACT = 1e-8  # of the smallest other variance: what stands for a known sigma of 0
 GLANCE = 256  # samples; most series fill their range within so few
 
 
@@ -44,6 +45,7 @@ class Tile:
     lengths: Array
     scale: Array
     offset: Array
+    extremes: Array  # the lowest and the highest sample of each series
     repeats: Array  # samples equal to the one before
     may_have_outliers: Array  # whether a wide part of the series' range holds no sample
 
@@ -60,12 +62,13 @@ class Tile:
             lengths=np.zeros(rows, np.int64),
             scale=np.ones(rows),
             offset=np.zeros(rows),
+            extremes=np.zeros((rows, 2), raw.dtype),
             repeats=np.zeros(rows, np.int64),
             may_have_outliers=np.zeros(rows, bool),
         )
         if raw.size:
             tiny = float(np.finfo(raw.dtype).tiny)
-            found = tile.scale, tile.offset, tile.repeats, tile.may_have_outliers
+            found = tile.scale, tile.offset, tile.extremes, tile.repeats, tile.may_have_outliers
             _drop_gaps(raw, tiny, tile.x, tile.lengths, *found)
         return tile
 
@@ -91,10 +94,16 @@ class Tile:
         unpacked[self.present] = like_x[self.valid]
         return unpacked
 
-    def subtract(self, residual: Array, active: Array) -> Array:
-        """Return the active series less their residual, and the others, with their gaps back."""
+    def subtract(self, residual: Array, active: Array, in_range: bool) -> Array:
+        """Return the active series less their residual, and the others, with their gaps back.
+
+        If `in_range`, no result lies outside the range of its series' samples.
+        """
         out = workspace.empty(self.raw.shape, self.raw.dtype)
-        _subtract(self.raw, residual, self.lengths, np.where(active, self.scale, 0), out)
+        limits = self.extremes.copy()
+        if not in_range:
+            limits[:] = -np.inf, np.inf
+        _subtract(self.raw, residual, self.lengths, np.where(active, self.scale, 0), limits, out)
         return out
 
     def samples(self, sigma: Array | None, settings: Settings) -> Samples:
@@ -106,10 +115,10 @@ class Tile:
             rounding.step = 1 / self.scale
         if settings.period is not None and self.x.size:
             self.x[:] = circular.unwrap(self.x, self.valid, self.scale, settings.period)
-        known = None if sigma is None else self._known_noise(sigma)
+        known = None if sigma is None else self._known_noise(sigma, settings.weights_samples)
         return Samples(self.x, self.lengths, None, self.scale, self.offset, None, rounding, known)
 
-    def _known_noise(self, sigma: Array) -> Noise:
+    def _known_noise(self, sigma: Array, weighted: bool) -> Noise:
         by_step = sigma.shape[1] > 1
         sigma = self.pack(sigma) if by_step else np.where(self.lengths[:, None], sigma, 0)
         bad = sigma[~(np.isfinite(sigma) & (sigma >= 0))]
@@ -123,8 +132,14 @@ class Tile:
             return Noise.constant(largest / self.scale)
         variances = (sigma / np.where(largest > 0, largest, 1)[:, None]) ** 2
         varies = ((variances < 1) & self.valid).any(axis=1)
-        variances = variances.astype(self.x.dtype)
-        noise = Noise.from_variances(variances, self.lengths, largest / self.scale)
+        floor = FLOOR
+        if weighted:  # a huge sigma, as for a gap, must not drown the others
+            least = variances.min(axis=1, where=variances > 0, initial=1, keepdims=True)
+            variances = np.maximum(variances, EXACT * least) * self.valid
+            floor = float(np.finfo(float).tiny)
+        else:
+            variances = variances.astype(self.x.dtype)
+        noise = Noise.from_variances(variances, self.lengths, largest / self.scale, floor)
         noise.varies &= varies
         return noise
 
@@ -137,6 +152,7 @@ def _drop_gaps(
     lengths: Array,
     scale: Array,
     offset: Array,
+    extremes: Array,
     repeats: Array,
     may_have_outliers: Array,
 ) -> None:
@@ -151,6 +167,8 @@ def _drop_gaps(
             row = packed
             low, high, _, repeats[r] = _survey(row, n)
         lengths[r] = n
+        extremes[r, 0] = low
+        extremes[r, 1] = high
         offset[r] = row[0] if n else 0
         if not low < high:
             n = ZERO
@@ -248,7 +266,9 @@ def _has_empty_band(x: Array, n: int, low: float, high: float) -> bool:
 
 
 @strict_kernel
-def _subtract(raw: Array, residual: Array, lengths: Array, scale: Array, out: Array) -> None:
+def _subtract(
+    raw: Array, residual: Array, lengths: Array, scale: Array, limits: Array, out: Array
+) -> None:
     width = raw.shape[1]
     for r in range(len(raw)):
         row = raw[r]
@@ -263,4 +283,6 @@ def _subtract(raw: Array, residual: Array, lengths: Array, scale: Array, out: Ar
         factor = raw.dtype.type(scale[r])
         for i in range(0, width, VECTOR):
             values = load_upto(row, i, width, 0) - factor * load_upto(part, i, width, 0)
+            values = where(values < limits[r, 0], limits[r, 0], values)  # false for a NaN
+            values = where(values > limits[r, 1], limits[r, 1], values)
             store_upto(result, i, width, values)
