@@ -47,6 +47,11 @@ class Settings:
         return self.method.weights_samples and MODELS[self.noise].weights_samples
 
     @property
+    def judges_scatter(self) -> bool:
+        """Whether to tell noise from weather, rain and counts. Sigma by (4.3) leaves no room to."""
+        return self.noise == "auto" and not self.method.plain_mad
+
+    @property
     def longest_wavelet(self) -> str:
         """The wavelet with the longest filter, which tells the noise level best."""
         return max(self.wavelets, key=lambda wavelet: filter_shape(wavelet)[0])

@@ -17,6 +17,7 @@ PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma", "spike")
 PER_SERIES = (
     "status",
     "sigma",
+    "floor_share",
     "phi",
     "risk",
     "residual_autocorrelation",

@@ -8,7 +8,8 @@ from xgeb.arrays import Array, join_rows, put_rows, take_rows
 from xgeb.cycles import detect
 from xgeb.cycles.detect import Cycles
 from xgeb.diagnostics import advice
-from xgeb.noise import MODELS, quantisation, spikes
+from xgeb.noise import MODELS, floor, quantisation, rain, spikes
+from xgeb.noise.floor import Floor
 from xgeb.noise.model import Noise, NoiseInputs, Samples
 from xgeb.noise.spikes import Spikes
 from xgeb.series import gaps, outliers, random_design, results, stderr
@@ -63,10 +64,17 @@ def denoise_series(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResu
     else:
         rest, cycles = detect.find(samples, settings)
     noise, ready = fit_noise(rest, cycles, settings)
+    white_floor = Floor.whole(len(rest.x))
+    if settings.judges_scatter and samples.known is None:
+        noise = noise.only(~rain.is_one_sided(samples, noise), rest.x.dtype)
+        white_floor = floor.fit(rest, noise, ready)
+        noise = white_floor.of(noise)
     estimate = remove_noise(rest, noise, settings, extras, ready)
     estimate, cycles = allow_for_cycles(estimate, rest, cycles, noise, settings, extras)
+    if estimate.variance is not None:  # noise that was taken for signal is still in the estimate
+        estimate.variance *= (white_floor.upper / white_floor.share)[:, None]
     evidence = advice.examine(samples, rest, noise, settings) if job.needs_advice else None
-    return SeriesResult(estimate, cycles, found, evidence)
+    return SeriesResult(estimate, cycles, found, evidence, white_floor.share)
 
 
 def fit_noise(rest: Samples, cycles: Cycles, settings: Settings) -> tuple[Noise, Transform | None]:
@@ -223,4 +231,5 @@ def _by_random_design(
     evidence = None
     if job.needs_advice:
         evidence = advice.examine(samples, samples, estimate.noise, job.settings)
-    return SeriesResult(estimate, Cycles.none(len(samples.x)), None, evidence)
+    series = len(samples.x)
+    return SeriesResult(estimate, Cycles.none(series), None, evidence, np.ones(series))

@@ -29,6 +29,7 @@ class SeriesResult:
     cycles: Cycles
     spikes: Spikes | None
     evidence: Evidence | None
+    floor_share: Array  # of the finest level's variance, that was taken for noise
 
 
 def extras_for(job: AxisJob, watcher: Watcher | None) -> Extras:
@@ -132,6 +133,7 @@ def _of_series(
     fields = {
         "status": status,
         "sigma": noise.sigma * scale,
+        "floor_share": result.floor_share * one,
         "phi": phi * one,
         "rounding_step": samples.rounding.step * scale,
         "markers": np.zeros(active.size),

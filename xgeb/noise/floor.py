@@ -1,0 +1,291 @@
+"""How much of the finest wavelet level is a floor of white noise, and how much is signal.
+
+White noise has the same variance in every band of frequencies. Weather has a spectrum that goes on
+falling to the last band, and then the finest level is no measure of noise. So the robust variances
+of the finest bands are compared with a table of hypotheses: a signal's spectrum, over a floor of
+some height. The floor's share is its posterior mean.
+
+The priors are empirical. Each trades noise that is left in against weather that is erased.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+import pywt
+
+from xgeb.arrays import Array
+from xgeb.compiled import workspace
+from xgeb.compiled.jit import inlined, kernel
+from xgeb.noise import scale
+from xgeb.noise.model import FLOOR, Noise, Samples
+from xgeb.wavelets.transform import Transform
+
+# The bands are the upper and lower halves of level 1, where a floor shows best, and levels 2 to 5.
+LEVELS = 5
+BANDS = LEVELS + 1
+BANDWIDTHS = (1 / 4, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # independent coefficients to a sample
+FEWEST_COEFFICIENTS = 4  # independent ones, for a level to be measured
+SPACING = 4  # in every band, coefficients this far apart have independent noise
+
+# The signals: AR(1), AR(1) applied twice, and power laws. Flatter ones than these pass for noise.
+PHIS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
+EXPONENTS = (1.5, 2, 3, 4, 6, 8)
+FREQUENCIES = 2048  # at which their spectra are summed
+HEIGHTS = np.geomspace(1e-4, 10, 16)  # of the floor, over the signal's variance in all the bands
+ALL_FLOOR = 0.5  # the prior probability that there is no signal in any band
+
+# No spectrum is exact. These are the errors in each band's log variance, beside those of sampling.
+MODEL_ERRORS = (0.03, 0.03, 0.04, 0.06, 0.09, 0.135)
+PROFILE_ERROR = 0.05  # in every band, after dividing by a noise level that was itself fitted
+# Jumps and peaks raise even a robust variance, but leave a floor between them. They show as a mean
+# magnitude far above the robust sigma, which weights the prior by up to this power of the share.
+SPARSE_POWER = 4.0
+NEGLIGIBLE = 12.0  # a hypothesis this far below the best, in log probability, is left out
+# Noise that passes for signal costs more than a little signal that passes for noise.
+MARGIN = 1.15
+
+
+@dataclasses.dataclass
+class Floor:
+    """Each series' floor of white noise."""
+
+    share: Array  # of the finest level's variance
+    upper: Array  # what the share may well be: one posterior standard deviation above its mean
+
+    @classmethod
+    def whole(cls, series: int) -> "Floor":
+        """Return the classical assumption, that the finest level is all noise."""
+        return cls(np.ones(series), np.ones(series))
+
+    def of(self, noise: Noise) -> Noise:
+        """Return the floor's part of a noise that was measured in the whole finest level."""
+        return dataclasses.replace(noise, sigma=noise.sigma * np.sqrt(self.share))
+
+
+def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
+    """Return the floor's share of `noise`. `ready` is a DWT of the samples, and is not changed."""
+    rounding = samples.rounding
+    floor = Floor.whole(len(samples.x))
+    # The error of coarse rounding is not white, and is noise all the same.
+    selected = (noise.sigma > 0) & ~rounding.coarse
+    if not selected.any():
+        return floor
+    sigmas, magnitudes = _measure_bands(samples, noise, selected, ready)
+    rows = np.flatnonzero(selected)
+    _posterior(
+        sigmas,
+        magnitudes,
+        rows,
+        samples.lengths,
+        noise.varies,
+        noise.sigma,
+        rounding.step,
+        *_hypotheses(),
+        np.empty(_hypotheses()[1].size),
+        floor.share,
+        floor.upper,
+    )
+    return floor
+
+
+def _measure_bands(
+    samples: Samples, noise: Noise, selected: Array, ready: Transform | None
+) -> Array:
+    """Return the robust sigma and the mean magnitude of each band, as [2, series, band]."""
+    _, possible = np.frexp(samples.lengths // (2 * FEWEST_COEFFICIENTS))  # the binary digits
+    depths = np.minimum(possible, LEVELS, dtype=np.int64) * selected
+    measures = np.zeros((2, depths.size, BANDS))
+    if ready is not None and ready.is_plain("sym8"):
+        is_deep_enough = (ready.spans["last"] > ready.spans["first"]).sum(axis=1) >= depths
+        shared = is_deep_enough & ~noise.varies
+        measures += _measure(ready, np.where(shared, depths, 0), samples.x)
+        depths[shared] = 0
+    if depths.any():
+        own = Transform(samples.x, samples.lengths, "sym8", depths)
+        if noise.profile is not None:
+            own.equalise(noise.profile, noise.varies & selected)
+        measures += _measure(own, depths, samples.x)
+    return measures
+
+
+def _measure(transform: Transform, depths: Array, like: Array) -> Array:
+    """Return the same for the first `depths` levels of one transform, and 0 for the others."""
+    values = transform.blocks.values
+    halves = workspace.empty((2 * like.size,), like.dtype)
+    first = np.zeros((depths.size, BANDS), np.int64)
+    last = np.zeros_like(first)
+    gaps = np.zeros_like(first)
+    measures = np.zeros((2, *first.shape))
+    _lay_out_bands(values, transform.spans, depths, halves, first, last, gaps, measures[1])
+    for source, bands in ((halves, np.s_[:, :2]), (values, np.s_[:, 2:])):
+        measures[0][bands] = scale.weighted_sigma(source, first[bands], last[bands], gaps[bands])
+    return measures
+
+
+@kernel
+def _lay_out_bands(
+    values: Array,
+    spans: Array,
+    depths: Array,
+    halves: Array,
+    first: Array,
+    last: Array,
+    gaps: Array,
+    magnitudes: Array,
+) -> None:
+    """Split level 1 into `halves` by a Haar step. Locate each band, and sum its magnitudes."""
+    root_half = values.dtype.type(math.sqrt(0.5))
+    used = 0
+    for r in range(depths.size):
+        if depths[r] == 0:
+            continue
+        finest = values[spans[r, 0].first : spans[r, 0].last]
+        following = finest[2:]
+        n = following.size
+        upper = halves[used : used + n]
+        lower = halves[used + n : used + 2 * n]
+        for i in range(n):
+            upper[i] = (finest[i] + following[i]) * root_half
+            lower[i] = (finest[i] - following[i]) * root_half
+        for band in range(2):
+            first[r, band] = used
+            used += n
+            last[r, band] = used
+        for j in range(1, depths[r]):
+            first[r, j + 1] = spans[r, j].first
+            last[r, j + 1] = spans[r, j].last
+            level = values[spans[r, j].first : spans[r, j].last]
+            total = 0.0
+            for i in range(level.size):
+                total += abs(level[i])
+            magnitudes[r, j + 1] = total / level.size
+        for band in range(BANDS):
+            # A short band cannot spare its ends, which have no neighbour on one side.
+            is_long = last[r, band] - first[r, band] > 4 * SPACING
+            gaps[r, band] = SPACING if is_long else 0
+
+
+@functools.cache
+def _hypotheses() -> tuple[Array, Array, Array, Array]:
+    """Return their log variances as [band, hypothesis], their shares, the logs, and log priors."""
+    frequency = (np.arange(FREQUENCIES) + 0.5) * np.pi / FREQUENCIES
+    ar1 = [1 / (1 + phi**2 - 2 * phi * np.cos(frequency)) for phi in PHIS]
+    twice = [spectrum**2 for spectrum in ar1]
+    power_laws = [frequency**-exponent for exponent in EXPONENTS]
+    signals = np.einsum("sf,bf->sb", ar1 + twice + power_laws, _responses(frequency))
+    signals /= np.vecdot(signals, BANDWIDTHS)[:, None]
+
+    with_signal = (signals[:, None, :] + HEIGHTS[:, None]).reshape(-1, BANDS)
+    variances = np.vstack([with_signal, np.ones(BANDS)])
+    heights = np.append(np.tile(HEIGHTS, len(signals)), 1)
+    shares = heights / variances[:, :2].mean(axis=1)
+    priors = np.full(shares.size, (1 - ALL_FLOOR) / len(with_signal))
+    priors[-1] = ALL_FLOOR
+    return np.log(variances).T.copy(), shares, np.log(shares), np.log(priors)
+
+
+def _responses(frequency: Array) -> Array:
+    """Return the squared gain of each band's filter, as [band, frequency]."""
+    low, high = pywt.Wavelet("sym8").filter_bank[:2]
+
+    def gain(taps: list[float], stride: int) -> Array:
+        return np.asarray(abs(np.polyval(taps, np.exp(1j * stride * frequency))) ** 2)
+
+    finest = gain(high, 1)
+    responses = [finest * (1 + np.cos(2 * frequency)), finest * (1 - np.cos(2 * frequency))]
+    approximation = gain(low, 1)
+    for j in range(1, LEVELS):
+        responses.append(approximation * gain(high, 2**j))
+        approximation = approximation * gain(low, 2**j)
+    return np.array(responses)
+
+
+@kernel
+def _posterior(
+    sigmas: Array,
+    magnitudes: Array,
+    rows: Array,
+    lengths: Array,
+    varies: Array,
+    noise_sigma: Array,
+    step: Array,
+    log_variances: Array,
+    shares: Array,
+    log_shares: Array,
+    log_priors: Array,
+    scores: Array,
+    share: Array,
+    upper: Array,
+) -> None:
+    """Write the share and its upper value, for the series in `rows`."""
+    observed = np.empty(BANDS)
+    weights = np.empty(BANDS)
+    for r in rows:
+        finest = math.hypot(sigmas[r, 0], sigmas[r, 1]) * math.sqrt(0.5)
+        if not finest > 0:
+            continue
+        for band in range(BANDS):
+            observed[band] = math.log(max((sigmas[r, band] / finest) ** 2, FLOOR))
+            # The logarithm of a variance of n values has a variance of 2 / n.
+            variance = 2 / (lengths[r] * BANDWIDTHS[band]) + MODEL_ERRORS[band] ** 2
+            if varies[r]:
+                variance += PROFILE_ERROR**2
+            weights[band] = 1 / variance if sigmas[r, band] > 0 else 0
+        power = SPARSE_POWER * _sparsity(sigmas[r], magnitudes[r])
+        _log_likelihoods(observed, weights, log_variances, scores)
+        best = -np.inf
+        for h in range(scores.size):
+            scores[h] += log_priors[h] + power * log_shares[h]
+            best = max(best, scores[h])
+        mean, deviation = _moments(shares, scores, best)
+
+        # Gaps and wrong cycles put signal in the finest level that the noise's fit has left out.
+        left_out = 1.0 if varies[r] else max((finest / noise_sigma[r]) ** 2, 1.0)
+        of_rounding = (step[r] / noise_sigma[r]) ** 2 / 12
+        share[r] = min(max(MARGIN * mean * left_out, of_rounding), 1.0)
+        upper[r] = min(max((mean + deviation) * left_out, share[r]), 1.0)
+
+
+@inlined
+def _sparsity(sigmas: Array, magnitudes: Array) -> float:
+    """Return from 0, if levels 2 and 3 are Gaussian, to 1, if a few coefficients dominate them."""
+    total = 0.0
+    for band in range(2, 4):
+        if sigmas[band] > 0:
+            # A Gaussian's mean magnitude is sigma sqrt(2 / pi).
+            total += max(math.log(magnitudes[band] / sigmas[band] * math.sqrt(math.pi / 2)), 0.0)
+    return min(total, 1.0)
+
+
+@inlined
+def _log_likelihoods(observed: Array, weights: Array, log_variances: Array, scores: Array) -> None:
+    """Write -chi^2 / 2 of each hypothesis, at the overall scale that suits it best."""
+    total_weight = 0.0
+    for band in range(BANDS):
+        total_weight += weights[band]
+    for h in range(scores.size):
+        sums = 0.0
+        squares = 0.0
+        for band in range(BANDS):
+            misfit = observed[band] - log_variances[band, h]
+            sums += weights[band] * misfit
+            squares += weights[band] * misfit * misfit
+        scores[h] = (sums * sums / total_weight - squares) / 2
+
+
+@inlined
+def _moments(shares: Array, log_posterior: Array, best: float) -> tuple[float, float]:
+    """Return the posterior mean and standard deviation of the share."""
+    total = 0.0
+    first = 0.0
+    second = 0.0
+    for h in range(shares.size):
+        if log_posterior[h] > best - NEGLIGIBLE:
+            probability = math.exp(log_posterior[h] - best)
+            total += probability
+            first += probability * shares[h]
+            second += probability * shares[h] ** 2
+    mean = first / total
+    return mean, math.sqrt(max(second / total - mean * mean, 0.0))

@@ -1,0 +1,96 @@
+"""Scatter that lies all on one side of a limit, as rain does above zero, is signal.
+
+Noise leaves hardly a sample within a small part of its own sigma of the series' lowest value. Rain,
+snow and sunshine keep coming back to it, whether a dry day is zero or merely tiny; and cloud cover
+comes back to its highest. Each sample counts by the variance of the noise that was fitted there, so
+a quiet stretch beside a loud one, which is low only by comparison, does not count.
+"""
+
+import numpy as np
+
+from xgeb.arrays import Array
+from xgeb.compiled.jit import inlined, kernel
+from xgeb.noise.model import Noise, Samples
+
+PARTS = 5  # the limit is the median of so many parts' extremes, which two bad samples cannot move
+# Exponential noise, as skewed as any that is common, has a share of TOLERANCE at its limit.
+TOLERANCE = 0.04  # local sigmas
+AT_LIMIT = 3 * TOLERANCE  # of the samples, at least
+# The limit must be reached again and again. A night, or clear air after a cloud, reaches it once.
+RETURNS = 0.05  # of the samples, at least
+FEWEST_RETURNS = 6  # each part's own extreme may be one
+
+
+def is_one_sided(samples: Samples, noise: Noise) -> Array:
+    """Return the series whose fitted noise is scatter on one side of a limit."""
+    found = np.zeros(len(samples.x), bool)
+    tolerance = TOLERANCE * noise.sigma
+    # Coarser steps pile any noise up on its lowest value. `quantisation` has judged those series.
+    rows = np.flatnonzero(tolerance > samples.rounding.step)
+    profile = samples.x if noise.profile is None else noise.profile  # unread where none varies
+    ones = np.ones(samples.x.shape[1], profile.dtype)
+    _examine(samples.x, samples.lengths, rows, tolerance, noise.varies, profile, ones, found)
+    return found
+
+
+@kernel
+def _examine(
+    x: Array,
+    lengths: Array,
+    rows: Array,
+    tolerance: Array,
+    varies: Array,
+    profile: Array,
+    ones: Array,
+    found: Array,
+) -> None:
+    extremes = np.empty((2, PARTS), x.dtype)
+    for r in rows:
+        n = lengths[r]
+        row = x[r, :n]
+        for k in range(PARTS):
+            part = row[k * n // PARTS : (k + 1) * n // PARTS]
+            low = part[0]
+            high = part[0]
+            for i in range(part.size):
+                low = min(low, part[i])
+                high = max(high, part[i])
+            extremes[0, k] = low
+            extremes[1, k] = high
+        variances = profile[r] if varies[r] else ones
+        for side in range(2):
+            found[r] |= _rests_on(row, _median(extremes[side]), tolerance[r], variances)
+
+
+@inlined
+def _median(values: Array) -> float:
+    """Return the median of a few values: the least that most of them do not exceed."""
+    median = np.inf
+    for value in values:
+        below = 0
+        for other in values:
+            below += other <= value
+        if 2 * below > values.size:
+            median = min(median, value)
+    return median
+
+
+@inlined
+def _rests_on(row: Array, limit: float, tolerance: float, variances: Array) -> bool:
+    """Return whether a series lies at the limit often, and keeps returning to it."""
+    real = row.dtype.type
+    level = real(limit)
+    per_tolerance = real(1 / tolerance)
+    following = row[1:]
+    weights = variances[1:]
+    at_limit = real(0)
+    returns = real(0)
+    count = np.int32(0)
+    for i in range(following.size):
+        is_there = ((following[i] - level) * per_tolerance) ** 2 < weights[i]
+        was_away = ((row[i] - level) * per_tolerance) ** 2 >= weights[i]
+        at_limit += weights[i] if is_there else real(0)
+        returns += weights[i] if is_there & was_away else real(0)
+        count = np.int32(count + np.int32(is_there & was_away))
+    is_common = at_limit >= AT_LIMIT * row.size and returns >= RETURNS * row.size
+    return bool(is_common and count >= FEWEST_RETURNS)
