@@ -67,7 +67,7 @@ def denoise_series(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResu
     white_floor = Floor.whole(len(rest.x))
     if settings.judges_scatter and samples.known is None:
         noise = noise.only(~rain.is_one_sided(samples, noise), rest.x.dtype)
-        white_floor = floor.fit(rest, noise, ready)
+        white_floor = fit_floor(rest, cycles, noise, ready)
         noise = white_floor.of(noise)
     estimate = remove_noise(rest, noise, settings, extras, ready)
     estimate, cycles = allow_for_cycles(estimate, rest, cycles, noise, settings, extras)
@@ -95,6 +95,17 @@ def _fit_noise_model(samples: Samples, settings: Settings) -> tuple[Noise, Trans
     transform = dwt(samples, settings.longest_wavelet, settings)
     inputs = NoiseInputs(samples, transform, settings.method.plain_mad)
     return model.fit(inputs).only(inputs.usable, samples.x.dtype), transform
+
+
+def fit_floor(rest: Samples, cycles: Cycles, noise: Noise, ready: Transform | None) -> Floor:
+    """Return how much of the fitted noise is a white floor."""
+    found = floor.fit(rest, noise, ready)
+    rows = np.flatnonzero(cycles.doubtful & (found.share < 1))
+    if rows.size:  # wrong cycles spread an edge over the whole series, where it looks like weather
+        other = floor.fit(take_rows(rest, rows).with_cycles(), take_rows(noise, rows), None)
+        is_white = other.share == 1
+        put_rows(found, rows[is_white], take_rows(other, is_white))
+    return found
 
 
 def remove_noise(
