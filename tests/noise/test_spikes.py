@@ -109,3 +109,58 @@ def test_an_absurd_value_is_a_spike():
 @pytest.mark.parametrize("truth", [100.0 * (T % 150 < 8), 30 * np.exp(-((T + 9) % 150) / 8)])
 def test_pulses_that_repeat_stay(truth):
     assert mse(rows(truth + normal(3, T.size)).geb.denoise("time", despike=True), truth) < 0.3
+
+
+LEFT = np.arange(200.0)[::-1]  # samples to the end
+RISES = {
+    "line": -2 * LEFT,
+    "hyperbola": 30000 / (30 + LEFT),
+    "exponential": 500 * np.exp(-LEFT / 1.5),
+    "root": -40 * np.sqrt(LEFT),
+}
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+@pytest.mark.parametrize("place", ["end", "start", "gap"])
+@pytest.mark.parametrize("rise", RISES)
+def test_a_smooth_rise_stays_at_an_end_and_beside_a_gap(rise, place, crowded):
+    truth = RISES[rise]
+    bad = np.where(crowded & (LEFT % 50 == 40), 300, 0)
+    if place == "start":
+        truth = -truth[::-1]
+        bad = bad[::-1]
+    if place == "gap":
+        truth = np.r_[truth, np.full(30, np.nan), truth[:100]]
+        bad = np.r_[bad, np.zeros(130)]
+    report = rows(truth + normal(10, truth.size) + bad).geb.analyze("time", despike=True)
+    assert abs(report.denoised - truth).values[:, (bad == 0) & np.isfinite(truth)].max() < 6
+    assert report.spike.values[:, bad > 0].all()
+
+
+@pytest.mark.parametrize("size", [-30, 30])
+@pytest.mark.parametrize("place", [0, 1, -2, -1])
+def test_a_spike_at_the_end_of_a_slope_goes(place, size):
+    truth = RISES["line"]
+    values = truth + normal(10, truth.size)
+    values[:, place] += size
+    assert abs(rows(values).geb.denoise("time", despike=True) - truth).max() < 6
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [30, 30, 30, 12, 12],
+        [12, 12, 30, 30],
+        [20, 20, 20, -20, -20, -20],
+        [15, 15, 15, 45, 45, 45],
+        [20, 20, 20, 0, 20, 20, 20, 0, 20, 20, 20],
+        [12, 12, 12, 0, 40, 40, 40, 0, 25, 25],
+    ],
+    ids=str,
+)
+def test_runs_that_meet_go(runs):
+    truth = wave(1000)
+    values = truth + normal(20, 1000)
+    values[:, 500 : 500 + len(runs)] += runs
+    worst = abs(rows(values).geb.denoise("time", despike=True) - truth).max("time")
+    assert (worst < 3).mean() >= 0.9
