@@ -1,13 +1,16 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import colors
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xgeb
 from tests import reference
 from tests.grids.fields import ACROSS, weather, with_noise
-from tests.helpers import METHODS, noisy
+from tests.helpers import METHODS, noisy, normal
 
 
 @pytest.fixture(autouse=True)
@@ -105,3 +108,53 @@ def test_a_series_is_drawn_with_the_help_of_its_neighbours():
     assert_array_equal(top.lines[1].get_ydata(), grid.geb.denoise(across=ACROSS)[:, 2, 3])
     with pytest.raises(ValueError, match=r"pick a step, as in isel=\{'time': 0\}"):
         grid.geb.plot(across=ACROSS)
+
+
+def section(values, **calendar):
+    time = xr.date_range("2021-09-09", periods=len(values), freq="5min", **calendar)
+    return xr.DataArray(values, {"time": time, "height": np.arange(values.shape[1])}, name="beta")
+
+
+@pytest.mark.parametrize("calendar", [{}, {"calendar": "noleap", "use_cftime": True}])
+@pytest.mark.parametrize("order", [("time", "height"), ("height", "time")])
+def test_time_runs_along_the_bottom_with_dates_that_do_not_overlap(order, calendar):
+    field = section(normal(288, 12), **calendar)
+    figure = field.transpose(*order).geb.plot("time", across="height")
+    figure.canvas.draw()
+    assert_array_equal(shown(figure)[0], field.T)
+    for ax in figure.axes[:3]:
+        assert ax.get_xlabel().startswith("time")
+        labels = ax.get_xticklabels()
+        assert any(":00" in label.get_text() for label in labels)
+        boxes = [label.get_window_extent() for label in labels]
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+def test_profiles_stand_at_their_times_with_depth_downwards_and_outages_blank():
+    hours = np.r_[0:10, 30:40].astype("m8[h]")
+    coords = {
+        "time": ("profile", np.datetime64("2020-01-01", "ns") + hours),
+        "depth": ("depth", np.arange(64.0), {"positive": "down"}),
+    }
+    casts = xr.DataArray(normal(20, 64), coords, ("profile", "depth"))
+    figure = casts.geb.plot("depth", across="profile")
+    assert figure.axes[0].get_xlabel() == "time"
+    assert figure.axes[0].yaxis_inverted()
+    assert_array_equal(shown(figure)[0], np.insert(casts.values.T, [10, 10], np.nan, axis=1))
+
+
+@pytest.mark.parametrize(
+    ("profile", "noise", "scale"),
+    [
+        (np.linspace(0, 10, 40), 0.1, colors.Normalize),
+        (np.geomspace(1e-2, 1e-6, 40), 1e-7, colors.LogNorm),
+        (np.r_[np.zeros(37), 1, 100, 1], 0.1, colors.SymLogNorm),
+    ],
+)
+def test_data_that_span_decades_get_a_logarithmic_colour_scale(profile, noise, scale):
+    figure = section(profile + noise * normal(64, 40)).geb.plot("time", across="height")
+    figure.canvas.draw()
+    data, estimate = (ax.collections[0] for ax in figure.axes[:2])
+    assert type(data.norm) is scale
+    assert estimate.norm is data.norm
+    assert not np.ma.is_masked(data.norm(np.array([-1.0])))  # or it would look like a gap
