@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xgeb import memory
+from xgeb.series import weighted_haar
 from xgeb.series.block import tile_rows
 from xgeb.series.outputs import AxisJob
 from xgeb.wavelets.transform import filter_shape
@@ -16,6 +17,7 @@ MARGIN = 1.1  # for small arrays, and for the spare room in each buffer
 # Coefficients for each sample, with the margins of their levels.
 STATIONARY = 5.5
 DECIMATED = 1.2
+HAAR_SCRATCH = 14 + 3 * weighted_haar.DEEPEST  # its windows, and what each level has shrunk
 
 
 def working_bytes(
@@ -41,7 +43,9 @@ def working_bytes(
     if settings.noise != "white":
         floats += 4  # the noise model's own DWT
     if varies:
-        floats += 3 * coefficients + 6  # a variance for each coefficient, and the second pass
+        floats += 3 * coefficients + 6  # a variance for each coefficient, and Wiener's rule
+    if varies and settings.weights_samples:
+        floats += 12  # precisions, two pilots with their variances, and the equalised samples
     if sigma_varies:
         doubles += 4
     if settings.cycles:
@@ -56,6 +60,8 @@ def working_bytes(
     samples = min(series, tile_rows(job.longest, settings)) * (job.longest + 8 * taps)
     # A rule's own scratch is for one level of one series at a time.
     scratch = settings.method.scratch_doubles * min(coefficients, 2) / 2 * job.longest
+    if varies and settings.weights_samples:  # so is that of the weighted Haar transform
+        scratch += HAAR_SCRATCH * dtype.itemsize / 8 * job.longest
     return int(MARGIN * (samples * (floats * dtype.itemsize + 8 * doubles) + 8 * scratch))
 
 

@@ -18,7 +18,7 @@ from xgeb.series.estimate import Estimate, Extras, Watcher, sure_blend
 from xgeb.series.outputs import AxisJob
 from xgeb.series.results import SeriesResult
 from xgeb.series.sampling_times import SamplingTimes
-from xgeb.series.weighting import Weighted
+from xgeb.series.weighting import Weighted, sharpen
 from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
 
@@ -94,7 +94,10 @@ def _fit_noise_model(samples: Samples, settings: Settings) -> tuple[Noise, Trans
         return Noise.none(len(samples.x), model.correlated), None
     transform = dwt(samples, settings.longest_wavelet, settings)
     inputs = NoiseInputs(samples, transform, settings.method.plain_mad)
-    return model.fit(inputs).only(inputs.usable, samples.x.dtype), transform
+    noise = model.fit(inputs).only(inputs.usable, samples.x.dtype)
+    if settings.weights_samples and samples.known is None and not model.correlated:
+        noise = sharpen(noise, samples)
+    return noise, transform
 
 
 def fit_floor(rest: Samples, cycles: Cycles, noise: Noise, ready: Transform | None) -> Floor:

@@ -1,9 +1,9 @@
 """A stationary Haar transform of weighted samples, with an empirical Bayes rule for each level.
 
-It is (4.6) of the paper, with sums of precisions for the counts of samples. A coefficient is the
-difference between the weighted means of a window's halves, and has the variance 1/W_left +
-1/W_right. When it is shrunk, each half moves by the other's share of the weight, so a precise half
-stays where it is whatever lies beside it.
+It is (4.6) of the paper, with sums of weights for the counts of samples. A coefficient is the
+difference between the weighted means of a window's halves. With precisions for the weights, its
+variance is 1/W_left + 1/W_right. When it is shrunk, each half moves by the other's share of the
+weight, so a precise half stays where it is whatever lies beside it.
 
 Each level's prior is a mixture of centred normals, in the data's units. A rule that was learned on
 standardised coefficients would let a little of every poor one through.
@@ -20,26 +20,32 @@ from xgeb.rules.histograms import LOUD, QUIET
 
 DEEPEST = 7  # levels. Slower signal is left to the guide, so the cost is linear in the length.
 MARGIN = 2 << DEEPEST  # room at either end, for windows that overhang and for their neighbours
-NO_WEIGHT = 1e-30  # of the places beyond the ends; not 0, so that nothing divides by it
+# The fields of a window there. Its weight is not 0, so that nothing divides by it.
+BEYOND_THE_ENDS = (0.0, 1e-30, 1e30, 0.0, 0.0)
+DISTRUST = 100.0  # times the guide's stated variance: a smooth guide knows nothing of jumps
+REFUTED = 9.0  # noise variances: a window's mean that lies so far from the guide overrules it
 
 # The prior's variances are 0, and four that rise evenly in the logarithm: from a quarter of a
 # typical coefficient's noise, to the largest square that noise does not explain.
 COMPONENTS = 5
 NARROWEST = 0.25
 UNEXPLAINED = 20.0  # noise variances, which one coefficient in 130,000 exceeds by chance
-RANGE = (64.0, 1e12)  # of the widest variance over the narrowest
+RANGE = (64.0, 1e20)  # of the widest variance over the narrowest
+LARGEST_SIZE = 1e12  # keeps products of a coefficient's size within float32
 
 EM_STEPS = 8
+START = 100.0  # the odds of zero at first: EM raises a proportion far faster than it lowers one
 MOST_LEARNED = 512  # coefficients of a level; more hardly change five proportions
 ZEROS = (2.0, 0.8)  # pseudo-counts at zero, for the quiet and the loud prior
 OTHERS = 0.01  # pseudo-counts elsewhere, so that a rare large coefficient is still believed
 
 
 class _Windows(NamedTuple):
-    """Scratch for one series: a value for each window of a level, by the place where it starts."""
+    """A value for each window of a level, by the place where it starts."""
 
     mean: Array
     weight: Array
+    noise: Array  # the variance of the mean
     residual: Array
     error: Array  # the posterior variance of the window's mean
 
@@ -56,27 +62,28 @@ class _Level(NamedTuple):
 def denoise(
     x: Array,
     lengths: Array,
-    precision: Array,
+    weight: Array,
+    noise: Array,
     depths: Array,
     gains: Array,
     guide: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Return the residual of each row, and its posterior variance.
 
-    A typical precision is 1, in the units of `x`. `gains[r, j]` is the noise variance of level
-    j + 1 over that of white noise. The `guide` is another estimate's residual and variance, from
-    which the means of the widest windows are taken.
+    Each sample has a `weight`, and a variance of its `noise` that is typically 1. `gains[r, j]` is
+    the noise variance of level j + 1 over that of white noise. The `guide` is another estimate's
+    residual and variance, from which the means of the widest windows are taken.
     """
     room = x.shape[1] + 2 * MARGIN
     residual = np.zeros_like(x)
     variance = np.zeros_like(x)
     _denoise(
-        (x, precision, *guide),
+        _Windows(x, weight, noise, *guide),
         lengths,
         np.minimum(depths, DEEPEST),
         gains,
-        _Windows(*np.zeros((4, room), x.dtype)),
-        _Windows(*np.zeros((4, room), x.dtype)),
+        _Windows(*np.zeros((5, room), x.dtype)),
+        _Windows(*np.zeros((5, room), x.dtype)),
         _Level(*np.zeros((4, room), x.dtype)),
         np.zeros((DEEPEST, 3, room), x.dtype),
         np.zeros((COMPONENTS + 3, 2 * MOST_LEARNED), x.dtype),
@@ -89,7 +96,7 @@ def denoise(
 
 @kernel
 def _denoise(
-    given: tuple[Array, ...],
+    given: _Windows,
     lengths: Array,
     depths: Array,
     gains: Array,
@@ -115,8 +122,7 @@ def _denoise(
             _grade(level, first, end, half)
             _fit_prior(level, MARGIN - half, n, half, gains[r, j], learned, prior)
             _apply_rule(level, first, end, prior, removed, error)
-        for i in range(MARGIN - (1 << depths[r]) + 1, end):  # no mean is worse than its samples'
-            windows.error[i] = min(windows.error[i], gains[r, depths[r]] / windows.weight[i])
+        _follow_guide(windows, MARGIN + 1 - (1 << depths[r]), end, gains[r, depths[r]])
         for j in range(depths[r] - 1, -1, -1):
             _split(windows, end, 1 << j, shrunk[j, 0], shrunk[j, 1], shrunk[j, 2], spare)
             windows, spare = spare, windows
@@ -126,10 +132,10 @@ def _denoise(
 
 
 @inlined
-def _start(given: tuple[Array, ...], r: int, n: int, windows: _Windows, spare: _Windows) -> None:
+def _start(given: _Windows, r: int, n: int, windows: _Windows, spare: _Windows) -> None:
     """Make each sample a window, and empty the margins."""
     for k in range(len(given)):
-        empty = NO_WEIGHT if k == 1 else 0.0
+        empty = BEYOND_THE_ENDS[k]
         for i in range(MARGIN):
             windows[k][i] = windows[k][MARGIN + n + i] = empty
             spare[k][i] = spare[k][MARGIN + n + i] = empty
@@ -160,7 +166,12 @@ def _merge(
     for i in range(left.size):
         weight[i] = left[i] + right[i]
         share[i] = right[i] / weight[i]
-        variance[i] = real(gain) / (left[i] * share[i] + real(NO_WEIGHT))
+    left = halves.noise[first:end]
+    right = halves.noise[first + half :]
+    noise = whole.noise[first:]
+    for i in range(left.size):
+        variance[i] = real(gain) * (left[i] + right[i])
+        noise[i] = (real(1) - share[i]) ** 2 * left[i] + share[i] ** 2 * right[i]
     _weighted_mean(halves.mean[first:], half, share[: left.size], whole.mean[first:])
     _weighted_mean(halves.residual[first:], half, share[: left.size], whole.residual[first:])
     _weighted_mean(halves.error[first:], half, share[: left.size], whole.error[first:])
@@ -170,7 +181,7 @@ def _merge(
     size = level.size[first:]
     for i in range(left.size):
         difference[i] = later[i] - means[i]
-        size[i] = min(difference[i] * difference[i] / variance[i], real(RANGE[1]))
+        size[i] = min(difference[i] * difference[i] / variance[i], real(LARGEST_SIZE))
 
 
 @helper
@@ -257,7 +268,7 @@ def _maximise_likelihood(
     """Run EM for the proportions of one prior. Each coefficient counts for `weight` at most."""
     real = shares.dtype.type
     for k in range(COMPONENTS):
-        shares[k] = 1 if k else COMPONENTS
+        shares[k] = 1 if k else START
     for _ in range(EM_STEPS):
         for i in range(loudness.size):
             mixed = real(0)
@@ -299,6 +310,18 @@ def _apply_rule(
         spread = max(square / total - less * less, real(0))
         removed[i] = level.difference[i] * (widest + less)
         error[i] = variance * (most - less + level.size[i] * spread)
+
+
+@inlined
+def _follow_guide(widest: _Windows, first: int, end: int, gain: float) -> None:
+    """Take the guide's mean for a widest window whose samples say little, and do not refute it."""
+    for i in range(first, end):
+        noise = gain * widest.noise[i]
+        trust = noise / (noise + DISTRUST * widest.error[i])
+        if widest.residual[i] ** 2 > REFUTED * noise:
+            trust *= REFUTED * noise / widest.residual[i] ** 2
+        widest.residual[i] *= trust
+        widest.error[i] = min(trust * widest.error[i] + (1 - trust) ** 2 * noise, noise)
 
 
 @inlined

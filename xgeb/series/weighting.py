@@ -16,6 +16,7 @@ from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
 from xgeb.noise.model import Noise, Samples
 from xgeb.series import gaps, weighted_haar
+from xgeb.series.core import dwt
 from xgeb.series.estimate import Estimate, Extras
 from xgeb.settings import Settings
 
@@ -29,6 +30,33 @@ FARTHEST = 4.5
 PRECISE = 2.0
 # Signal too weak for the pilot to show adds to its error, and not to its posterior variance.
 UNSEEN = 1.2
+CAUTION = 1.4  # times the noise's variance, in Wiener's rule: the pilot still holds some of it
+PLAUSIBLE = 4.0  # times the pilot's variance: the square of a change that is half believed
+MOST_DOUBT = 3.0  # times the posterior variance, which doubles the standard error
+DISAGREEMENT = 0.5  # the mean squared distance from one estimate, if either may be the truth
+
+# A fitted noise level rises some samples before a burst does. So it is held to this many times the
+# variance of the steps on a sample's quieter side, which noise falls short of once in 3000 times.
+SIDE = 12  # steps
+LOOSEST = 16.0
+TIGHTEST = 1.5
+
+
+def sharpen(noise: Noise, samples: Samples) -> Noise:
+    """Return the fitted noise, with the quiet samples right beside a burst known to be quiet."""
+    if noise.profile is None:
+        return noise
+    variances = noise.profile.copy()
+    lengths = np.where(noise.varies, samples.lengths, 0)
+    scratch = np.zeros(variances.shape[1] + 2 * SIDE, variances.dtype)
+    step = samples.rounding.step
+    _hold_to_quieter_side(samples.x, lengths, noise.sigma, step, scratch, variances)
+    if samples.cycles is not None:  # where the cycles have stopped, taking them out makes steps
+        whole = samples.with_cycles().x
+        _hold_to_quieter_side(whole, lengths, noise.sigma, step, scratch, variances)
+    held = Noise.from_variances(variances, lengths, noise.sigma)
+    sigma = np.where(noise.varies, held.sigma, noise.sigma)
+    return dataclasses.replace(noise, sigma=sigma, profile=held.profile)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +79,11 @@ class Weighted:
         sigma = noise.sigma * np.sqrt(typical)
         scaled = dataclasses.replace(samples, x=x / (margin * sigma[:, None]).astype(x.dtype))
         unit = Noise(np.ones(len(x)), noise.varies, 1 / precision, noise.spectrum)
-        residual, variance = _pilot(scaled, unit, precision, settings)
+        residual, variance, doubt = _pilot(scaled, unit, precision, settings)
+        if samples.known is None and noise.spectrum is None:
+            _wiener_pass(scaled, unit, settings, residual, variance)
         residual *= margin
-        return cls(sigma, precision, residual, variance)
+        return cls(sigma, precision, residual, variance + doubt)
 
     def equalise(self, samples: Samples, noise: Noise) -> tuple[Samples, Noise]:
         """Return the samples with the poor ones pulled to the pilot, and their one noise level."""
@@ -72,7 +102,7 @@ class Weighted:
         _restore(inner.residual, lengths, self.sigma, self.precision, *pilot, sums)
         dof, total_variance = sums
         estimate = Estimate.of(inner.residual, noise.sigma**2 * (lengths - dof), noise, extras)
-        estimate.mean_variance = UNSEEN * self.sigma**2 * total_variance / lengths
+        estimate.mean_variance = self.sigma**2 * total_variance / lengths
         estimate.kappa = inner.kappa
         estimate.branch = inner.branch
         if inner.variance is not None:
@@ -85,28 +115,107 @@ class Weighted:
 
 def _pilot(
     samples: Samples, noise: Noise, precision: Array, settings: Settings
-) -> tuple[Array, Array]:
-    """Return the residual and the posterior variance of the blend of the weighted estimators."""
+) -> tuple[Array, Array, Array | float]:
+    """Return the blend's residual and posterior variance, and what the choice adds to that."""
     lengths = samples.lengths
-    depths = settings.depth(lengths)
-    gains = noise.by_level("haar", weighted_haar.DEEPEST) ** 2
+    variance = noise.relative_variance(samples.x)
+    # A fitted noise level often rises with the signal, so precisions would favour low values.
+    # Their roots are the mildest weights under which a burst leaves its quiet neighbours alone.
+    weight = np.sqrt(precision) if samples.known is None else precision
+    levels = settings.depth(lengths), noise.by_level("haar", weighted_haar.DEEPEST) ** 2
+    no_guide = np.zeros_like(samples.x), variance
     if settings.levels is not None:  # coarser levels are to stay, and the smoother knows none
-        unchanged = np.zeros_like(samples.x), noise.relative_variance(samples.x)
-        return weighted_haar.denoise(samples.x, lengths, precision, depths, gains, unchanged)
+        return *weighted_haar.denoise(samples.x, lengths, weight, variance, *levels, no_guide), 0.0
     smoother = gaps.Smoother.of(samples, noise, with_variance=True)
     assert smoother.estimate.variance is not None
     curve = smoother.estimate.residual, smoother.estimate.variance
+    # Only a known sigma can be so large that a whole window says nothing.
+    guide = no_guide if samples.known is None else curve
     x = smoother.close_breaks(samples).x
-    haar = weighted_haar.denoise(x, lengths, precision, depths, gains, curve)
+    haar = weighted_haar.denoise(x, lengths, weight, variance, *levels, guide)
     gram = np.empty((len(x), 2, 2))
     penalty = np.empty((len(x), 2))
     _weighted_risks((haar[0], curve[0]), (haar[1], curve[1]), precision, lengths, gram, penalty)
     share = sure.simplex_weights(gram, penalty, sweeps=1)[:, 1:].astype(x.dtype)
-    for own, other in zip(haar, curve, strict=True):
-        own *= 1 - share
-        other *= share
-        own += other
-    return haar
+    residual = _between(haar[0], curve[0], share)
+    variance = _between(haar[1], curve[1], share)
+    # Each is sure of its own model. How far they lie apart tells what the choice adds to the error,
+    # unless that is so far that one of them is plainly wrong.
+    doubt = np.minimum(DISAGREEMENT * (haar[0] - curve[0]) ** 2, MOST_DOUBT * variance)
+    return residual, variance, doubt
+
+
+def _between(first: Array, second: Array, share: Array) -> Array:
+    return first + share * (second - first)
+
+
+def _wiener_pass(
+    samples: Samples, noise: Noise, settings: Settings, residual: Array, variance: Array
+) -> None:
+    """Improve the pilot's residual by Wiener's rule, with the pilot for the signal.
+
+    A fitted noise level changes slowly, so a smooth wavelet can round off the Haar transform's
+    corners in the noisy stretches. It knows no weights, so only small changes are believed.
+    """
+    wavelet = settings.longest_wavelet
+    noisy = dwt(samples, wavelet, settings)
+    signal = dwt(dataclasses.replace(samples, x=samples.x - residual), wavelet, settings)
+    variances = noisy.collect_variance(noise.relative_variance(samples.x))
+    _wiener(noisy.blocks.values, signal.blocks.values, variances, noisy.spans.ravel())
+    _take_small_changes(noisy.inverse(), variance, samples.lengths, residual)
+
+
+@kernel
+def _wiener(values: Array, signal: Array, variances: Array, spans: Array) -> None:
+    """Replace each value by the part to remove."""
+    for span in spans:
+        x = values[span.start : span.stop]
+        pilot = signal[span.start : span.stop]
+        variance = variances[span.start : span.stop]
+        for i in range(x.size):
+            noise = values.dtype.type(CAUTION) * variance[i]
+            x[i] *= noise / (noise + pilot[i] * pilot[i])
+
+
+@kernel
+def _take_small_changes(proposed: Array, variance: Array, lengths: Array, residual: Array) -> None:
+    real = residual.dtype.type
+    for r in range(lengths.size):
+        for i in range(lengths[r]):
+            change = proposed[r, i] - residual[r, i]
+            size = min(
+                change * change / (real(PLAUSIBLE) * variance[r, i] + real(1e-30)), real(1e9)
+            )
+            residual[r, i] += change / (real(1) + size * size)
+
+
+@kernel
+def _hold_to_quieter_side(
+    x: Array, lengths: Array, sigma: Array, step: Array, squares: Array, variances: Array
+) -> None:
+    real = x.dtype.type
+    for r in range(lengths.size):
+        n = lengths[r]
+        if n == 0:
+            continue
+        row = x[r]
+        variance = variances[r]
+        inner = squares[SIDE:]
+        for i in range(n - 1):
+            inner[i] = min(abs(row[i + 1] - row[i]) / real(sigma[r]), real(1e10)) ** 2
+        for i in range(SIDE):  # a side that passes an end says nothing
+            squares[i] = inner[n - 1 + i] = 1e20
+        rounding = real((step[r] / sigma[r]) ** 2 / 12)
+        for i in range(n):
+            before = after = real(0)
+            for k in range(SIDE):
+                before += squares[i + k]
+                after += inner[i + k]
+            quieter = min(before, after) * real(0.5 / SIDE) + rounding
+            # The farther the fit is above the limit, the surer it is that the side knows better.
+            excess = variance[i] / (real(LOOSEST) * quieter + real(1e-30))
+            if excess > 1:
+                variance[i] = quieter * (real(TIGHTEST) + real(LOOSEST - TIGHTEST) / excess)
 
 
 @kernel
