@@ -45,6 +45,7 @@ def stand_in_for_slurm(cores, processes, memory, walltime, local_directory):
     return cluster
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
@@ -78,6 +79,7 @@ def test_links_and_named_functions_exist(page):
         assert callable(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", ["satellite_grid", "mooring", "lidar_counts"])
 def test_an_example_lowers_the_error_and_draws_its_picture(script, capsys):
     runpy.run_path(ROOT / "examples" / f"{script}.py")
@@ -86,6 +88,7 @@ def test_an_example_lowers_the_error_and_draws_its_picture(script, capsys):
     assert plt.imread(f"output/{script}.png").std() > 0
 
 
+@pytest.mark.slow
 def test_the_cluster_example_finishes():
     subprocess.run([sys.executable, ROOT / "examples" / "cluster_job.py"], check=True, timeout=300)
     with xr.open_dataarray("output/archive/clean.nc") as clean:
@@ -93,6 +96,7 @@ def test_the_cluster_example_finishes():
     assert plt.imread("output/cluster_job.png").std() > 0
 
 
+@pytest.mark.slow
 def test_the_papers_figures_can_be_drawn_again(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper_figures"])
     runpy.run_path(ROOT / "examples" / "evidence" / "paper_figures.py")
