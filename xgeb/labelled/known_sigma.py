@@ -72,8 +72,9 @@ def conversion(sigma: VariableLike, data: VariableLike) -> float:
     factor = units.ratio(own, wanted) if own and wanted else 1
     if factor is None:
         raise ValueError(
-            f"sigma is in {own!r}, which cannot be converted to the {wanted!r} of the data. "
-            "Give it in their units, and say so in its attribute 'units'."
+            f"sigma is in {own!r}, which cannot be converted to the {wanted!r} of the data: they "
+            "are of different kinds, or a spelling is unknown or has two meanings. Give sigma in "
+            f"the data's units, and set its attribute 'units' to {wanted!r}."
         )
     return float(factor)
 
