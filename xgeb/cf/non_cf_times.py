@@ -184,7 +184,7 @@ def _from_julian(values: Array) -> Array | None:
 
 def _from_epoch(values: Array, own: TimeUnits) -> Array | None:
     try:
-        scale, shift = own.to(TimeUnits("microseconds since 1970-01-01", own.calendar))
+        scale, shift = own.to_unix_microseconds()
     except ValueError:
         return None
     return values * float(scale) + float(shift)

@@ -1,20 +1,15 @@
 """Times from one unit and epoch to another, exactly."""
 
 import dataclasses
-import datetime
 import functools
-import re
-import warnings
 from collections.abc import Hashable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from xgeb.arrays import Array
-from xgeb.cf import units
+from xgeb.cf import epochs, units
 from xgeb.cf.attributes import Attributes
 from xgeb.cf.decoding import Decoder
 from xgeb.cf.packing import NOT_PACKED, as_effective, scale_and_offset
@@ -35,10 +30,9 @@ _STEPS = (
     "microseconds",
     "nanoseconds",
 )
-_ZONE = re.compile(r"(:\d\d(?:\.\d*)?)(?:\s*([-+])|\s+)(\d\d?)(?::?(\d\d))?$")
 _CACHED = 1 << 16  # epochs: each file of a long archive may have its own
 _GRAIN = 8  # floats hold eighths of a step exactly, such as noon in days
-_JULIAN_DAY_BEFORE_YEAR_1 = 1721425  # pandas counts its ordinals from there; cftime's are Julian
+_FARTHEST = 1e13  # seconds, or 300,000 years: a time beyond is a marker of missing data
 ROUNDING_ULPS = 4  # units in the last place that a change of unit and epoch may move a time by
 
 
@@ -46,8 +40,9 @@ class _Scale(NamedTuple):
     """Time units in seconds, or else in months. Only those of one kind can be converted."""
 
     step: Fraction
-    epoch: Fraction
+    start: Fraction
     kind: Hashable  # "seconds", "duration", "months", or the day and hour that months count from
+    epoch: epochs.Epoch | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +80,16 @@ class TimeUnits:
             if "duration" in (old.kind, new.kind):
                 raise ValueError("only one has an epoch")
             raise ValueError("months differ in length")
-        return old.step / new.step, (old.epoch - new.epoch) / new.step
+        if old.epoch and new.epoch:
+            epochs.check_comparable(old.epoch, new.epoch, self.calendar)
+        return old.step / new.step, (old.start - new.start) / new.step
+
+    def to_unix_microseconds(self) -> Conversion:
+        """Return what takes times to microseconds since 1970 on their own clock, with no leaps."""
+        calendar = "standard" if self.calendar == "utc" else self.calendar
+        _, epoch = _step_and_epoch(self.text)
+        unix = f"microseconds since 1970-01-01 00:00:00 {epochs.read(epoch).remark}"
+        return TimeUnits(self.text, calendar).to(TimeUnits(unix, calendar))
 
     def finer(self) -> list["TimeUnits"]:
         """Return these units, and then ever shorter steps since the same epoch."""
@@ -106,43 +110,21 @@ def _step_and_epoch(text: str) -> tuple[str, str]:
     return match[1].lower(), match[2]
 
 
-def _with_iso_zone(match: re.Match[str]) -> str:
-    end_of_time, sign, hours, minutes = match.groups()
-    return f"{end_of_time}{sign or '+'}{int(hours):02}:{minutes or '00'}"
-
-
-@functools.lru_cache(maxsize=_CACHED)
-def _date(epoch: str, calendar: str) -> Any:
-    """Let xarray read an epoch. It would take the zone in "06:00 0:00" for the time of day."""
-    zoned = _ZONE.sub(_with_iso_zone, epoch)
-    zero = xr.Variable("time", [0], {"units": f"days since {zoned}", "calendar": calendar})
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            date = xr.coders.CFDatetimeCoder().decode(zero).values[0]
-    except (ValueError, OverflowError, TypeError):
-        raise ValueError(f"{epoch!r} is no date of the calendar {calendar!r}") from None
-    return pd.Timestamp(date) if isinstance(date, np.datetime64) else date
-
-
 @functools.lru_cache(maxsize=_CACHED)
 def _scale(time: TimeUnits) -> _Scale:
     if not TIME_UNITS.fullmatch(time.text):
-        size, _ = units.parse(time.text)
         kind = "months" if units.ratio(time.text, "month") else "duration"
-        return _Scale(size, Fraction(0), kind)
-    step, epoch = _step_and_epoch(time.text)
-    date = _date(epoch, time.calendar)
-    size, _ = units.parse(step)
-    nanoseconds = 1000 * date.microsecond + getattr(date, "nanosecond", 0)
-    seconds = 3600 * date.hour + 60 * date.minute + date.second + Fraction(nanoseconds, 10**9)
+        return _Scale(units.parse(time.text).size, Fraction(0), kind)
+    step, date = _step_and_epoch(time.text)
+    epoch = epochs.read(date)
+    start = epochs.instant(epoch, time.calendar)
+    size = units.parse(step).size
     if units.ratio(step, "month"):
         if time.calendar != "360_day":  # the only one whose months are equally long
-            return _Scale(size, Fraction(12 * date.year + date.month), (date.day, seconds))
-        size *= 30 * 86400
-    julian_day = date.toordinal()
-    if isinstance(date, pd.Timestamp):
-        julian_day += _JULIAN_DAY_BEFORE_YEAR_1
-    return _Scale(size, 86400 * julian_day + seconds, "seconds")
+            in_month = (epoch.day, epoch.minutes, epoch.second)
+            return _Scale(size, Fraction(12 * epoch.year + epoch.month), in_month, epoch)
+        size *= 30 * epochs.DAY
+    return _Scale(size, start, "seconds", epoch)
 
 
 def is_whole(attrs: Attributes, stored: np.dtype[Any]) -> bool:
@@ -207,9 +189,9 @@ class Retimer:
 
 
 def date_text(time: float, own: TimeUnits) -> str:
-    """Return a time as the epoch of other units."""
-    step, epoch = _step_and_epoch(own.text)
-    seconds = time * float(units.ratio(step, "s") or np.nan)
-    if not np.isfinite(seconds):
+    """Return a time as a date, which may be the epoch of other units."""
+    scale = _scale(own)
+    if scale.epoch is None or scale.kind != "seconds" or not abs(time * scale.step) < _FARTHEST:
         raise ValueError(f"{time} {own.text} is no time to count from. Correct it.")
-    return str(_date(epoch, own.calendar) + datetime.timedelta(seconds=seconds))
+    date = epochs.as_text(scale.start + Fraction(time) * scale.step, own.calendar)
+    return f"{date} {scale.epoch.remark}".strip()

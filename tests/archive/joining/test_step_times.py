@@ -222,3 +222,15 @@ def test_bounds_inherit_the_calendar_and_the_epoch(own):
         parts.append(write_raw(f"{year}.nc", {"x": (T, X[:30], {}), "time": time, "edges": edges}))
     xgeb.denoise_files(parts, "out.nc")
     assert_array_equal(read_masked("out.nc", "edges")[:, 0], read_masked("out.nc", "time"))
+
+
+@pytest.mark.parametrize(
+    ("calendar", "seconds"), [("noleap", 86400), ("tai", 86400), ("utc", 86401)]
+)
+def test_an_epoch_of_an_hour_alone_across_a_leap_second(calendar, seconds):
+    steps = np.arange(30)
+    out = join(
+        timed(steps, steps, units="seconds since 2016-12-31 06", calendar=calendar),
+        timed(steps + 30, steps, units="seconds since 2017-01-01 18", calendar=calendar),
+    )
+    assert_array_equal(out.time, np.r_[steps, steps + seconds + 12 * 3600])

@@ -1,10 +1,8 @@
 """The true time of every step of every file, whatever form the files keep it in."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
@@ -39,9 +37,8 @@ class StepTimes:
         if isinstance(self.units, np.dtype):
             return str(np.int64(time).view(self.units))
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return str(cftime.num2date(time, self.units.text, self.units.calendar))
-        except (ValueError, OverflowError):
+            return time_units.date_text(float(time), self.units)
+        except ValueError:
             return f"{time} {self.units.text}".strip()
 
 
