@@ -172,3 +172,50 @@ def test_one_files_marker_may_be_anothers_data():
     assert_array_equal(read_masked("out.nc", "n")[98:102], [np.nan, -1, 0, np.nan])
     with pytest.raises(ValueError, match=r"n in b.nc holds -127 as data"):
         xgeb.denoise_files(halves(part([0], 0), part([-127], -1)), "other.nc")
+
+
+def mooring(name, steps, latitude, **others):
+    """Write a position for each step, along a dimension of its own."""
+    hours = np.arange(steps.start, steps.stop)
+    coords = {
+        "TIME": ("TIME", hours, {"units": "hours since 2000-01-01"}),
+        "LATITUDE": ("LATITUDE", latitude(hours), {"units": "degree_north"}),
+    }
+    variables = {"x": ("TIME", X[steps]), "POSITION_QC": ("POSITION", hours % 7)}
+    xr.Dataset(variables | others, coords).to_netcdf(name)
+    return name
+
+
+@pytest.mark.parametrize(
+    "latitude", [lambda hours: 60 + hours / 1e3, lambda hours: 60.0 + 0 * hours]
+)
+@pytest.mark.parametrize(("end", "start"), [(80, 80), (100, 100), (120, 90)])
+def test_positions_along_their_own_dimensions_stay_with_their_times(end, start, latitude):
+    files = [mooring("b.nc", slice(start, 200), latitude), mooring("a.nc", slice(0, end), latitude)]
+    xgeb.denoise_files(files, "out.nc", variables="x", repeats="last")
+    assert_array_equal(read_masked("out.nc", "LATITUDE"), latitude(np.arange(200)))
+    assert_array_equal(read_masked("out.nc", "POSITION_QC"), np.arange(200) % 7)
+    assert_allclose(read_masked("out.nc", "x"), xr.DataArray(X).geb.denoise())
+
+
+def test_a_table_beside_the_grid_may_change_its_size():
+    files = halves({"gain": (("step",), [1.0, 2.0], {})}, {"gain": (("step",), [3.0] * 3, {})})
+    xgeb.denoise_files(files, "out.nc", variables="x")
+    written = xr.load_dataset("out.nc")
+    assert_array_equal(written.gain, [1, 2])
+    assert "gain differs between files; kept that of a.nc" in written.history
+
+
+def test_positions_that_follow_no_time_may_not():
+    north = {"units": "degrees_north"}
+    files = halves({"lat": (("p",), [1.0, 2.0], north)}, {"lat": (("p",), [3.0] * 3, north)})
+    with pytest.raises(ValueError, match="different grids: lat is"):
+        xgeb.denoise_files(files, "out.nc")
+
+
+def test_maps_of_one_time_each_must_have_one_size():
+    for day, size in enumerate((4, 5)):
+        time = ((), day, {"units": "days since 2000-01-01"})
+        xr.Dataset({"x": (("y", "z"), np.ones((size, 3))), "time": time}).to_netcdf(f"{day}.nc")
+    with pytest.raises(ValueError, match="different grids: x is"):
+        xgeb.denoise_files(["0.nc", "1.nc"], "out.nc")

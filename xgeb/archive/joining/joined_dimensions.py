@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xgeb.archive.formats.data_model import File, Key, keys, owner
-from xgeb.cf import features, non_cf_times
+from xgeb.archive.joining import characters
+from xgeb.cf import features, non_cf_times, roles
 from xgeb.labelled import dimension
 
 
@@ -17,6 +18,7 @@ class TimeVariables:
 
     parts: list[Key]  # of a time that is not in CF's form, if their values bear that out
     coordinate: Key | None
+    follows: Key | None = None  # failing those, a dimension that has the same steps
 
     @property
     def is_empty(self) -> bool:
@@ -42,8 +44,14 @@ def find(files: list[File], groups: dict[str, xr.Dataset], dim: str | None) -> J
     for path, dataset in groups.items():
         for name in map(str, dataset.dims):
             other = owner(first.tree, path, name)
-            grows = name in first.tree[other[0]].unlimited or dimension.times(dataset, name)
-            if grows and other not in joined and _continues(files, other, joined):
+            if other in joined:
+                continue
+            has_times = bool(dimension.times(dataset, name))
+            leader = None if has_times else _leader(files, dataset, other, joined)
+            grows = has_times or name in first.tree[other[0]].unlimited
+            if leader is not None:
+                joined[other] = TimeVariables([], None, follows=leader)
+            elif grows and _continues(files, other, joined):
                 joined[other] = _time_variables(first, dataset, path, name)
     return joined
 
@@ -86,12 +94,48 @@ def _home(first: File, path: str, name: str) -> Key:
     return path, name
 
 
+def _leader(
+    files: list[File], dataset: xr.Dataset, dim: Key, joined: JoinedDimensions
+) -> Key | None:
+    """Return the joined dimension for each of whose steps `dim` has one, if there is such.
+
+    Moorings and ships give the position at each time so, along a dimension of its own.
+    """
+    first = files[0]
+    lengths = _lengths(files, dim)
+    leader = next((other for other in joined if _lengths(files, other) == lengths), None)
+    widths = characters.width_dimensions(first.tree)
+    if leader is None or max(lengths) < 2 or dim in widths:
+        return None
+    along = {key: dims for key, dims in _dims_of(first).items() if dim in dims}
+    if any(dims - widths != {dim} for dims in along.values()):  # an axis of a grid, by chance
+        return None
+    variables = {name: v for name, v in dataset.variables.items() if (dim[0], name) in along}
+    has_position = any(roles.is_position(name, v) for name, v in variables.items())
+    return leader if has_position or _continues(files, dim, joined) else None
+
+
+def _lengths(files: list[File], dim: Key) -> list[int]:
+    path, name = dim
+    return [file.tree[path].dims.get(name, 0) for file in files]
+
+
+def _dims_of(file: File) -> dict[Key, set[Key]]:
+    return {
+        key: {owner(file.tree, key[0], name) for name in file.variable(key).dims}
+        for key in keys(file.tree)
+    }
+
+
+def with_grid(file: File, joined: set[Key]) -> set[Key]:
+    """Return the joined dimensions, and every other that a variable along one of them has."""
+    return joined.union(*(dims for dims in _dims_of(file).values() if dims & joined))
+
+
 def _continues(files: list[File], dim: Key, joined: JoinedDimensions) -> bool:
     """Return whether a dimension stands apart from those joined, and differs between the files."""
     first = files[0]
-    dims_of = {}
-    for key in keys(first.tree):
-        dims_of[key] = {owner(first.tree, key[0], name) for name in first.variable(key).dims}
+    dims_of = _dims_of(first)
     along = [key for key, dims in dims_of.items() if dim in dims]
     if any(dims_of[key] & set(joined) for key in along):
         return False

@@ -97,16 +97,15 @@ class MultiFileDataset:
                 common_epoch.check_units(first, file, key)
 
     def _check_shapes(self, joined: set[Key]) -> None:
-        """Refuse variables whose sizes differ along a dimension that is not joined."""
+        """Refuse different sizes along a dimension of the grid that the joined variables share."""
         first = self.first
+        grid = joined_dimensions.with_grid(first, joined) - joined
         for file in self.files[1:]:
             for key in keys(first.tree):
                 a = first.variable(key)
                 b = file.variable(key)
                 fixed = [
-                    axis
-                    for axis, dim in enumerate(a.dims)
-                    if owner(first.tree, key[0], dim) not in joined
+                    k for k, dim in enumerate(a.dims) if owner(first.tree, key[0], dim) in grid
                 ]
                 if a.dims != b.dims or any(a.shape[axis] != b.shape[axis] for axis in fixed):
                     raise self._other_grid(file, f"{label(key)} is {_sizes(a)} and {_sizes(b)}")
@@ -132,6 +131,10 @@ class MultiFileDataset:
         given = self.files
         main = next(iter(joined))
         for (path, name), times in times_along.items():
+            leader = joined[path, name].follows
+            if leader is not None:
+                self._runs[path, name] = self._runs[leader]
+                continue
             if times is None:
                 self._runs[path, name] = [Run(f, 0, f.tree[path].dims[name]) for f in self.files]
                 continue
@@ -189,10 +192,16 @@ class MultiFileDataset:
             if self._axis(key) is not None:
                 continue
             other = static_variables.first_to_differ(self.first, self.files, key)
-            if other is not None:
+            if other is None:
+                continue
+            a = self.first.variable(key)
+            b = other.variable(key)
+            if a.shape == b.shape:
                 if static_variables.is_location(key[1], groups[key[0]]):
                     raise self._other_grid(other, f"the values of {label(key)} differ")
-                differing.append(key)
+            elif static_variables.is_place(key[1], groups[key[0]]):
+                raise self._other_grid(other, f"{label(key)} is {_sizes(a)} and {_sizes(b)}")
+            differing.append(key)
         return differing
 
     def _axis(self, key: Key) -> int | None:

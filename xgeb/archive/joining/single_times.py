@@ -100,7 +100,7 @@ def _with_epoch(files: list[File], clock: Key, offsets: Key) -> list[File]:
     views = []
     for file in files:
         decode = file.variable(clock).decoder(np.dtype(float))
-        start = decode(np.atleast_1d(file.values(clock)))[0]
+        start = float(decode(np.atleast_1d(file.values(clock)))[0])
         own = common_epoch.units_of(file, clock)
         variable = file.variable(offsets)
         attrs = dict(variable.attrs)
@@ -145,7 +145,5 @@ def _with_first_axis(variable: Variable, dim: str) -> Variable:
 def _changes(files: list[File], key: Key, dataset: xr.Dataset) -> bool:
     """A grid that changes is not given a time: it is refused later, as in any files."""
     if static_variables.is_location(key[1], dataset) or key[1] in dataset.dims:
-        return False
-    if len({file.variable(key).shape for file in files}) > 1:
         return False
     return static_variables.first_to_differ(files[0], files, key) is not None

@@ -19,6 +19,9 @@ _TOLERANCE = 1e-12  # relative: far above the rounding of a float64 in unpacking
 def first_to_differ(first: File, files: list[File], key: Key) -> File | None:
     """Return a file whose values of a variable differ from those in `first`, if there is one."""
     shape = first.variable(key).shape
+    for file in files:
+        if file.variable(key).shape != shape:
+            return file
     cuts = (cut(0, n, step) for n, step in zip(shape, fit_shape(shape, COMPARED), strict=True))
     for region in itertools.product(*cuts):
         expected = _values(first, first, key, region)
@@ -54,9 +57,13 @@ def is_location(name: str, dataset: xr.Dataset) -> bool:
     variable = dataset.variables.get(name)
     if variable is None or time_variables.is_timekeeping(name, variable):
         return False
-    return (
-        linked_roles(dataset.variables).get(name) == "coordinate"
-        or name in dataset.dims
-        or "cf_role" in variable.attrs
-        or roles.is_position(name, variable)
-    )
+    is_coordinate = linked_roles(dataset.variables).get(name) == "coordinate"
+    return is_coordinate or name in dataset.dims or is_place(name, dataset)
+
+
+def is_place(name: str, dataset: xr.Dataset) -> bool:
+    """Return whether a variable is a position or a station's name, and not just any coordinate."""
+    variable = dataset.variables.get(name)
+    if variable is None or time_variables.is_timekeeping(name, variable):
+        return False
+    return "cf_role" in variable.attrs or roles.is_position(name, variable)
