@@ -1,5 +1,7 @@
 """Chunks that bypass the NetCDF library, against what that library reads and writes."""
 
+import errno
+import gc
 import threading
 import zlib
 from pathlib import Path
@@ -14,7 +16,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 import xgeb
 from tests.helpers import normal, read_masked, write_raw
-from xgeb.archive.formats import deflate, hdf5, netcdf
+from xgeb.archive.formats import deflate, hdf5, netcdf, netcdf_errors
+from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.archive.running import writing
 
 KEY, REGION = ("/", "x"), (slice(3, 90), slice(10, 150))
@@ -27,7 +30,12 @@ def write(dtype="f4", rows=90, **storage):
         file.createDimension("cell", 150)
         storage = {"compression": "zlib", "chunksizes": (40, 128)} | storage
         file.createVariable("x", dtype, ("time", "cell"), **storage)[:rows] = VALUES[:rows]
-    return Path("in.nc")
+    return Path("in.nc").resolve()
+
+
+def read_directly(path, key, region):
+    values, _ = hdf5.read(path, key, region)
+    return values
 
 
 @pytest.mark.parametrize("library", [deflate.fast_zlib, zlib])
@@ -36,14 +44,14 @@ def write(dtype="f4", rows=90, **storage):
 )
 def test_chunks_are_read_directly(dtype, storage, library, monkeypatch):
     monkeypatch.setattr(deflate, "fast_zlib", library)
-    assert_array_equal(hdf5.read(write(dtype, **storage), KEY, REGION), VALUES[REGION])
+    assert_array_equal(read_directly(write(dtype, **storage), KEY, REGION), VALUES[REGION])
 
 
 def test_a_chunk_that_skipped_a_filter():
     with h5py.File(write(), "r+") as file:
         unshuffled = zlib.compress(VALUES[:40, :128].astype("f4").tobytes())
         file["x"].id.write_direct_chunk((0, 0), unshuffled, filter_mask=1)
-    assert_array_equal(hdf5.read(Path("in.nc"), KEY, REGION), VALUES[REGION])
+    assert_array_equal(read_directly(Path("in.nc"), KEY, REGION), VALUES[REGION])
 
 
 @pytest.mark.parametrize("storage", [{"fletcher32": True}, {"rows": 40}, {"chunksizes": (2, 9)}])
@@ -56,13 +64,13 @@ def test_anything_else_is_left_to_the_library(storage):
 def test_a_few_values_in_small_chunks():
     path, corner = write(">f8", 5, chunksizes=(2, 9), endian="big", fill_value=-9), np.s_[3:9, 0:20]
     assert_array_equal(
-        hdf5.read(path, KEY, corner), np.nan_to_num(read_masked(path, "x"), nan=-9)[corner]
+        read_directly(path, KEY, corner), np.nan_to_num(read_masked(path, "x"), nan=-9)[corner]
     )
 
 
 def test_few_written_among_many_declared_chunks():
     path = write(rows=5, chunksizes=(1, 1), fill_value=np.nan)
-    assert_array_equal(hdf5.read(path, KEY, REGION), read_masked(path, "x")[REGION])
+    assert_array_equal(read_directly(path, KEY, REGION), read_masked(path, "x")[REGION])
 
 
 @pytest.mark.parametrize(
@@ -93,7 +101,7 @@ def test_a_variable_with_the_name_of_a_dimension():
     with netCDF4.Dataset(write(), "a") as file:
         file.createDimension("y", 2)
         file.createVariable("y", "f4", ("time", "cell"), zlib=True)[:] = VALUES
-    assert_array_equal(hdf5.read(Path("in.nc"), ("/", "y"), REGION), VALUES[REGION])
+    assert_array_equal(read_directly(Path("in.nc"), ("/", "y"), REGION), VALUES[REGION])
 
 
 @pytest.mark.parametrize("storage", [{}, {"compression": None}])
@@ -104,3 +112,71 @@ def test_no_call_overlaps_one_of_xarrays(storage):
         reader.join(0.2)
         assert reader.is_alive()
     reader.join()
+
+
+def test_a_direct_read_that_differs_from_the_librarys_is_not_used(monkeypatch):
+    path = write()
+    monkeypatch.setattr(FilterPipeline, "decode", lambda self, *_: np.zeros(self.chunks, "f4"))
+    assert not read_directly(path, KEY, REGION).any()
+    for _ in range(3):
+        assert_array_equal(netcdf.read(path, KEY, REGION), VALUES[REGION])
+
+
+def h5py_objects():
+    return {id(item) for item in gc.get_objects() if type(item).__module__.startswith("h5py.h5")}
+
+
+class WatchfulLock:
+    """Notes when h5py's objects have come or gone while nobody held it."""
+
+    def __init__(self):
+        self.alive = h5py_objects()
+        self.changes = 0
+
+    def __enter__(self):
+        self.changes += self.alive != h5py_objects()
+
+    def __exit__(self, *error):
+        self.alive = h5py_objects()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "storage", [{}, {"rows": 40}, {"rows": 5, "chunksizes": (1, 1)}, {"fletcher32": True}]
+)
+def test_no_object_of_h5py_is_made_or_freed_outside_the_lock(storage, monkeypatch, request):
+    path = write(**storage)
+    gc.collect()
+    gc.freeze()  # so that only new objects are listed
+    request.addfinalizer(gc.unfreeze)
+    lock = WatchfulLock()
+    monkeypatch.setattr(hdf5, "LOCK", lock)
+    netcdf.read(path, KEY, REGION)
+    assert hdf5.stored_shape(path, KEY) == VALUES.shape
+    assert hdf5.read(path, ("/", "absent"), REGION) is None
+    with pytest.raises(KeyError):
+        hdf5.Writer(path, [KEY, ("/", "absent")])
+    writer = hdf5.Writer(path, [KEY])
+    writer.write(KEY, np.s_[0:40, 0:128], VALUES[:40, :128])
+    writer.close()
+    del writer
+    gc.collect()
+    with lock:
+        assert lock.changes == 0
+
+
+def test_a_file_system_without_locks_is_named(monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
+
+    def refuse(*args):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    path = write()
+    denied = PermissionError(errno.EACCES, "Permission denied")
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    assert "HDF5_USE_FILE_LOCKING=FALSE" in str(netcdf_errors.unreadable(path, RuntimeError("HDF")))
+    with pytest.raises(OSError, match="refuses locks"), netcdf_errors.writing(path):
+        raise denied
+    monkeypatch.setenv("HDF5_USE_FILE_LOCKING", "FALSE")
+    assert "damaged" in str(netcdf_errors.unreadable(path, RuntimeError("HDF")))

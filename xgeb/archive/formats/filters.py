@@ -19,7 +19,6 @@ SHUFFLE = 2
 FLETCHER32 = 3
 BZIP2 = 307
 ZSTD = 32015
-DECODED = {DEFLATE, SHUFFLE}  # chunks with any other filter are read by the NetCDF library
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +33,16 @@ class FilterPipeline:
     @property
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
+
+    @property
+    def is_decodable(self) -> bool:
+        """Whether `decode` knows these filters, and would fail on bytes that did not pass them.
+
+        HDF5 can leave the chunks at an edge unfiltered, without a mark. Deflate's checksum tells,
+        but shuffling has none.
+        """
+        numbers = [number for number, _ in self.filters]
+        return numbers in ([], [DEFLATE], [SHUFFLE, DEFLATE])
 
     def encode(self, values: Array) -> Any:
         """Return the stored bytes of a chunk. One at the array's edge is padded."""

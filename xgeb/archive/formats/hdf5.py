@@ -1,21 +1,24 @@
 """The stored chunks of NetCDF 4 files, which h5py moves without compressing or inflating them.
 
-h5py and netCDF4 may each have an HDF5 of their own, so a file is never open to write in both.
+h5py and netCDF4 may each have an HDF5 of their own, so a file is never open to write in both. Or
+they may share one, which only one thread may be in. h5py calls it even to free an object, so each
+of its objects is made, used and let go within `locked`, and no function hands one out.
 """
 
 import contextlib
 import math
 import posixpath
+import traceback
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xgeb.archive.formats import deflate, filters, netcdf_errors
+from xgeb.archive.formats import deflate, netcdf_errors
 from xgeb.archive.formats.data_model import Key, chunk_counts, chunk_parts, chunks_over
 from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.arrays import Array, Region, extent, overlap
@@ -26,6 +29,32 @@ SMALLEST_CHUNK = 1 << 13  # bytes; the library's own loop is faster over smaller
 FEW_VALUES = 4096  # such as a file's times, which h5py reads before netCDF4 has opened it
 MOST_CHUNKS = 4096  # that the library is asked for at once: it keeps kilobytes for each
 SPARSE = 4  # declared chunks to each stored one, from which it pays to list the stored ones
+
+_FAULTS = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
+
+
+@contextlib.contextmanager
+def locked() -> Iterator[None]:
+    """Hold the lock. An error leaves without the objects that its frames would keep alive."""
+    with LOCK:
+        try:
+            yield
+        except BaseException as raised:
+            error: BaseException | None = raised
+            while error is not None:
+                traceback.clear_frames(error.__traceback__)
+                error = error.__context__
+            raise
+
+
+class Layout(NamedTuple):
+    """All that decides how a variable's chunks are found and decoded."""
+
+    dtype: str
+    chunks: tuple[int, ...]
+    filters: tuple[tuple[int, tuple[int, ...]], ...]
+    unlimited: tuple[int, ...]  # the axes, by which HDF5 chooses an index of the chunks
+    version: int  # of the file's superblock, which is higher in the newer formats
 
 
 def _dataset(file: Any, key: Key) -> Any:
@@ -45,40 +74,115 @@ def _corner(chunk: Region) -> tuple[int, ...]:
     return tuple(part.start for part in chunk)
 
 
-def read(path: Path, key: Key, region: Region) -> Array | None:
-    """Return a region's values, or None where the NetCDF library must read them.
+class _OpenVariable:
+    """A variable, open for reading. Every method must be called under the lock."""
+
+    def __init__(self) -> None:
+        self._file: Any = None
+        self._dataset: Any = None
+
+    def open(self, path: Path, key: Key) -> None:
+        self._file = h5py.File(path, "r")
+        self._dataset = _dataset(self._file, key)
+
+    def close(self) -> None:
+        try:
+            if self._file is not None:
+                self._file.close()
+        finally:
+            self._dataset = None
+            self._file = None
+
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._dataset.shape)
+
+    def known_pipeline(self) -> FilterPipeline | None:
+        """Return the pipeline if it holds plain numbers, in chunks that surely decode here."""
+        dataset = self._dataset
+        if dataset.chunks is None or dataset.dtype.kind not in "fiu":
+            return None
+        is_plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        pipeline = _pipeline(dataset)
+        return pipeline if is_plain and pipeline.is_decodable else None
+
+    def layout(self, pipeline: FilterPipeline) -> Layout:
+        unlimited = tuple(k for k, size in enumerate(self._dataset.maxshape) if size is None)
+        version = self._file.id.get_create_plist().get_version()[0]
+        return Layout(pipeline.dtype.str, pipeline.chunks, pipeline.filters, unlimited, version)
+
+    def values(self, region: Region) -> Array:
+        return self._dataset[region]
+
+    def chunk(self, corner: tuple[int, ...]) -> tuple[int, bytes]:
+        """Return a bit for each filter that the chunk skipped, and its stored bytes."""
+        return self._dataset.id.read_direct_chunk(corner)
+
+    def written_if_few(self, region: Region, layout: Layout) -> list[Region] | None:
+        """Return the stored chunks in a region, if the header declares many more than there are."""
+        declared = math.prod(chunk_counts(region, layout.chunks))
+        held = self._dataset.id.get_num_chunks()
+        if not held:  # asked for a chunk then, h5py would allocate any size
+            return []
+        if declared <= MOST_CHUNKS or declared < SPARSE * held:
+            return None
+        # HDF5's newer formats index the chunks of a variable with one unlimited axis by an
+        # extensible array. Unless that axis is the first, HDF5 lists them in the wrong places.
+        if len(layout.unlimited) == 1 and layout.unlimited != (0,):
+            return None
+        corners: list[tuple[int, ...]] = []
+        self._dataset.id.chunk_iter(lambda found: corners.append(found.chunk_offset))
+        written = []
+        for corner in corners:
+            chunk = tuple(slice(k, k + n) for k, n in zip(corner, layout.chunks, strict=True))
+            in_region, _ = overlap(region, chunk)
+            if min(extent(in_region)) > 0:
+                written.append(chunk)
+        return written
+
+
+@contextlib.contextmanager
+def _opened(path: Path, key: Key) -> Iterator[_OpenVariable]:
+    variable = _OpenVariable()
+    try:
+        with locked():
+            variable.open(path, key)
+        yield variable
+    finally:
+        with locked():
+            variable.close()
+
+
+def stored_shape(path: Path, key: Key) -> tuple[int, ...] | None:
+    """Return a variable's own shape, which may be shorter than its unlimited dimensions."""
+    with contextlib.suppress(*_FAULTS), _opened(path, key) as variable, locked():
+        return variable.shape()
+    return None
+
+
+def read(path: Path, key: Key, region: Region) -> tuple[Array, Layout] | None:
+    """Return a region's values and their layout, or None where the NetCDF library must read them.
 
     That is so for other filters, types and layouts, for chunks that were never written, and for
     any fault, whose cause that library's error tells.
     """
-    faults = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
-    with contextlib.suppress(*faults, deflate.fast_zlib.error):
-        with LOCK:
-            file = h5py.File(path, "r")
-        try:
-            return _read(file, key, region)
-        finally:
-            with LOCK:
-                file.close()
+    with contextlib.suppress(*_FAULTS, deflate.fast_zlib.error), _opened(path, key) as variable:
+        return _read(variable, region)
     return None
 
 
-def _read(file: Any, key: Key, region: Region) -> Array | None:
-    with LOCK:
-        dataset = _dataset(file, key)
-        if not _is_readable(dataset, region):
+def _read(variable: _OpenVariable, region: Region) -> tuple[Array, Layout] | None:
+    with locked():
+        pipeline = variable.known_pipeline()
+        is_stored = all(p.stop <= n for p, n in zip(region, variable.shape(), strict=True))
+        if pipeline is None or not is_stored:
             return None
-        pipeline = _pipeline(dataset)
-        stored = dataset.id
-        used_filters = {number for number, _ in pipeline.filters}
-        if not used_filters <= filters.DECODED:
-            return None
+        layout = variable.layout(pipeline)
         native = pipeline.dtype.newbyteorder("=")
         small_chunks = pipeline.chunk_bytes < SMALLEST_CHUNK
         if small_chunks and math.prod(extent(region)) <= FEW_VALUES:
-            return dataset[region].astype(native)
-        written = _written_if_few(stored, region, pipeline.chunks)
-    if written is None and (small_chunks or not used_filters):
+            return variable.values(region).astype(native), layout
+        written = variable.written_if_few(region, layout)
+    if written is None and (small_chunks or not pipeline.filters):
         return None
     out = np.empty(extent(region), native)
     if written is None:
@@ -87,40 +191,10 @@ def _read(file: Any, key: Key, region: Region) -> Array | None:
         out[...] = pipeline.fill
         parts = ((_corner(chunk), *overlap(region, chunk)) for chunk in written)
     for corner, in_region, in_chunk in parts:
-        with LOCK:
-            skipped, data = stored.read_direct_chunk(corner)
+        with locked():
+            skipped, data = variable.chunk(corner)
         out[in_region] = pipeline.decode(skipped, data)[in_chunk]
-    return out
-
-
-def _written_if_few(stored: Any, region: Region, chunks: tuple[int, ...]) -> list[Region] | None:
-    """Return the stored chunks in a region, if a header declares many more than the file holds."""
-    declared = math.prod(chunk_counts(region, chunks))
-    held = stored.get_num_chunks()
-    if not held:  # asked for a chunk then, h5py would allocate any size
-        return []
-    if declared <= MOST_CHUNKS or declared < SPARSE * held:
-        return None
-    corners: list[tuple[int, ...]] = []
-    stored.chunk_iter(lambda found: corners.append(found.chunk_offset))
-    written = []
-    for corner in corners:
-        chunk = tuple(slice(k, k + size) for k, size in zip(corner, chunks, strict=True))
-        in_region, _ = overlap(region, chunk)
-        if min(extent(in_region)) > 0:
-            written.append(chunk)
-    return written
-
-
-def _is_readable(dataset: Any, region: Region) -> bool:
-    """Return whether a dataset holds plain numbers in chunks, throughout the region.
-
-    Along an unlimited dimension, a variable may be stored shorter than it is declared.
-    """
-    if dataset.chunks is None or dataset.dtype.kind not in "fiu":
-        return False
-    is_plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    return is_plain and all(p.stop <= n for p, n in zip(region, dataset.shape, strict=True))
+    return out, layout
 
 
 def encoded(pipeline: FilterPipeline, region: Region, values: Array) -> Iterator[Any]:
@@ -135,14 +209,22 @@ class Writer:
 
     def __init__(self, path: Path, keys: list[Key]) -> None:
         self._path = path
+        self._datasets: dict[Key, Any] = {}
+        self.pipelines: dict[Key, FilterPipeline] = {}
         with self._writing():
             self._file = h5py.File(path, "r+")
-            self._datasets = {key: _dataset(self._file, key) for key in keys}
-            self.pipelines = {key: _pipeline(found) for key, found in self._datasets.items()}
+        try:
+            with self._writing():
+                for key in keys:
+                    self._datasets[key] = _dataset(self._file, key)
+                    self.pipelines[key] = _pipeline(self._datasets[key])
+        except BaseException:
+            self.close()
+            raise
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        with netcdf_errors.writing(self._path, OSError), LOCK:
+        with netcdf_errors.writing(self._path, OSError), locked():
             yield
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
@@ -157,4 +239,8 @@ class Writer:
 
     def close(self) -> None:
         with self._writing():
-            self._file.close()
+            try:
+                self._file.close()
+            finally:
+                self._datasets.clear()
+                self._file = None

@@ -1,6 +1,8 @@
 """Reading NetCDF 3 and 4, and writing NetCDF 4."""
 
 import contextlib
+import functools
+import itertools
 import math
 import re
 import warnings
@@ -12,21 +14,30 @@ import netCDF4
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
-from xgeb.archive.formats.data_model import Group, Key, Tree, UserType, Variable, true_runs
-from xgeb.archive.formats.hdf5 import LOCK, MOST_CHUNKS
+from xgeb.archive.formats.data_model import Group, Key, Tree, UserType, Variable, true_runs, whole
+from xgeb.archive.formats.hdf5 import MOST_CHUNKS, locked
+from xgeb.archive.formats.spot_checks import SpotChecks
 from xgeb.arrays import Array, Region, cut, extent, replace_at
 
 _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 # No chunk is read or written twice, so the library's chunk caches would only take memory.
 _READ_CACHE_BYTES = 1 << 20
 _WRITE_CACHE_BYTES = 1 << 10
+_CHECKS = SpotChecks()
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[Any]:
     try:
-        with LOCK, netCDF4.Dataset(path) as dataset:
-            yield dataset
+        with locked():
+            # In two steps: a file that opens and then fails would stay open until it is freed.
+            dataset = netCDF4.Dataset.__new__(netCDF4.Dataset)
+            try:
+                netCDF4.Dataset.__init__(dataset, path)
+                yield dataset
+            finally:
+                if dataset.isopen():
+                    dataset.close()
     except (OSError, RuntimeError) as error:
         raise netcdf_errors.unreadable(path, error) from None
 
@@ -99,17 +110,63 @@ def _filters(found: dict[str, Any]) -> dict[str, Any]:
 
 def read(path: Path, key: Key, region: Region) -> Array:
     """Return a region as it is stored: straight from its chunks, or else through the library."""
-    if region:
-        found = hdf5.read(path, key, region)
-        if found is not None:
-            return found
+    found = hdf5.read(path, key, region) if region else None
+    if found is not None:
+        values, layout = found
+        reference = functools.partial(_read_by_library, path, key)
+        if _CHECKS.passes((path.parent, key, layout), values, region, layout.chunks, reference):
+            return values
     with _reading(path) as dataset:
         variable = _raw(dataset, key)
-        chunks = variable.chunking()
-        if not isinstance(chunks, list):
-            return _native(variable[region or ...], variable)
-        variable.set_var_chunk_cache(size=_READ_CACHE_BYTES)
-        return _read_in_batches(variable, region, chunks)
+        if not any(dim.isunlimited() for dim in variable.get_dims()[1:]):
+            return _read_variable(variable, region)
+    return _read_to_stored_end(path, key, region)
+
+
+def _read_to_stored_end(path: Path, key: Key, region: Region) -> Array:
+    """Read a variable that may end before an unlimited dimension does, which is not its first.
+
+    Asked for rows that reach beyond their stored end, the library packs the stored values at the
+    front, so that each row slides into the one before. So it is asked only for what is stored,
+    and for one cell beyond, which gives the fill value.
+    """
+    shape = hdf5.stored_shape(path, key)
+    if shape is None:
+        return _read_row_by_row(path, key, region)
+    stored = tuple(
+        slice(part.start, min(part.stop, max(size, part.start)))
+        for part, size in zip(region, shape, strict=True)
+    )
+    if stored == region or 0 in extent(region):
+        return _read_by_library(path, key, region)
+    last_cell = tuple(slice(part.stop - 1, part.stop) for part in region)
+    out = np.broadcast_to(_read_by_library(path, key, last_cell), extent(region)).copy()
+    if 0 not in extent(stored):
+        out[whole(extent(stored))] = read(path, key, stored)
+    return out
+
+
+def _read_row_by_row(path: Path, key: Key, region: Region) -> Array:
+    """The slow way, which needs no stored shape: h5py's HDF5 may be too old for the file."""
+    with _reading(path) as dataset:
+        variable = _raw(dataset, key)
+        steps = (cut(part.start, part.stop, 1) for part in region[:-1])
+        rows = [(*row, region[-1]) for row in itertools.product(*steps)] or [region]
+        values = [_native(variable[row], variable) for row in rows]
+    return np.concatenate(values).reshape(extent(region))
+
+
+def _read_by_library(path: Path, key: Key, region: Region) -> Array:
+    with _reading(path) as dataset:
+        return _read_variable(_raw(dataset, key), region)
+
+
+def _read_variable(variable: Any, region: Region) -> Array:
+    chunks = variable.chunking()
+    if not isinstance(chunks, list):
+        return _native(variable[region or ...], variable)
+    variable.set_var_chunk_cache(size=_READ_CACHE_BYTES)
+    return _read_in_batches(variable, region, chunks)
 
 
 def _read_in_batches(variable: Any, region: Region, chunks: list[int]) -> Array:
@@ -148,7 +205,7 @@ class Writer:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        with netcdf_errors.writing(self._path), LOCK:
+        with netcdf_errors.writing(self._path), locked():
             yield
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:

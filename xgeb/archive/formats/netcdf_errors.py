@@ -1,6 +1,7 @@
 """The true causes of the NetCDF library's errors, which it seldom names."""
 
 import contextlib
+import errno
 import os
 import sys
 from collections.abc import Iterator
@@ -11,9 +12,12 @@ def unreadable(path: Path, error: Exception) -> OSError:
     """Return the error to raise for a file that the library could not read."""
     cause = getattr(error, "strerror", None) or str(error)
     number = getattr(error, "errno", None) or 0
+    refusal = _lock_refusal(path)
+    if _has_no_locks(refusal):
+        return _without_locks(path)
     if number > 0 and "argument" not in cause:  # the system's own; NetCDF's are negative
         return OSError(f"Cannot read {path}: {cause}.")
-    if _is_locked(path):
+    if isinstance(refusal, BlockingIOError):
         return OSError(
             f"{path} is locked by a program that has it open for writing. Close it there first."
         )
@@ -25,18 +29,32 @@ def unreadable(path: Path, error: Exception) -> OSError:
     return OSError(f"{path} is truncated or damaged ({cause}). Fetch it again.")
 
 
-def _is_locked(path: Path) -> bool:
-    """Ask for the lock that HDF5 asks for."""
-    if sys.platform == "win32":
-        return False
+def _lock_refusal(path: Path) -> OSError | None:
+    """Ask for the lock that HDF5 asks for, and return the error if it is refused."""
+    if sys.platform == "win32" or os.environ.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0"):
+        return None
     import fcntl
 
-    try:
-        with path.open("rb") as file:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+        except OSError as error:
+            return error
+    return None
+
+
+def _has_no_locks(refusal: OSError | None) -> bool:
+    """By default HDF5 goes on without a lock only if the answer is ENOSYS."""
+    if refusal is None or isinstance(refusal, BlockingIOError):
+        return False
+    return refusal.errno != errno.ENOSYS or os.environ.get("HDF5_USE_FILE_LOCKING") in ("TRUE", "1")
+
+
+def _without_locks(path: Path) -> OSError:
+    return OSError(
+        f"The file system of {path} refuses locks, which HDF5 asks for. "
+        "Set HDF5_USE_FILE_LOCKING=FALSE in the environment, and start again."
+    )
 
 
 @contextlib.contextmanager
@@ -45,7 +63,11 @@ def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
     faults: tuple[type[Exception], ...] = (RuntimeError, *others)
     try:
         yield
-    except faults as error:
+    except (RuntimeError, OSError) as error:
+        if _has_no_locks(_lock_refusal(path)):
+            raise _without_locks(path) from None
+        if not isinstance(error, faults):
+            raise
         number = getattr(error, "errno", None)
         cause = os.strerror(number) if number else str(error).partition("(")[0].strip()
         raise OSError(
