@@ -1,24 +1,28 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 from tests.helpers import normal, wave
 from xgeb.cli import app
+from xgeb.diagnostics import findings
+from xgeb.diagnostics.advice import Advice
 
 N = 2000
 T, WHITE = np.arange(N), normal(N)
 CASES = {
     "spiky": (wave(N) + WHITE + 30 * (T % 100 == 50), "spikes: 20 kept", "--despike"),
-    "smoothed": (wave(N) + 3 * gaussian_filter1d(WHITE, 2), "correlation: 0.9", "--noise red"),
-    "counted": (np.random.default_rng(0).poisson(8 + wave(N)), "rounded to: 1 K", "--noise counts"),
+    "smoothed": (3 * wave(N) + 3 * gaussian_filter1d(WHITE, 2), "correlation: 0.9", "--noise red"),
+    "counted": (np.random.default_rng(0).poisson(8 + wave(N)), "rounded to: 1 K", None),
     "rounded": (2 * np.round((3 * wave(N) + 0.6 * WHITE) / 2), "rounded to: 2 K", None),
     "growing": (wave(N) + np.geomspace(0.5, 5, N) * WHITE, "noise level: 0.", None),
     "tidal": (9 * np.sin(T / 12.42 * 2 * np.pi) + WHITE, "period 12.42 hours, amplitude ", None),
     "marked": (np.where(T % 10, wave(N) + WHITE, -9999), "outliers: 200 left", None),
-    "wandering": (np.cumsum(WHITE) + 0.3 * normal(N, seed=1), "noise level", None),
 }
 
 
@@ -66,3 +70,29 @@ def test_the_summary_counts_spikes_and_wild_values():
     assert "treated as gaps in: b (200)" in summary
     assert "despike=True, cycles=False" in written.a.xgeb
     assert (written.b[::10] == -9999).all()
+
+
+def test_weather_that_was_kept_is_named_with_the_ways_to_remove_it():
+    weather = sensor(lfilter([1], [1, -0.7], WHITE))
+    weather.to_netcdf("in.nc")
+    caption = weather.geb.plot().axes[1].get_title("left").replace("\n", " ")
+    title = weather.expand_dims(y=2, x=2).geb.plot(isel={"time": 5}).get_suptitle()
+    for words in (caption, title.replace("\n", " ")):
+        assert "looks like weather or other real signal, and was kept" in words
+        assert 'noise="white"' in words
+        assert 'noise="red"' in words
+    assert re.search("was kept.*--noise white.*--noise red", run("inspect in.nc"))
+    assert "was kept" not in run("inspect in.nc --noise white")
+
+
+def test_a_wandering_signal_gets_no_advice():
+    sensor(np.cumsum(WHITE) + 0.3 * normal(N, seed=1)).to_netcdf("in.nc")
+    assert ", use --" not in run("inspect in.nc") + run("denoise in.nc -o out.nc")
+
+
+@pytest.mark.parametrize("advice", [Advice.NONE, Advice.RED])
+def test_red_noise_is_not_named_beside_across(advice):
+    fields = {"advice": np.array([advice]), "sigma": np.ones(1), "floor_share": np.array([0.2])}
+    votes = findings.votes(fields)
+    assert "--noise red" in findings.hint(votes, as_flags=True)
+    assert findings.hint(votes, as_flags=True, with_across=True).endswith("and was kept")

@@ -10,6 +10,7 @@ from tests.grids.fields import GRID, weather, with_noise
 from tests.helpers import write_raw
 from xgeb.archive.planning import blocks
 from xgeb.cli import app
+from xgeb.diagnostics import neighbours
 
 SHAPE = (200, 8, 9)
 
@@ -59,10 +60,11 @@ def test_regular_gaps_do_not_hide_a_finding():
         assert "probably real" in output
 
 
-def test_noise_on_a_shared_signal_points_to_across():
+def test_a_loss_that_neighbours_do_not_share_leads_to_a_question():
     season = 5 * np.sin(np.arange(200) / 20)[:, None, None] + np.zeros(SHAPE)
     for output in printed(with_noise(season, 0.5)):
-        assert "probably noise" in output
+        assert "probably noise" not in output  # stations far apart would look the same
+        assert "Do they lie close together?" in output
         assert "--across y --across x should do much better" in output
         assert size(output) == pytest.approx(0.5, rel=0.1)
 
@@ -83,3 +85,14 @@ def test_with_across_inspect_shows_its_noise_level_and_nothing_is_advised():
 def test_reanalysis_is_called_real(real_data):
     path = real_data / "grid_cera20c_t2m_monthly_packed.nc"
     assert "probably real" in CliRunner().invoke(app, ["inspect", str(path)]).output
+
+
+def test_noise_that_cells_share_without_a_signal_gets_no_advice():
+    white = with_noise(np.zeros(SHAPE)).values
+    for output in printed(white + np.roll(white, 1, axis=2) / 3):
+        assert "--across" not in output
+
+
+def test_a_pure_number_has_no_unit():
+    sums = neighbours.NeighbourSums(samples=1, removed_squares=4.0, pairs=np.array([0, 1]))
+    assert neighbours.verdict(sums, ("time", "x"), "1").amount.startswith("2 rms")

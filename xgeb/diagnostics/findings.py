@@ -14,6 +14,7 @@ Fields = Mapping[str, Array]
 FIELDS = (
     "status",
     "sigma",
+    "floor_share",
     "local_sigma",
     "rounding_step",
     "correlation",
@@ -23,30 +24,52 @@ FIELDS = (
     "cycle_period",
     "cycle_amplitude",
 )
+POLLED_FIELDS = ("advice", "sigma", "floor_share")  # those that `votes` alone reads
 # What is worth a mention: a lag-1 correlation, and a ratio of highest to lowest noise level.
 NOTABLE_CORRELATION = 0.3
 NOTABLE_CHANGE = 1.2
+LOW_FLOOR = 0.7  # a share of the finest level: with less noise in it, the result looks rough
 # A poll denoises its series a second time, so it takes few.
 POLLED_SAMPLES = 1 << 16
 POLLED_SERIES = 16
 
-# What was seen, and the option for it: in Python, and in the terminal.
+# What was seen, the question that only the user can answer, and the option if the answer is yes.
 _ADVICE = {
     Advice.RED: (
-        "neighbouring samples vary together; if that is noise",
-        'noise="red"',
-        "--noise red",
+        "the quick variation looks like noise that an instrument has smoothed, and was kept. "
+        "Is it noise? If so, use {red}"
     ),
-    Advice.DESPIKE: ("there are spikes; if they are bad samples", "despike=True", "--despike"),
-    Advice.COUNTS: ("these look like counts; if they are", 'noise="counts"', "--noise counts"),
+    Advice.DESPIKE: "there are spikes. Are they faults, and not events? If so, use {despike}",
+    Advice.COUNTS: "these look like sparse counts. Are they counts? If so, use {counts}",
 }
+_KEPT = "the quick variation looks like weather or other real signal, and was kept"
+_HOW_TO_REMOVE = (
+    ". Do you want it gone all the same? {white} removes the quickest, and {red} slower swings too"
+)
+_IN_PYTHON = {
+    "red": 'noise="red"',
+    "white": 'noise="white"',
+    "counts": 'noise="counts"',
+    "despike": "despike=True",
+}
+_AS_FLAGS = {
+    "red": "--noise red",
+    "white": "--noise white",
+    "counts": "--noise counts",
+    "despike": "--despike",
+}
+
+
+def unit_suffix(units: str) -> str:
+    """Return what follows a number in these units. CF's unit of a pure number is "1"."""
+    return "" if units.strip() in ("", "1") else f" {units.strip()}"
 
 
 def describe(
     fields: Fields, axis: int, units: str, time_units: str, despiked: bool
 ) -> dict[str, str]:
     """Return a phrase for each subject that there is something to say about."""
-    suffix = f" {units}".rstrip().removesuffix(" 1")  # CF's unit of a pure number is "1"
+    suffix = unit_suffix(units)
     was_denoised = np.isfinite(fields["sigma"])
     phrases = {"noise level": "none"}
     if was_denoised.any():
@@ -121,15 +144,28 @@ def series_to_poll(block: Array, was_denoised: Array, axis: int, steps: int) -> 
 
 
 def votes(fields: Fields) -> Array:
-    """Count the denoised series that give each kind of `Advice`."""
-    advice = fields["advice"][np.isfinite(fields["sigma"])]
-    return np.bincount(advice.astype(int), minlength=len(Advice))
+    """Count the series that give each kind of `Advice`, and last those that have a low floor.
+
+    A series that was left unchanged has a vote only if it has advice.
+    """
+    advice = fields["advice"]
+    has_vote = np.isfinite(fields["sigma"]) | (advice > Advice.NONE)
+    counts = np.bincount(advice[has_vote].astype(int), minlength=len(Advice))
+    if "floor_share" not in fields:
+        return counts
+    return np.append(counts, np.count_nonzero(fields["floor_share"] < LOW_FLOOR))
 
 
-def hint(counts: Array, as_flags: bool) -> str:
-    """Return the advice of at least half of the votes, with the option as a flag or in Python."""
+def hint(counts: Array, as_flags: bool, with_across: bool = False) -> str:
+    """Return what at least half of the votes say, with options as flags or in Python.
+
+    `with_across` says that `across` is in use or is advised. It excludes correlated noise.
+    """
+    options = _AS_FLAGS if as_flags else _IN_PYTHON
+    majority = max(counts[: len(Advice)].sum() / 2, 1)
     advice = max(_ADVICE, key=lambda kind: counts[kind])
-    if not counts[advice] or 2 * counts[advice] < counts.sum():
+    if counts[advice] >= majority and not (with_across and advice == Advice.RED):
+        return _ADVICE[advice].format(**options)
+    if counts[len(Advice) :].sum() < majority:
         return ""
-    reason, in_python, in_terminal = _ADVICE[advice]
-    return f"{reason}, use {in_terminal if as_flags else in_python}"
+    return _KEPT if with_across else _KEPT + _HOW_TO_REMOVE.format(**options)

@@ -12,6 +12,7 @@ import numpy as np
 
 from xgeb import subsampling
 from xgeb.arrays import Array, golden_sample, replace_at
+from xgeb.diagnostics.findings import unit_suffix
 
 MOST_AXES = 6  # later ones are not compared
 # These bound the time that a block's comparison takes.
@@ -120,20 +121,24 @@ def verdict(sums: NeighbourSums, dims: Sequence[Hashable], units: str) -> Verdic
     of_kept = sums.kept_correlation[axes] / sums.pairs[axes]
     rms = math.sqrt(sums.removed_squares / max(sums.samples, 1))
     highest = of_removed.max()
-    amount = f"{rms:.3g} {units}".strip() + f" rms, neighbours' correlation {highest:z.2f}"
-    if (of_removed >= PARTLY).any():
-        sharing = axes[of_removed >= PARTLY]
-        judgement = "probably real" if highest >= MOSTLY else "partly real"
-        reason = "share it, as they do weather"
-        effect = "would keep what they share"
-    elif (of_kept >= MOSTLY).any():
-        sharing = axes[of_kept >= MOSTLY]
-        judgement = "probably noise"
-        reason = "share only the rest"
-        effect = "should do much better, unless they lie far apart"
-    else:
-        return Verdict(amount, "neighbours share neither that nor much else", "")
-    names = [str(dims[k]) for k in sharing]
-    flags = " ".join(f"--across {name}" for name in names)
-    meaning = f"{judgement}: neighbours along {', '.join(names)} {reason}"
-    return Verdict(amount, meaning, f"{flags} {effect}")
+    amount = f"{rms:.3g}{unit_suffix(units)} rms, neighbours' correlation {highest:z.2f}"
+    if highest >= MOSTLY:
+        along, flags = _named(axes[of_removed >= PARTLY], dims)
+        meaning = f"probably real: neighbours along {along} share it, as they do weather"
+        return Verdict(amount, meaning, f"{flags} would keep what they share")
+    if of_kept.max() < MOSTLY:
+        return Verdict(amount, "neighbours share too little signal to help each other", "")
+    along, flags = _named(axes[of_kept >= MOSTLY], dims)
+    if highest >= PARTLY:
+        meaning = "shared in part by neighbours, as weather is, or the noise of cells that overlap"
+        return Verdict(amount, meaning, f"{flags} would use the signal that they share")
+    # Stations far apart share their seasons, and none of their weather.
+    meaning = f"not shared by neighbours along {along}, which proves nothing if they lie far apart"
+    question = f"Do they lie close together? If so, {flags} should do much better"
+    return Verdict(amount, meaning, question)
+
+
+def _named(axes: Array, dims: Sequence[Hashable]) -> tuple[str, str]:
+    """Return the dimensions of some axes: in a list, and as flags."""
+    names = [str(dims[k]) for k in axes]
+    return ", ".join(names), " ".join(f"--across {name}" for name in names)

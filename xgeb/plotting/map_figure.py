@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +10,18 @@ import xarray as xr
 
 from xgeb.arrays import Array
 from xgeb.cf.attributes import text
+from xgeb.diagnostics import findings
 from xgeb.labelled import dimension
 from xgeb.labelled.variable import CheckedVariable
-from xgeb.plotting.panels import fields_at, label, literal, place, set_time_axis
+from xgeb.plotting.panels import (
+    CAPTION_WIDTH,
+    fields_at,
+    hint,
+    label,
+    literal,
+    place,
+    set_time_axis,
+)
 from xgeb.series import circular
 
 if TYPE_CHECKING:
@@ -40,11 +49,13 @@ class Maps:
     data: xr.DataArray
     denoised: Array
     period: float | None
+    hint: Sequence[str] = ()  # lines under the title
 
     @classmethod
     def of(cls, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]) -> "Maps":
-        denoised = fields_at(checked, where)["denoised"]
-        return cls(array.isel(where).compute(), denoised, checked.job.settings.period)
+        fields = fields_at(checked.with_fields("denoised", *findings.POLLED_FIELDS), where)
+        data = array.isel(where).compute()
+        return cls(data, fields["denoised"], checked.job.settings.period, hint(fields, checked))
 
     def draw(self, figure: "Figure") -> "Figure":
         data = np.where(np.isnan(self.denoised), np.nan, self.data.values)
@@ -72,8 +83,8 @@ class Maps:
             kept, ax=axes[:2], aspect=2 * aspect, label=label(self.data, width=60), **bar
         )
         figure.colorbar(lost, ax=axes[2], aspect=aspect, label=label(self.data, "removed"), **bar)
-        title = textwrap.fill(", ".join(place(self.data)), 120)
-        figure.suptitle(literal(title), fontsize="medium")
+        lines = textwrap.wrap(", ".join(place(self.data)), CAPTION_WIDTH)
+        figure.suptitle(literal("\n".join([*lines, *self.hint])), fontsize="medium")
         return figure
 
     def draw_estimate(self, ax: "Axes") -> "Figure":

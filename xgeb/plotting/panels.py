@@ -13,12 +13,15 @@ import xarray as xr
 
 from xgeb.arrays import Array
 from xgeb.cf.attributes import text
+from xgeb.diagnostics import findings
 from xgeb.labelled.variable import CheckedVariable
+from xgeb.series.outputs import PER_SAMPLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+CAPTION_WIDTH = 112  # characters
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
 
 
@@ -26,8 +29,19 @@ def fields_at(checked: CheckedVariable, where: Mapping[Any, int]) -> dict[str, A
     """Return the job's fields at these indexes, from no more data than they depend on."""
     if where and checked.variable.chunks is None:  # Dask leaves out the windows that are far away
         checked = dataclasses.replace(checked, variable=checked.variable.chunk())
-    index = tuple(where.get(name, slice(None)) for name in checked.variable.dims)
-    return dask.compute({name: values[index] for name, values in checked.run().items()})[0]
+    of_series = {name: k for name, k in where.items() if name != checked.dim}
+    fields = {}
+    for field, values in checked.run().items():
+        indexes = where if field in PER_SAMPLE else of_series
+        fields[field] = values[tuple(indexes.get(d, slice(None)) for d in checked.variable.dims)]
+    return dask.compute(fields)[0]
+
+
+def hint(fields: Mapping[str, Array], checked: CheckedVariable) -> list[str]:
+    """Return the lines of a caption that give advice, if there is any."""
+    with_across = bool(checked.job.settings.across)
+    words = findings.hint(findings.votes(fields), as_flags=False, with_across=with_across)
+    return textwrap.wrap(f"hint: {words}", CAPTION_WIDTH) if words else []
 
 
 def place(array: xr.DataArray) -> list[str]:

@@ -11,7 +11,15 @@ from xgeb.cf import decoding
 from xgeb.diagnostics import findings
 from xgeb.labelled.variable import CheckedVariable, check_array
 from xgeb.options import Options
-from xgeb.plotting.panels import fields_at, label, literal, place, set_time_axis
+from xgeb.plotting.panels import (
+    CAPTION_WIDTH,
+    fields_at,
+    hint,
+    label,
+    literal,
+    place,
+    set_time_axis,
+)
 from xgeb.series.outputs import PER_SAMPLE, Status
 from xgeb.series.rule_curves import GRID, NEIGHBOURS, Curves, learned_curves
 
@@ -69,9 +77,7 @@ class SeriesPanels:
             for name, v in fields_at(checked.with_fields(*fields), where).items()
         }
         self.found = checked.describe(self.result, 0)
-        hint = findings.hint(findings.votes(self.result), as_flags=False)
-        if hint:
-            self.found["hint"] = hint
+        self.hint = hint(self.result, checked)
         # Outliers that were left as they are have no residual. Drawn, they would flatten the rest.
         hidden = np.isnan(self.result["residual"])
         self.result["denoised"] = np.where(hidden, np.nan, self.result["denoised"])
@@ -120,7 +126,8 @@ class SeriesPanels:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 0.9), frameon=False)
         ax.set_ylabel(label(self.source, "residual", width=16))
         said = ";  ".join(f"{subject}: {phrase}" for subject, phrase in self.found.items())
-        ax.set_title(literal(textwrap.fill(said, 112)), loc="left", fontsize="small")
+        lines = textwrap.wrap(said, CAPTION_WIDTH) + self.hint
+        ax.set_title(literal("\n".join(lines)), loc="left", fontsize="small")
         ax.margins(x=0.005)
 
     def _title(self) -> str:
