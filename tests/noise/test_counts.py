@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 from tests.helpers import coverage, mse, rows
 from xgeb.compiled.simd import VECTOR
@@ -72,3 +73,39 @@ def test_the_first_variances_are_gaussian_means_of_the_counts():
     for row, n, variances in zip(values, lengths, out, strict=True):
         means = gaussian_filter1d(row[:n] * 1.0, counts.SMOOTHING, mode="constant", truncate=3)
         assert_allclose(variances, np.pad(means + counts.SMALLEST_VARIANCE, (0, 50 - n)))
+
+
+def test_the_default_denoises_sparse_counts_in_every_row():
+    truth = np.geomspace(0.5, 200, 40)[:, None] * np.exp(-T / 250) + 0.02
+    photons = np.random.default_rng(0).poisson(truth)
+    report = rows(photons).geb.analyze("time")
+    errors = ((report.denoised.values - truth) ** 2).mean(axis=1)
+    assert (errors < 0.2 * ((photons - truth) ** 2).mean(axis=1)).all()
+    assert report.denoised.min() >= 0
+    assert coverage(report, truth) > 0.9
+
+
+def test_sparse_counts_and_other_series_do_not_change_each_other():
+    rng = np.random.default_rng(0)
+    values = np.array(
+        [rng.poisson(2 * SHAPE), rng.normal(size=T.size), T // 500, rng.poisson(SHAPE)]
+    )
+    values[3, ::9] = np.nan
+    together = rows(values).geb.analyze("time")
+    for k, row in enumerate(values):
+        assert together.isel(draw=[k]).identical(rows(row).geb.analyze("time"))
+
+
+@pytest.mark.parametrize("persistence", [0.7, 0.95])
+@pytest.mark.parametrize("tips", [0.2, 1, 4])
+def test_a_tipping_bucket_is_no_poisson_counter(tips, persistence):
+    shocks = np.random.default_rng(0).normal(size=(20, T.size))
+    weather = lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks)
+    rate = tips * np.maximum(weather - 0.8, 0) ** 1.5
+    tipped = np.diff(np.floor(np.cumsum(rate, axis=1)))
+    assert_array_equal(rows(tipped).geb.denoise("time"), tipped)
+
+
+def test_random_flags_are_no_counts():
+    flags = np.random.default_rng(0).random((3, T.size)) < np.array([[0.01], [0.1], [0.3]])
+    assert_array_equal(rows(flags * 1.0).geb.denoise("time"), flags)

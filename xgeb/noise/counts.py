@@ -4,13 +4,15 @@ The counts, slightly smoothed, stand for that variance. Feeding the estimate bac
 where it dips, so does the variance, and the dip is kept.
 """
 
+import math
+
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import kernel
+from xgeb.compiled.jit import inlined, kernel
 from xgeb.compiled.rows import row_sums
 from xgeb.compiled.simd import VECTOR, correlate, load_upto, maximum, store, store_upto
-from xgeb.noise.model import Model, Noise, NoiseInputs
+from xgeb.noise.model import Model, Noise, NoiseInputs, Samples
 
 # The standard deviation of the Gaussian smoother, in samples. A wider one gives steadier variances,
 # and blurs those of a sharp peak.
@@ -20,6 +22,18 @@ _GAUSSIAN = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / SMOOTHING) ** 2)
 TAPS = tuple((_GAUSSIAN / _GAUSSIAN.sum()).tolist())
 SMALLEST_VARIANCE = 0.004  # where nothing was counted; a variance of 0 could not be divided by
 PACKING_TOLERANCE = 0.05  # packing may move a whole number this far
+
+# Whether whole numbers scatter as sparse counts do. Given their sum, two Poisson counts of one rate
+# are binomial, so (a - b)^2 / (a + b) has a mean of 1: that is their dispersion. A bucket tips more
+# regularly than that, a switch stays, and showers differ more, the further apart the samples are.
+ZEROS = 0.1  # of the samples, at least; with fewer, the default's own noise models serve
+LAGS = (1, 2, 4)
+FEWEST_PAIRS = 8  # with a sum of 2 or more; the others have the same dispersion under any law
+LARGEST_DISPERSION = 12.0  # of one pair, so that a few edges do not decide
+# The mean may miss 1 by a tolerance and some standard errors, but never by more than a limit.
+DISPERSION_TOLERANCE = 0.1
+STANDARD_ERRORS = 3.0
+DISPERSION_LIMIT = 0.6
 
 
 def fit(inputs: NoiseInputs) -> Noise:
@@ -51,6 +65,69 @@ def _smooth(
             padded[RADIUS + n + i] = 0
         for i in range(0, n, VECTOR):
             store_upto(variances, i, n, correlate(TAPS, padded, i, 1) + SMALLEST_VARIANCE)
+
+
+def are_sparse_counts(samples: Samples) -> Array:
+    """Return the series of whole numbers that are often 0, and whose scatter is Poisson."""
+    found = np.zeros(len(samples.x), bool)
+    # The offset is one of the samples, and shows at once that most series are no counts.
+    is_whole = abs(samples.offset - np.rint(samples.offset)) <= PACKING_TOLERANCE
+    repeats_often = (samples.rounding.step > 0) | ~samples.rounding.noisy
+    rows = np.flatnonzero(is_whole & repeats_often)
+    if rows.size:
+        _test_dispersion(samples.x, samples.lengths, rows, samples.scale, samples.offset, found)
+    return found
+
+
+@kernel
+def _test_dispersion(
+    x: Array, lengths: Array, rows: Array, scale: Array, offset: Array, found: Array
+) -> None:
+    buffer = np.empty(x.shape[1])
+    for r in rows:
+        counts = buffer[: lengths[r]]
+        others = 0
+        zeros = 0
+        for i in range(counts.size):
+            value = x[r, i] * scale[r] + offset[r]
+            counts[i] = np.rint(value)
+            others += (abs(value - counts[i]) > PACKING_TOLERANCE) | (counts[i] < 0)
+            zeros += counts[i] == 0
+        found[r] = others == 0 and zeros >= ZEROS * counts.size and not _comes_in_showers(counts)
+        for lag in LAGS:
+            if found[r]:
+                found[r] = _is_poisson(counts, lag)
+
+
+@inlined
+def _comes_in_showers(counts: Array) -> bool:
+    """Return whether a count is followed by another at once more often than a little later."""
+    lag = LAGS[-1]
+    at_once = 0
+    later = 0
+    for i in range(counts.size - lag):
+        at_once += (counts[i] > 0) & (counts[i + 1] > 0) & (counts[i + lag] == 0)
+        later += (counts[i] > 0) & (counts[i + 1] == 0) & (counts[i + lag] > 0)
+    return at_once - later > STANDARD_ERRORS * math.sqrt(at_once + later)  # McNemar's test
+
+
+@inlined
+def _is_poisson(counts: Array, lag: int) -> bool:
+    """Return whether the pairs of counts that lie `lag` apart have a dispersion near 1."""
+    later = counts[lag:]
+    pairs = 0
+    dispersion = 0.0
+    variance = 0.0
+    for i in range(later.size):
+        total = counts[i] + later[i]
+        if total >= 2:
+            pairs += 1
+            dispersion += min((counts[i] - later[i]) ** 2 / total, LARGEST_DISPERSION)
+            variance += 2 - 2 / total
+    if pairs < FEWEST_PAIRS:
+        return False
+    allowed = DISPERSION_TOLERANCE + STANDARD_ERRORS * math.sqrt(variance) / pairs
+    return abs(dispersion / pairs - 1) < min(allowed, DISPERSION_LIMIT)
 
 
 def check(values: Array) -> None:

@@ -3,7 +3,7 @@
 White noise has the same variance in every band of frequencies. Weather has a spectrum that goes on
 falling to the last band, and then the finest level is no measure of noise. So the robust variances
 of the finest bands are compared with a table of hypotheses: a signal's spectrum, over a floor of
-some height. The floor's share is its posterior mean.
+some height. The floor's share is its posterior mean, with a margin to the safer side.
 
 The priors are empirical. Each trades noise that is left in against weather that is erased.
 """
@@ -11,6 +11,7 @@ The priors are empirical. Each trades noise that is left in against weather that
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import pywt
@@ -28,23 +29,31 @@ BANDS = LEVELS + 1
 BANDWIDTHS = (1 / 4, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # independent coefficients to a sample
 FEWEST_COEFFICIENTS = 4  # independent ones, for a level to be measured
 SPACING = 4  # in every band, coefficients this far apart have independent noise
+SILENT = (
+    1e-6  # of the mean variance; a stretch below it is a night or a stuck sensor, with no noise
+)
 
 # The signals: AR(1), AR(1) applied twice, and power laws. Flatter ones than these pass for noise.
 PHIS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 EXPONENTS = (1.5, 2, 3, 4, 6, 8)
 FREQUENCIES = 2048  # at which their spectra are summed
-HEIGHTS = np.geomspace(1e-4, 10, 16)  # of the floor, over the signal's variance in all the bands
+HEIGHTS = np.geomspace(3e-4, 3, 16)  # of the floor, over the signal's variance in all the bands
 ALL_FLOOR = 0.5  # the prior probability that there is no signal in any band
 
 # No spectrum is exact. These are the errors in each band's log variance, beside those of sampling.
-MODEL_ERRORS = (0.03, 0.03, 0.04, 0.06, 0.09, 0.135)
+MODEL_ERRORS = (0.03, 0.03, 0.04, 0.06, 0.08, 0.11)
 PROFILE_ERROR = 0.05  # in every band, after dividing by a noise level that was itself fitted
 # Jumps and peaks raise even a robust variance, but leave a floor between them. They show as a mean
 # magnitude far above the robust sigma, which weights the prior by up to this power of the share.
-SPARSE_POWER = 4.0
+SPARSE_POWER = 2.0
 NEGLIGIBLE = 12.0  # a hypothesis this far below the best, in log probability, is left out
-# Noise that passes for signal costs more than a little signal that passes for noise.
-MARGIN = 1.15
+# Under a high floor, noise that passes for signal costs more than the reverse. So the share is
+# raised by this times its square, and from 0.83 on the whole level counts as noise.
+MARGIN = 0.25
+# Under a low floor there is little to gain, and much to lose if it is lower still. So the share is
+# lowered by up to a posterior standard deviation: by all of it at 0, and by none from here on.
+LOW_SHARE = 0.3
+UNSEEN_SHARE = 0.07  # may lie under a spectrum that falls faster than any in the table
 
 
 @dataclasses.dataclass
@@ -52,7 +61,7 @@ class Floor:
     """Each series' floor of white noise."""
 
     share: Array  # of the finest level's variance
-    upper: Array  # what the share may well be: one posterior standard deviation above its mean
+    upper: Array  # what the share may well be, for the standard error
 
     @classmethod
     def whole(cls, series: int) -> "Floor":
@@ -74,6 +83,7 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
         return floor
     sigmas, magnitudes = _measure_bands(samples, noise, selected, ready)
     rows = np.flatnonzero(selected)
+    log_variances, shares, log_shares, log_priors = _hypotheses()
     _posterior(
         sigmas,
         magnitudes,
@@ -82,8 +92,10 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
         noise.varies,
         noise.sigma,
         rounding.step,
-        *_hypotheses(),
-        np.empty(_hypotheses()[1].size),
+        log_variances,
+        shares,
+        log_shares,
+        log_priors,
         floor.share,
         floor.upper,
     )
@@ -93,7 +105,7 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
 def _measure_bands(
     samples: Samples, noise: Noise, selected: Array, ready: Transform | None
 ) -> Array:
-    """Return the robust sigma and the mean magnitude of each band, as [2, series, band]."""
+    """Return each band's robust sigma and each level's mean magnitude, as [2, series, band]."""
     _, possible = np.frexp(samples.lengths // (2 * FEWEST_COEFFICIENTS))  # the binary digits
     depths = np.minimum(possible, LEVELS, dtype=np.int64) * selected
     measures = np.zeros((2, depths.size, BANDS))
@@ -106,8 +118,23 @@ def _measure_bands(
         own = Transform(samples.x, samples.lengths, "sym8", depths)
         if noise.profile is not None:
             own.equalise(noise.profile, noise.varies & selected)
+            _drop_silent(own.blocks.values, own.variances, own.spans, noise.varies & selected)
         measures += _measure(own, depths, samples.x)
     return measures
+
+
+@kernel
+def _drop_silent(values: Array, variances: Any, spans: Array, varies: Array) -> None:
+    """Shorten each level by its silent coefficients. Shorter filters have more, like a slope."""
+    for r in range(varies.size):
+        if not varies[r]:
+            continue
+        for span in spans[r]:
+            kept = span.first
+            for i in range(span.first, span.last):
+                values[kept] = values[i]
+                kept += variances[i] > SILENT
+            span.last = kept
 
 
 def _measure(transform: Transform, depths: Array, like: Array) -> Array:
@@ -135,7 +162,7 @@ def _lay_out_bands(
     gaps: Array,
     magnitudes: Array,
 ) -> None:
-    """Split level 1 into `halves` by a Haar step. Locate each band, and sum its magnitudes."""
+    """Split level 1 into `halves` by a Haar step. Locate the bands, and average magnitudes."""
     root_half = values.dtype.type(math.sqrt(0.5))
     used = 0
     for r in range(depths.size):
@@ -160,7 +187,7 @@ def _lay_out_bands(
             total = 0.0
             for i in range(level.size):
                 total += abs(level[i])
-            magnitudes[r, j + 1] = total / level.size
+            magnitudes[r, j + 1] = total / max(level.size, 1)
         for band in range(BANDS):
             # A short band cannot spare its ends, which have no neighbour on one side.
             is_long = last[r, band] - first[r, band] > 4 * SPACING
@@ -169,7 +196,7 @@ def _lay_out_bands(
 
 @functools.cache
 def _hypotheses() -> tuple[Array, Array, Array, Array]:
-    """Return their log variances as [band, hypothesis], their shares, the logs, and log priors."""
+    """Return the log variances as [band, hypothesis], the shares, their logs, and log priors."""
     frequency = (np.arange(FREQUENCIES) + 0.5) * np.pi / FREQUENCIES
     ar1 = [1 / (1 + phi**2 - 2 * phi * np.cos(frequency)) for phi in PHIS]
     twice = [spectrum**2 for spectrum in ar1]
@@ -183,6 +210,7 @@ def _hypotheses() -> tuple[Array, Array, Array, Array]:
     shares = heights / variances[:, :2].mean(axis=1)
     priors = np.full(shares.size, (1 - ALL_FLOOR) / len(with_signal))
     priors[-1] = ALL_FLOOR
+    priors /= 1 + shares  # a wrong share does more harm, for its noise, to a cleaner record
     return np.log(variances).T.copy(), shares, np.log(shares), np.log(priors)
 
 
@@ -215,13 +243,13 @@ def _posterior(
     shares: Array,
     log_shares: Array,
     log_priors: Array,
-    scores: Array,
     share: Array,
     upper: Array,
 ) -> None:
     """Write the share and its upper value, for the series in `rows`."""
     observed = np.empty(BANDS)
     weights = np.empty(BANDS)
+    scores = np.empty(shares.size)
     for r in rows:
         finest = math.hypot(sigmas[r, 0], sigmas[r, 1]) * math.sqrt(0.5)
         if not finest > 0:
@@ -244,8 +272,10 @@ def _posterior(
         # Gaps and wrong cycles put signal in the finest level that the noise's fit has left out.
         left_out = 1.0 if varies[r] else max((finest / noise_sigma[r]) ** 2, 1.0)
         of_rounding = (step[r] / noise_sigma[r]) ** 2 / 12
-        share[r] = min(max(MARGIN * mean * left_out, of_rounding), 1.0)
-        upper[r] = min(max((mean + deviation) * left_out, share[r]), 1.0)
+        caution = deviation * max(1 - mean / LOW_SHARE, 0.0)
+        with_margin = max(mean - caution, mean**2) + MARGIN * mean**2
+        share[r] = min(max(with_margin * left_out, of_rounding), 1.0)
+        upper[r] = min(max((mean + deviation + UNSEEN_SHARE) * left_out, share[r]), 1.0)
 
 
 @inlined

@@ -15,7 +15,8 @@ from xgeb.noise.model import Noise, Samples
 PARTS = 5  # the limit is the median of so many parts' extremes, which two bad samples cannot move
 # Exponential noise, as skewed as any that is common, has a share of TOLERANCE at its limit.
 TOLERANCE = 0.04  # local sigmas
-AT_LIMIT = 3 * TOLERANCE  # of the samples, at least
+AT_LIMIT = 0.1  # of the samples, at least,
+STANDARD_ERRORS = 2.0  # and this many of that noise's standard errors more
 # The limit must be reached again and again. A night, or clear air after a cloud, reaches it once.
 RETURNS = 0.05  # of the samples, at least
 FEWEST_RETURNS = 6  # each part's own extreme may be one
@@ -85,12 +86,15 @@ def _rests_on(row: Array, limit: float, tolerance: float, variances: Array) -> b
     weights = variances[1:]
     at_limit = real(0)
     returns = real(0)
+    squares = real(0)
     count = np.int32(0)
     for i in range(following.size):
         is_there = ((following[i] - level) * per_tolerance) ** 2 < weights[i]
         was_away = ((row[i] - level) * per_tolerance) ** 2 >= weights[i]
         at_limit += weights[i] if is_there else real(0)
         returns += weights[i] if is_there & was_away else real(0)
+        squares += weights[i] * weights[i]
         count = np.int32(count + np.int32(is_there & was_away))
-    is_common = at_limit >= AT_LIMIT * row.size and returns >= RETURNS * row.size
+    least = AT_LIMIT * row.size + STANDARD_ERRORS * np.sqrt(TOLERANCE * squares)
+    is_common = at_limit >= least and returns >= RETURNS * row.size
     return bool(is_common and count >= FEWEST_RETURNS)

@@ -8,7 +8,7 @@ from xgeb.arrays import Array, join_rows, put_rows, take_rows
 from xgeb.cycles import detect
 from xgeb.cycles.detect import Cycles
 from xgeb.diagnostics import advice
-from xgeb.noise import MODELS, floor, quantisation, rain, spikes
+from xgeb.noise import MODELS, counts, floor, quantisation, rain, spikes
 from xgeb.noise.floor import Floor
 from xgeb.noise.model import Noise, NoiseInputs, Samples
 from xgeb.noise.spikes import Spikes
@@ -47,12 +47,29 @@ def denoise_tile(
         times, step, uneven = sampling.of_rows(tile)
     timed = dataclasses.replace(samples, times=times)
     if uneven.any() and not uneven.all():
-        with_times = denoise_series(take_rows(timed, uneven), job, extras)
-        in_order = denoise_series(take_rows(samples, ~uneven), job, extras)
+        with_times = _denoise_by_kind(take_rows(timed, uneven), job, extras)
+        in_order = _denoise_by_kind(take_rows(samples, ~uneven), job, extras)
         result = join_rows(uneven, with_times, in_order)
     else:
-        result = denoise_series(timed if uneven.any() else samples, job, extras)
+        result = _denoise_by_kind(timed if uneven.any() else samples, job, extras)
     return results.collect(result, tile, set_aside, samples, step, job)
+
+
+def _denoise_by_kind(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResult:
+    """Denoise the series, and among them sparse counts as such: they would seem free of noise."""
+    settings = job.settings
+    if not settings.judges_scatter or samples.known is not None or settings.period is not None:
+        return denoise_series(samples, job, extras)
+    counted = counts.are_sparse_counts(samples)
+    if not counted.any():
+        return denoise_series(samples, job, extras)
+    as_counts = dataclasses.replace(job, settings=dataclasses.replace(settings, noise="counts"))
+    part = take_rows(samples, counted)
+    part.rounding.step = 1 / part.scale
+    result = denoise_series(part, as_counts, extras)
+    if counted.all():
+        return result
+    return join_rows(counted, result, denoise_series(take_rows(samples, ~counted), job, extras))
 
 
 def denoise_series(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResult:
