@@ -45,8 +45,9 @@ def test_advice_that_is_given_lowers_the_error(noise, advice):
         gaussian_filter1d(5 * STORMS, 0.7),
         50 * wave(N) + lfilter([7], [1, -0.7], normal(N, seed=2)),
         30 * gaussian_filter1d(normal(N, seed=2), 2),
+        300 * gaussian_filter1d(np.cumsum(normal(N, seed=2)), 1.5),
     ],
-    ids=["flash floods", "dips", "build-ups", "spectral lines", "weather", "swell"],
+    ids=["flash floods", "dips", "build-ups", "spectral lines", "weather", "swell", "profile"],
 )
 def test_real_variation_gets_no_advice(truth):
     assert (rows(truth + WHITE).geb.analyze("time").advice == Advice.NONE).all()

@@ -96,3 +96,10 @@ def test_noise_that_cells_share_without_a_signal_gets_no_advice():
 def test_a_pure_number_has_no_unit():
     sums = neighbours.NeighbourSums(samples=1, removed_squares=4.0, pairs=np.array([0, 1]))
     assert neighbours.verdict(sums, ("time", "x"), "1").amount.startswith("2 rms")
+
+
+@pytest.mark.parametrize(("of_removed", "is_advised"), [(0.0, False), (0.3, False), (0.9, True)])
+def test_across_displaces_red_noise_only_where_something_real_was_lost(of_removed, is_advised):
+    sums = neighbours.NeighbourSums(1, 1.0, np.ones(1), np.full(1, of_removed), np.ones(1))
+    assert neighbours.verdict(sums, ("x", "time"), "K").advice
+    assert bool(neighbours.verdict(sums, ("x", "time"), "K", beside_red=True).advice) == is_advised

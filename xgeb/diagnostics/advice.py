@@ -8,21 +8,24 @@ from scipy.ndimage import maximum_filter1d
 
 from xgeb.arrays import Array, valid_mask
 from xgeb.compiled.rows import row_sums
-from xgeb.noise import MODELS, counts, red, spectra, spikes
+from xgeb.noise import MODELS, counts, red, scale, spectra, spikes
 from xgeb.noise.model import Noise, Samples
 from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
 
 # The thresholds are empirical. Each trades advice that would help against advice that would harm.
-LONG_ENOUGH = 256  # samples, to show the shape of a spectrum
+LONG_ENOUGH = 512  # samples, to show the shape of a spectrum
 SMOOTHED = 0.1  # the most that the finest level's sigma is of the whole, in smoothed noise
 MINOR = 0.5  # the most that such noise is of the series' variance
+PLATEAU = 5  # the wavelet level by which its spectrum has levelled off:
+LEVELLED = 1.7  # the sigma changes by less than this factor into it; a random walk's doubles
 GLARING = 7.0  # noise levels
 DWARFING = 4.0  # times the largest step among the samples around a spike,
 AROUND = 15  # of which there are this many
 FEWEST_SPIKES = 3  # and one in a thousand samples, for `despike` to be advised
 TAIL = 1.0  # noise levels: beside events, but not beside faults, the mean sample is so far raised
 POISSON = (0.7, 1.5)  # the variance over the mean, in what may be counts
+FEWEST_ZEROS = 0.1  # of the samples, in sparse counts
 FEWEST_COUNTS = 50  # in a whole series, to measure that ratio
 
 
@@ -122,11 +125,20 @@ def _look_smoothed(rest: Samples, sigma: Array, spectrum: Array) -> Array:
     count = np.maximum(rest.lengths, 1)
     variance = row_sums(x * x, rest.lengths) / count - (row_sums(x, rest.lengths) / count) ** 2
     is_minor = sigma**2 < MINOR * variance
-    return np.asarray(is_steep & is_minor & (rest.lengths >= LONG_ENOUGH) & ~rest.rounding.coarse)
+    likely = is_steep & is_minor & (rest.lengths >= LONG_ENOUGH) & ~rest.rounding.coarse
+    if not likely.any():
+        return np.asarray(likely)
+    # A signal that was smoothed is as steep at first, but its spectrum rises on, or has a peak.
+    swt = Transform(rest.x, rest.lengths, "sym8", np.where(likely, PLATEAU, 0))
+    first = swt.spans["first"]
+    levels = scale.weighted_sigma(swt.blocks.values, first, swt.spans["last"], np.zeros_like(first))
+    coarser = levels[:, PLATEAU - 1]
+    finer = levels[:, PLATEAU - 2]
+    return np.asarray(likely & (coarser < LEVELLED * finer) & (finer < LEVELLED * coarser))
 
 
 def _look_counted(samples: Samples) -> Array:
-    """Return where the samples are small whole numbers whose variance is their mean."""
+    """Return where the samples are whole numbers, often zero, whose variance is their mean."""
     lengths = samples.lengths
     values = samples.x * samples.scale[:, None] + samples.offset[:, None]
     values *= valid_mask(lengths, values.shape[1])
@@ -135,4 +147,5 @@ def _look_counted(samples: Samples) -> Array:
     # Half the square of a difference estimates one sample's variance.
     scatter = row_sums(np.diff(values) ** 2, np.maximum(lengths - 1, 0)) / 2
     is_poisson = (scatter > POISSON[0] * total) & (scatter < POISSON[1] * total)
-    return np.asarray(is_count.all(axis=1) & is_poisson & (total >= FEWEST_COUNTS))
+    is_sparse = (values > 0.5).sum(axis=1) <= (1 - FEWEST_ZEROS) * lengths
+    return np.asarray(is_count.all(axis=1) & is_poisson & is_sparse & (total >= FEWEST_COUNTS))

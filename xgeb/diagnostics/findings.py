@@ -156,6 +156,11 @@ def votes(fields: Fields) -> Array:
     return np.append(counts, np.count_nonzero(fields["floor_share"] < LOW_FLOOR))
 
 
+def names_red(counts: Array) -> bool:
+    """Return whether the hint for these votes names red noise, which excludes `across`."""
+    return _IN_PYTHON["red"] in hint(counts, as_flags=False)
+
+
 def hint(counts: Array, as_flags: bool, with_across: bool = False) -> str:
     """Return what at least half of the votes say, with options as flags or in Python.
 

@@ -112,8 +112,14 @@ def _centred(rows: Array, valid: Array) -> Array:
     return np.where(valid, rows - mean, 0)
 
 
-def verdict(sums: NeighbourSums, dims: Sequence[Hashable], units: str) -> Verdict | None:
-    """Return what the sums show of a variable, or None if no neighbours were compared."""
+def verdict(
+    sums: NeighbourSums, dims: Sequence[Hashable], units: str, beside_red: bool = False
+) -> Verdict | None:
+    """Return what the sums show of a variable, or None if no neighbours were compared.
+
+    `beside_red` says that a hint would name red noise. That excludes `across`, which is then
+    advised only if something real was lost.
+    """
     axes = np.flatnonzero(sums.pairs)
     if not axes.size:
         return None
@@ -131,11 +137,11 @@ def verdict(sums: NeighbourSums, dims: Sequence[Hashable], units: str) -> Verdic
     along, flags = _named(axes[of_kept >= MOSTLY], dims)
     if highest >= PARTLY:
         meaning = "shared in part by neighbours, as weather is, or the noise of cells that overlap"
-        return Verdict(amount, meaning, f"{flags} would use the signal that they share")
-    # Stations far apart share their seasons, and none of their weather.
-    meaning = f"not shared by neighbours along {along}, which proves nothing if they lie far apart"
-    question = f"Do they lie close together? If so, {flags} should do much better"
-    return Verdict(amount, meaning, question)
+        advice = f"{flags} would use the signal that they share"
+    else:  # stations far apart share their seasons, and none of their weather
+        meaning = f"not shared by neighbours along {along}, which proves nothing of distant ones"
+        advice = f"Do they lie close together? If so, {flags} should do much better"
+    return Verdict(amount, meaning, "" if beside_red else advice)
 
 
 def _named(axes: Array, dims: Sequence[Hashable]) -> tuple[str, str]:
