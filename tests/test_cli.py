@@ -37,12 +37,14 @@ def run(*arguments):
 
 def test_it_says_what_it_chose_and_what_it_left():
     lines = run("denoise", "été*", "-o", "clé an.nc").stdout.splitlines()
-    assert lines[1:4] == [
+    assert lines[1:6] == [
         "To denoise along time (256 samples): x, wd[red]",
         "As directions on a circle, period 360: wd[red]",
+        "For x, the flag qc_x is not followed, since it does not say what its values mean.",
+        "Say which samples to trust with --where.",
         "To copy, as flags or codes: qc_x",
     ]
-    assert lines[4].endswith("3 series denoised, 1 unchanged (1 no measurable noise)")
+    assert lines[6].endswith("3 series denoised, 1 unchanged (1 no measurable noise)")
     assert run("denoise", NAME, "-o", "clé an.nc", "--overwrite", "--quiet").output == ""
 
 
@@ -95,10 +97,20 @@ def test_inspect_reports_in_plain_text_and_writes_nothing():
 
 
 def test_it_says_when_a_result_turns_negative():
-    rain = np.random.default_rng(0).exponential(size=2000) ** 4
-    write_raw("rain.nc", {"pr": (("time",), rain, {})})
-    assert "unlike the input: pr. See --bounds" in run("denoise", "rain.nc", "-o", "a.nc").stdout
-    assert "negative" not in run("denoise", "rain.nc", "-o", "b.nc", "--bounds", "0,none").stdout
+    pulses = abs(noisy(2000).values) / 9 + 20 * (np.arange(2000) % 300 < 9)
+    write_raw("rain.nc", {"pr": (("time",), pulses, {})})
+    paper = "denoise", "rain.nc", "--method", "zhang2005", "-o"
+    assert "unlike the input: pr. See --bounds" in run(*paper, "a.nc").stdout
+    assert "negative" not in run(*paper, "b.nc", "--bounds", "0,none").stdout
+    assert "negative" not in run("denoise", "rain.nc", "-o", "c.nc").stdout
+
+
+def test_it_counts_the_untrusted_samples(source):
+    flags = "--var", "x", "--where", "x > 0", "--where", "qc_x == 0"
+    output = run("denoise", NAME, "-o", "out.nc", *flags).stdout
+    assert "Trusting the samples where x > 0 and qc_x == 0: x" in output
+    assert f"{int((source <= 0).sum())} untrusted samples left as they were" in output
+    assert f"untrusted: {int((source <= 0).sum())} (" in run("inspect", NAME, *flags).stdout
 
 
 @pytest.mark.parametrize(
@@ -119,6 +131,18 @@ def test_it_says_when_a_result_turns_negative():
         ([NAME, "--bounds", "5,1"], "--bounds 5.0,1.0 must have its low end below"),
         ([NAME, "--memory", "lots"], "--memory lots is not an amount"),
         ([NAME, "--memory", "10KiB"], "Raise it with --memory"),
+        ([NAME, "--memory", "2"], "Give a unit, as in --memory 2GiB"),
+        ([NAME, "--across", "cell", "lon"], "as in --across cell --across lon"),
+        ([NAME, "--across", "cell,lon"], "--across lon is not a dimension"),
+        ([NAME, "--where", "qc_x", "in", "0"], "Quote a condition"),
+        (
+            [NAME, "--where", "qcx == 0"],
+            "--where 'qcx == 0' names no variable. Did you mean 'qc_x'",
+        ),
+        ([NAME, "--by", "site"], "--by site names no variable"),
+        ([NAME, "--dim", "cell"], "as in --dim time"),
+        ([NAME, "--period", "2"], "Cycles need no option"),
+        ([NAME, "--period", "2", "--var", "x"], "not the length of a cycle"),
         ([NAME, "--workers", "0"], "--workers 0"),
         ([NAME, "--scratch", "absent"], "absent does not exist"),
         ([NAME, "--plot", "a.png", "--plot-at", "cell=3"], "Cannot plot cell=3"),

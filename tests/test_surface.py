@@ -246,3 +246,31 @@ def test_the_results_of_0_2():
     report = noisy(300).geb.analyze(despike=True)
     assert set(report) >= set(RESULTS_0_2.split())
     assert report.advice.flag_meanings.startswith("none red despike counts")
+
+
+# Release 0.3
+KEYWORDS_0_3 = KEYWORDS_0_2 + ", where=None, by=None"
+SIGNATURES_0_3 = SIGNATURES_0_2 | {"inspect": "obj, dim=None, *, variables=None, **options"}
+
+
+@pytest.mark.parametrize("name", SIGNATURES_0_3)
+def test_the_signatures_of_0_3_still_take_every_call(name):
+    assert_takes_every_call(name, SIGNATURES_0_3[name].replace("**options", KEYWORDS_0_3))
+
+
+def test_the_table_of_0_3():
+    array = noisy(300)
+    for data in (array, array.to_dataset(), xr.DataTree(array.to_dataset())):
+        table = data.geb.inspect(where="x > 0")
+        assert table.equals(xgeb.inspect(data, "time", where="x > 0"))
+        assert list(table.columns[:3]) == ["action", "reason", "flag"]
+        assert (table.action["x"], table.flag["x"]) == ("denoise along time", "x > 0")
+        assert "x &gt; 0" in table._repr_html_()
+
+
+@pytest.mark.parametrize("command", ["inspect in.nc", "denoise in.nc -o out.nc"])
+@pytest.mark.parametrize("flags", ["--where x>0 --where x<9", "--where all", "--by site"])
+def test_the_flags_of_0_3_work(command, flags):
+    noisy(300).assign_coords(site=("time", np.arange(300) % 2)).to_netcdf("in.nc")
+    result = CliRunner().invoke(app, f"{command} {flags}".split())
+    assert result.exit_code == 0, result.output

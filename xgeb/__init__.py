@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from xgeb import accessor as _accessor  # noqa: F401
-from xgeb.api import analyze, denoise, plot
+from xgeb.api import analyze, denoise, inspect, plot
 from xgeb.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:
@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     from xgeb.normal_means import shrink
     from xgeb.rules.zhang2005 import Zhang2005
 
-__all__ = ["Zhang2005", "analyze", "denoise", "denoise_files", "plot", "shrink", "theory"]
+__all__ = [
+    "Zhang2005",
+    "analyze",
+    "denoise",
+    "denoise_files",
+    "inspect",
+    "plot",
+    "shrink",
+    "theory",
+]
 
 # Numba and Dask take a second to import, so these names are loaded when they are first used.
 _HOMES = {

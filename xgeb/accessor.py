@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Unpack
 
+import pandas as pd
 import xarray as xr
 
 from xgeb import api
@@ -38,6 +39,12 @@ class Accessor(Generic[Container]):
         self, dim: Hashable | None = None, *, variables: Names = None, **options: Unpack[Options]
     ) -> Container:
         return api.denoise(self._obj, dim, variables=variables, **options)
+
+    @_like(api.inspect)
+    def inspect(
+        self, dim: Hashable | None = None, *, variables: Names = None, **options: Unpack[Options]
+    ) -> pd.DataFrame:
+        return api.inspect(self._obj, dim, variables=variables, **options)
 
 
 @xr.register_dataarray_accessor("geb")

@@ -1,4 +1,4 @@
-"""`xgeb.denoise`, `xgeb.analyze` and `xgeb.plot`.
+"""`xgeb.denoise`, `xgeb.inspect`, `xgeb.analyze` and `xgeb.plot`.
 
 Numba and Dask take a second to import, so each function imports its work when it is first called.
 """
@@ -6,6 +6,7 @@ Numba and Dask take a second to import, so each function imports its work when i
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
+import pandas as pd
 import xarray as xr
 
 from xgeb.options import Names, Options, shows_options
@@ -61,6 +62,49 @@ def denoise(
 
 
 @shows_options
+def inspect(
+    obj: xr.DataArray | xr.Dataset | xr.DataTree,
+    dim: Hashable | None = None,
+    *,
+    variables: Names = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """Tell what `denoise` would do with each variable, and why. Nothing is denoised.
+
+    Parameters
+    ----------
+    obj : DataArray, Dataset or DataTree
+        The data. Lazy ones stay lazy.
+    dim : str, optional
+        The dimension to work along: by default the only one, else time.
+    variables : str or sequence of str, optional
+        For a Dataset or DataTree, the variables to denoise: by default the measured ones.
+    **options
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each data variable, with the `action`, its `reason`, and the `flag` or condition
+        that says which samples are trusted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> flag = {"flag_values": [1, 4], "flag_meanings": "good bad"}
+    >>> data = xr.Dataset(
+    ...     {"TEMP": ("time", np.zeros(99)), "TEMP_QC": ("time", np.ones(99, "i1"), flag)}
+    ... )
+    >>> data.geb.inspect()
+    variable  action              reason          flag
+    TEMP      denoise along time  a measurement   TEMP_QC not in 4
+    TEMP_QC   copy                flags or codes
+    """
+    from xgeb.labelled.inspection import inspect_container
+
+    return inspect_container(obj, dim, variables, options)
+
+
+@shows_options
 def analyze(
     array: xr.DataArray, dim: Hashable | None = None, **options: Unpack[Options]
 ) -> xr.Dataset:
@@ -84,6 +128,8 @@ def analyze(
         - For each of a series' strongest cycles: `cycle_period` and `cycle_amplitude`.
         - For each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
           With `across` there are no levels.
+
+        With `by`, the results that are not for each sample have the dimension `series`.
 
     Examples
     --------
@@ -120,6 +166,7 @@ def plot(
         The dimension to work along: by default the only one, else time.
     sel, isel : dict, optional
         For a grid, the series or the step to draw, by label (the nearest, for numbers) or by index.
+        With `by`, `sel` picks the series by that variable's label.
     ax : matplotlib.axes.Axes, optional
         Draw the data, the estimate and the band into these axes, or the estimate's map alone.
     **options
@@ -139,6 +186,8 @@ def plot(
     'residual'
     >>> plt.close(figure)
     """
+    from xgeb.labelled.analysis import for_plot
     from xgeb.plotting import plot_array
 
+    array, dim, sel, options = for_plot(array, dim, sel or {}, options)
     return plot_array(array, dim, sel, isel, ax, options)

@@ -6,7 +6,7 @@
 
 `map_series` is the main path: it rechunks so that each series is whole, and hands
 `series.block.denoise_block` to `map_blocks`. All four return the job's fields end to end along the
-series' axis. A known `sigma` broadcasts against the data.
+series' axis. A known `sigma`, and the mask of `trusted` samples, broadcast against the data.
 """
 
 import functools
@@ -27,11 +27,12 @@ from dask.utils import parse_bytes
 from xgeb import memory, workers
 from xgeb.arrays import Array, Region, extent, fit_shape, float_type, replace_at
 from xgeb.grids.tiling import Index, WindowGrid, common, reaching
-from xgeb.series import footprint
+from xgeb.series import footprint, screening
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob
 
 Chunks = tuple[Any, ...]
+Companions = list[dsa.Array | None]  # `sigma` and `trusted`
 
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
 LARGEST_SHARE = 16 * SMALLEST_SHARE  # of an array in memory; each thread holds a result this large
@@ -44,31 +45,35 @@ ASSUMED_WORKER = workers.Worker(1 << 30, 1)  # where none has started, and the c
 # Each series by itself
 
 
-def map_series(data: dsa.Array, sigma: Any, job: AxisJob, axis: int) -> dsa.Array:
+def map_series(data: dsa.Array, sigma: Any, trusted: Any, job: AxisJob, axis: int) -> dsa.Array:
     """Return the job's fields, lazily."""
     limit = _series_block_bytes(data, sigma is not None, job)
     chunks = _whole_series_chunks(data, job, axis, limit)
-    arrays = _rechunk_inputs(data, sigma, chunks, axis, limit)
+    data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, axis, limit)
     # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
     result: dsa.Array = dsa.map_blocks(
         functools.partial(_denoise_if_it_fits, job=job, axis=axis),
-        *arrays,
-        chunks=replace_at(arrays[0].chunks, axis, (job.width,)),
+        data,
+        *companions,
+        chunks=replace_at(data.chunks, axis, (job.width,)),
         meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
     )
     return result
 
 
 def _denoise_if_it_fits(
-    block: Array, sigma: Array | None = None, *, job: AxisJob, axis: int
+    block: Array, sigma: Array | None, trusted: Array | None, *, job: AxisJob, axis: int
 ) -> Array:
     """Call `denoise_block`, or raise a clear error where it would run out of memory."""
     varies = sigma is not None and sigma.shape[axis] > 1
     footprint.check_fits(job, float_type(block.dtype), varies)
-    return denoise_block(block, sigma, job=job, axis=axis)
+    estimator = functools.partial(denoise_block, job=job, axis=axis)
+    return screening.denoise_trusted(estimator, block, sigma, trusted, job, axis)
 
 
-def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) -> Array:
+def compute_series(
+    data: Array, sigma: Array | None, trusted: Array | None, job: AxisJob, axis: int
+) -> Array:
     """Return the job's fields for an array in memory, using every core.
 
     The tasks work on views, since `dask.array.from_array` would copy the data.
@@ -78,12 +83,14 @@ def compute_series(data: Array, sigma: Array | None, job: AxisJob, axis: int) ->
     series_shape = replace_at(data.shape, axis, 1)
     block_shape = tuple(fit_shape(series_shape, share // max(job.length, 1)))
     if data.size == 0 or block_shape == series_shape:
-        return _denoise_if_it_fits(data, sigma, job=job, axis=axis)
+        return _denoise_if_it_fits(data, sigma, trusted, job=job, axis=axis)
     out = np.empty(replace_at(data.shape, axis, job.width), float_type(data.dtype))
 
     def fill(region: Region) -> None:
-        known = None if sigma is None else sigma[_before_broadcast(region, sigma.shape)]
-        out[region] = _denoise_if_it_fits(data[region], known, job=job, axis=axis)
+        known = _part(sigma, region)
+        out[region] = _denoise_if_it_fits(
+            data[region], known, _part(trusted, region), job=job, axis=axis
+        )
 
     tasks = []
     for region in dsa.core.slices_from_chunks(dsa.core.normalize_chunks(block_shape, series_shape)):
@@ -123,23 +130,33 @@ def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -
 # Windows of series that help each other
 
 
-def map_grid(data: dsa.Array, sigma: Any, windows: WindowGrid) -> dsa.Array:
+def map_grid(data: dsa.Array, sigma: Any, trusted: Any, windows: WindowGrid) -> dsa.Array:
     """Return the job's fields, lazily."""
     least = windows.working_bytes(data.dtype)
     limit = _block_bytes(f"A window of {windows.cells:,} series", least, 0)
-    arrays = _rechunk_inputs(data, sigma, _window_chunks(windows), windows.axis, limit)
-    return _map_windows(arrays, windows)
+    chunks = _window_chunks(windows)
+    data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, windows.axis, limit)
+    return _map_windows(data, companions, windows)
 
 
-def compute_grid(data: Array, sigma: Array | None, windows: WindowGrid) -> Array:
+def denoise_window(
+    windows: WindowGrid, block: Array, sigma: Array | None, trusted: Array | None
+) -> Array:
+    """Return the job's fields for one window, from its trusted samples."""
+    job = windows.job
+    return screening.denoise_trusted(windows.denoise, block, sigma, trusted, job, windows.axis)
+
+
+def compute_grid(
+    data: Array, sigma: Array | None, trusted: Array | None, windows: WindowGrid
+) -> Array:
     """Return the job's fields for an array in memory, on as many cores as there is room for."""
     if len(windows) == 1:
-        return windows.denoise(data, sigma)
+        return denoise_window(windows, data, sigma, trusted)
     # `name=False` spares Dask from hashing the values.
-    arrays = [dsa.from_array(data, _window_chunks(windows), name=False)]
-    if sigma is not None:
-        arrays.append(dsa.from_array(sigma, -1, name=False))
-    result = _map_windows(arrays, windows)
+    lazy = dsa.from_array(data, _window_chunks(windows), name=False)
+    companions = [a if a is None else dsa.from_array(a, -1, name=False) for a in (sigma, trusted)]
+    result = _map_windows(lazy, companions, windows)
     out = np.empty(result.shape, result.dtype)
     with workers.own_threads(_threads_that_fit(windows.working_bytes(out.dtype), out)) as pool:
         dsa.store(result, out, lock=False, scheduler="threads", pool=pool)
@@ -155,30 +172,30 @@ def _window_chunks(windows: WindowGrid) -> Chunks:
     return tuple(chunks)
 
 
-def _map_windows(arrays: list[dsa.Array], windows: WindowGrid) -> dsa.Array:
+def _map_windows(data: dsa.Array, companions: Companions, windows: WindowGrid) -> dsa.Array:
     """Build a task for each window, and one for each chunk that joins the windows over it.
 
-    `arrays` are the data, in chunks of whole series, and perhaps `sigma`. `map_overlap` would tie
-    the windows to the chunks, and could not fade them into each other.
+    The data are in chunks of whole series. `map_overlap` would tie the windows to the chunks, and
+    could not fade them into each other.
     """
-    data = arrays[0]
+    arrays = [data, *companions]
     token = tokenize(*arrays, windows.axis, windows.across, windows.job)
     window_name = f"window-{token}"
     name = f"denoise-{token}"
-    slices = [_chunk_slices(array) for array in arrays]
+    slices = [[] if array is None else _chunk_slices(array) for array in arrays]
     graph: dict[Any, Any] = {}
     for index in windows:
         inputs = [
             _gather_task(array, array_slices, windows.region(index), windows.axis)
             for array, array_slices in zip(arrays, slices, strict=True)
         ]
-        graph[window_name, *index] = (windows.denoise, *inputs)
+        graph[window_name, *index] = (functools.partial(denoise_window, windows), *inputs)
     for chunk in np.ndindex(data.numblocks):
         region = _chunk_region(slices[0], chunk)
         indexes = list(reaching(windows.stretches, region))
         keys = [(window_name, *index) for index in indexes]
         graph[name, *chunk] = (functools.partial(_join, windows, region, indexes), *keys)
-    dependencies: list[Any] = arrays
+    dependencies: list[Any] = [array for array in arrays if array is not None]
     return dsa.Array(
         HighLevelGraph.from_collections(name, graph, dependencies),
         name,
@@ -197,8 +214,12 @@ def _chunk_region(slices: list[list[slice]], chunk: Index) -> Region:
     return tuple(each[k] for each, k in zip(slices, chunk, strict=True))
 
 
-def _gather_task(array: dsa.Array, slices: list[list[slice]], region: Region, axis: int) -> Any:
+def _gather_task(
+    array: dsa.Array | None, slices: list[list[slice]], region: Region, axis: int
+) -> Any:
     """Return the task that puts a region together from the chunks that it touches."""
+    if array is None:
+        return None
     region = _before_broadcast(region, array.shape)
     chunks = list(reaching(slices, region))
     places = [_chunk_region(slices, chunk) for chunk in chunks]
@@ -227,6 +248,10 @@ def _before_broadcast(region: Region, shape: tuple[int, ...]) -> Region:
     return tuple(s if n > 1 else slice(0, 1) for s, n in zip(region, shape, strict=True))
 
 
+def _part(companion: Array | None, region: Region) -> Array | None:
+    return None if companion is None else companion[_before_broadcast(region, companion.shape)]
+
+
 def _threads() -> int:
     return dask.config.get("num_workers", None) or workers.cores()
 
@@ -253,16 +278,18 @@ def _block_bytes(what: str, least: int, working: int) -> int:
 
 
 def _rechunk_inputs(
-    data: dsa.Array, sigma: Any, chunks: Chunks, axis: int, limit: int
-) -> list[dsa.Array]:
-    """Return the data, and `sigma` if there is one, in chunks that hold whole series."""
+    data: dsa.Array, companions: list[Any], chunks: Chunks, axis: int, limit: int
+) -> tuple[dsa.Array, Companions]:
+    """Return the data, and what broadcasts against them, in chunks that hold whole series."""
     if data.numblocks[axis] > 1:
         _warn_if_rechunk_cannot_fit(data, axis)
     data = _rechunk(data, chunks, axis, limit)
-    if sigma is None:
-        return [data]
-    chunks = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, sigma.shape, strict=True))
-    return [data, _rechunk(dsa.asarray(sigma), chunks, axis, limit)]
+
+    def alike(array: Any) -> dsa.Array:
+        own = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, array.shape, strict=True))
+        return _rechunk(dsa.asarray(array), own, axis, limit)
+
+    return data, [None if array is None else alike(array) for array in companions]
 
 
 def _rechunk(data: dsa.Array, chunks: Chunks, axis: int, limit: int) -> dsa.Array:

@@ -13,9 +13,11 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from inspect import Parameter, Signature
+from pathlib import Path
 from typing import Any
 
 import typer
+import typer.core
 
 from xgeb.archive import terminal
 from xgeb.version import VERSION
@@ -48,18 +50,6 @@ class Flag:
         )
         return Parameter(self.keyword, Parameter.KEYWORD_ONLY, default=option, annotation=self.kind)
 
-    def as_typed(self, value: str) -> str:
-        """Return what is typed in a terminal for `keyword=value` in Python."""
-        on, _, off = self.names[0].partition("/")
-        if value in ("", "True"):
-            return on
-        if value == "False" and off:
-            return off
-        if value.startswith("("):
-            items = re.findall(r"[^(),' ]+", value.replace("None", "none"))
-            return f"{on} {','.join(items)}"
-        return on + " " + value.strip("'")
-
 
 def _switch(keyword: str, help: str, *spellings: str) -> Flag:
     return Flag(keyword, help, kind=bool, default=False, spellings=spellings)
@@ -70,7 +60,7 @@ def _on_or_off(keyword: str, help: str) -> Flag:
     return Flag(keyword, help, kind=bool, spellings=(f"--{keyword}/--no-{keyword}",))
 
 
-def _parse_wavelets(given: list[str]) -> list[str]:
+def _parse_list(given: list[str]) -> list[str]:
     return [name for names in given for name in names.split(",")]
 
 
@@ -135,7 +125,21 @@ PLAN_FLAGS = (
         spellings=("--var",),
     ),
     Flag("dim", "The dimension to work along. Default: time.", "NAME"),
-    Flag("across", "A dimension whose series help each other; repeatable.", "DIM", list[str]),
+    Flag(
+        "across",
+        "Dimensions whose series help each other, such as lat,lon.",
+        "DIM",
+        list[str],
+        parse=_parse_list,
+    ),
+    Flag(
+        "where",
+        "The samples to trust, such as 'quality_level >= 4' or 'PSAL_QC in 1,2'; repeatable. "
+        "Default: follow the quality flags. 'all' trusts all.",
+        "CONDITION",
+        list[str],
+    ),
+    Flag("by", "The variable that says which series a row of a table belongs to.", "NAME"),
     Flag(
         "method",
         "geb (default), zhang2005, zhang2005-irregular, sureshrink or universal.",
@@ -147,7 +151,7 @@ PLAN_FLAGS = (
         "An orthogonal wavelet; repeat it to blend several.",
         "NAME",
         list[str],
-        parse=_parse_wavelets,
+        parse=_parse_list,
     ),
     Flag("levels", "How many detail levels to shrink.", "N", int),
     _on_or_off("invariant", "Stationary or decimated transform."),
@@ -167,7 +171,7 @@ PLAN_FLAGS = (
         "LOW,HIGH",
         parse=_parse_bounds,
     ),
-    Flag("period", "The full turn of a circular quantity.", "TURN", float),
+    Flag("period", "The full turn of a circular quantity. Cycles need no option.", "TURN", float),
     _switch("stderr", "Also write NAME_stderr, the standard error."),
     Flag("repeats", "Of repeated time steps, keep the first or last.", "WHICH"),
     Flag("memory", "Such as 2GiB. Default: half of what is available.", "SIZE"),
@@ -208,6 +212,28 @@ RUN_FLAGS = (
 
 FLAGS = {flag.keyword: flag for flag in (OUTPUT, *PLAN_FLAGS, *RUN_FLAGS)}
 
+# The headings of --help. Flags that none lists come last.
+SECTIONS = {
+    "What to denoise": ("variables", "dim", "across", "where", "by", "isel", "repeats"),
+    "The noise and the signal": ("noise", "sigma", "despike", "cycles", "bounds", "period"),
+    "The method": ("method", "wavelet", "levels", "invariant", "boundary"),
+    "The output": ("output", "overwrite", "stderr", "compress", "chunks", "plot", "plot_at"),
+    "Large jobs": ("memory", "workers", "scratch", "scheduler", "resume"),
+}
+
+
+class _GroupedHelp(typer.core.TyperCommand):
+    """A command whose help has its flags under headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        records = {param.name: param.get_help_record(ctx) for param in self.get_params(ctx)}
+        sections = {"Arguments": ("inputs",), **SECTIONS, "Other options": tuple(records)}
+        for heading, names in sections.items():
+            rows = [records.pop(name) for name in names if name in records]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
 app = typer.Typer(
     help="Remove noise from NetCDF and Zarr data by empirical Bayes wavelet shrinkage.",
     add_completion=False,
@@ -245,22 +271,38 @@ def _command(flags: Iterable[Flag]) -> Callable[[Any], Any]:
             Parameter("version", Parameter.KEYWORD_ONLY, default=_VERSION, annotation=bool),
         ]
         function.__signature__ = Signature(parameters)
-        return app.command()(function)
+        return app.command(cls=_GroupedHelp)(function)
 
     return register
 
 
 @_command(FLAGS.values())
 def denoise(inputs: list[str], version: bool, **given: Any) -> None:
-    """Write a copy of the input with its measured variables denoised."""
+    """Write a copy with the measurements denoised.
+
+    \b
+    Examples:
+      xgeb denoise mooring.nc -o clean.nc
+      xgeb denoise sst_*.nc -o clean.zarr --across lat,lon --memory 2GiB
+      xgeb denoise sst_*.nc -o clean.nc --where 'quality_level >= 4'
+    """
     with _one_line_errors():
+        _check_inputs(inputs, given)
         _library().denoise_files(inputs, **_keywords(given))
 
 
 @_command(PLAN_FLAGS)
 def inspect(inputs: list[str], version: bool, **given: Any) -> None:
-    """Show what denoise would choose, the gaps and noise levels, and its plan. Writes nothing."""
+    """Show what denoise would do, and write nothing.
+
+    It shows the choice of variables, their gaps and noise levels, and the plan.
+
+    \b
+    Example:
+      xgeb inspect tas_*.nc
+    """
     with _one_line_errors():
+        _check_inputs(inputs, given)
         _library().inspect_files(inputs, **_keywords(given))
 
 
@@ -285,13 +327,23 @@ def _keywords(given: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-# In the library's messages: a keyword that is no part of a path, and its value if it has one.
-_KEYWORD = re.compile(rf"(?<![\w/])({'|'.join(FLAGS)})=('[^']*'|\([^)]*\)|[\w.+-]*\w|)")
-
-
-def _with_flags(message: str) -> str:
-    """Return one of the library's messages with each keyword as its flag."""
-    return _KEYWORD.sub(lambda match: FLAGS[match[1]].as_typed(match[2]), message)
+def _check_inputs(inputs: list[str], given: dict[str, Any]) -> None:
+    """Refuse a word that was meant for a flag, and has been taken for an input."""
+    words = [name for name in inputs if re.fullmatch(r"[\w<>=!,]+", name)]
+    strays = [word for word in words if not Path(word).exists()]
+    if not strays:
+        return
+    if any(" " not in condition for condition in given["where"] or ()):
+        raise ValueError(
+            f"{strays[0]} is no file. Quote a condition, as in --where 'quality_level >= 4'."
+        )
+    for keyword in ("across", "variables", "wavelet"):
+        if given[keyword]:
+            flag = FLAGS[keyword].names[0]
+            raise ValueError(
+                f"{strays[0]} is no file, and {flag} takes one word. Repeat the flag, as in "
+                f"{flag} {given[keyword][-1]} {flag} {strays[0]}."
+            )
 
 
 @contextlib.contextmanager
@@ -300,7 +352,9 @@ def _one_line_errors() -> Iterator[None]:
         yield
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         message = (str(error) or repr(error)).replace("\n", " ")
-        print(f"xgeb: error: {terminal.escaped(_with_flags(message))}", file=sys.stderr)
+        print(
+            f"xgeb: error: {terminal.escaped(terminal.with_flags(message, FLAGS))}", file=sys.stderr
+        )
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
         print("xgeb: interrupted. The inputs and any earlier output are intact.", file=sys.stderr)

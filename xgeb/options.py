@@ -3,6 +3,7 @@
 This module imports nothing slow, so that the accessor can show them as soon as xgeb is imported.
 """
 
+import difflib
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 Function = TypeVar("Function", bound=Callable[..., Any])
 Names = Hashable | Iterable[Hashable] | None
 Sigma = float | xr.DataArray | None
+Where = xr.DataArray | str | Sequence[str] | Literal[True] | None
 
 
 class SettingsOptions(TypedDict, total=False):
@@ -39,6 +41,8 @@ class Options(SettingsOptions, total=False):
     """The options for one array."""
 
     sigma: Sigma
+    where: Where
+    by: Hashable | None
 
 
 # Every other option is None by default.
@@ -66,14 +70,28 @@ DOCS = {
     "bounds": """tuple of float or None, optional
     (low, high) for the result; either may be None.""",
     "period": """float, optional
-    The full turn of a circular quantity. Directions in degrees are recognised without it.""",
+    The full turn of a circular quantity. Directions in degrees are recognised without it. It is
+    not the length of a cycle: cycles need no option.""",
     "across": """str or sequence of str, optional
     A dimension, or several, whose series share their signal and have independent noise, such
     as ("lat", "lon"). They help each other. Without it, one series never changes another.""",
     "sigma": """float or DataArray, optional
     The noise's standard deviation, if it is known. A DataArray must broadcast against the data,
     and may vary along `dim`.""",
+    "where": """DataArray, str, sequence of str or True, optional
+    The samples to trust: booleans, or conditions such as "quality_level >= 4" or "PSAL_QC in 1,2".
+    The others influence nothing, and come back as they were. By default the data's own quality
+    flags decide, and True trusts all. For a DataArray, names are those of its coordinates.""",
+    "by": """str, optional
+    The variable that says which series each row of a flat table belongs to.""",
 }
+
+
+def closest(name: object, choices: Iterable[object]) -> str:
+    """Return a sentence that suggests what a misspelt name stands for, or "" if none is close."""
+    spellings = {str(choice).lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(str(name).lower(), spellings, n=1)
+    return f" Did you mean {spellings[matches[0]]!r}?" if matches else ""
 
 
 def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,7 +99,10 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     known = Options.__annotations__
     for name in options:
         if name not in known:
-            raise TypeError(f"Unknown option {name!r}. The options are {', '.join(known)}.")
+            raise TypeError(
+                f"Unknown option {name!r}.{closest(name, known)} "
+                f"The options are {', '.join(known)}."
+            )
     return {name: options.get(name, DEFAULTS.get(name)) for name in known}
 
 

@@ -35,6 +35,7 @@ class Settings:
     bounds: Bounds
     period: float | None
     across: tuple[Hashable, ...] = ()
+    checks_period: bool = False  # whether nothing but the user says that the values are circular
 
     @property
     def uses_time(self) -> bool:
@@ -50,6 +51,15 @@ class Settings:
     def judges_scatter(self) -> bool:
         """Whether to tell noise from weather, rain and counts. Sigma by (4.3) leaves no room to."""
         return self.noise == "auto" and not self.method.plain_mad
+
+    @property
+    def allows_across(self) -> bool:
+        """Whether `across` could be added to these settings."""
+        try:
+            _check_across(self)
+        except ValueError:
+            return False
+        return True
 
     @property
     def longest_wavelet(self) -> str:

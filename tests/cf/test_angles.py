@@ -73,3 +73,13 @@ def test_a_packed_phase_wraps_in_files_and_in_undecoded_arrays(tmp_path):
     assert_allclose(read_masked(written, "phase"), expected, atol=0.01)
     raw = xr.load_dataset(path, mask_and_scale=False).phase
     assert_allclose(raw.geb.denoise() / 4, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("offset", [280, 0, 22])
+def test_the_length_of_a_cycle_is_not_taken_for_a_turn(offset):
+    hours = np.arange(500)
+    air = xr.DataArray(offset + 14 * np.sin(2 * np.pi * hours / 24) + np.cos(hours**2), dims="time")
+    for given in (air, air.chunk(time=100), air.assign_attrs(units="K")):
+        with pytest.raises(ValueError, match="cycles are found without any option"):
+            given.geb.denoise(period=24).compute()
+    assert (air % 24).geb.denoise(period=24).max() < 24

@@ -75,6 +75,7 @@ def test_files_the_accessor_and_other_readers_agree(tmp_path_factory, drawn):
         {"valid_range": np.int8([0, -2]), "scale_factor": 0.5},
     ],
 )
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")
 def test_a_range_beyond_127_makes_bytes_unsigned(attrs, tmp_path):
     counts = np.round(128 + 8 * noisy(15).values)
     path = write_raw(tmp_path / "in.nc", {"x": (("time",), np.uint8(counts).view("i1"), attrs)})
@@ -86,6 +87,7 @@ def test_a_range_beyond_127_makes_bytes_unsigned(attrs, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")
 def test_zarr_has_no_default_fill(version, tmp_path):
     counts = np.uint16([65535, 0, *range(13, 0, -1)])
     xr.Dataset({"x": ("time", counts, {"units": "K"})}).to_zarr(

@@ -1,12 +1,15 @@
 """What is a measurement: each variable stands beside a temperature, in a Dataset and in a file."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xgeb
 from tests.helpers import noisy
-from xgeb.labelled import sampling
+from xgeb.labelled import reading, sampling
+from xgeb.labelled.trust import Trust
 
 N = 240
 RNG = np.random.default_rng(0)
@@ -74,6 +77,8 @@ BY_VALUES = {
 }
 MEASURED = {
     "rising": (300 + np.arange(N) + 0.2 * RNG.normal(size=N), {"units": "ppm"}),
+    "steep": (np.round(9 * np.arange(N) + X, 0), {"units": "m"}),
+    "cloud_base": (X, {"units": "m", "axis": "Z"}),
     "tm": (X, {"units": "s", "long_name": "Mean period"}),
     "sbe": (X, {"units": "K", "long_name": "High precision temperature"}),
     "elevation": (X, {"units": "m", "standard_name": "sea_surface_height_above_geoid"}),
@@ -105,42 +110,57 @@ def denoised(dataset):
     return {name for name in dataset if "xgeb" in dataset[name].attrs}
 
 
+def changed(result, dataset):
+    return {name for name in dataset if not result[name].variable.equals(dataset[name].variable)}
+
+
 @pytest.mark.slow
-def test_only_measurements_are_denoised_and_the_run_says_what_all_else_is(tmp_path, capsys):
+def test_every_route_chooses_alike_and_the_run_says_why(tmp_path, capsys, nothing_computes):
     station().to_netcdf(tmp_path / "in.nc")
     xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
-    lines = [line.removeprefix("To copy, as ") for line in capsys.readouterr().out.splitlines()]
-    said = {name: why for why, _, n in (s.partition(": ") for s in lines) for name in n.split(", ")}
+    lines = re.findall(r"To (?:copy, as|leave .* are) (.*): (.*)", capsys.readouterr().out)
+    said = {name: why for why, names in lines for name in names.split(", ")}
     expected = {"area": "data that lack time", "level": "coordinate"}
     for why, group in [*BY_ATTRIBUTES.items(), *BY_VALUES.items()]:
         expected |= dict.fromkeys(group, why)
-    assert {name: said[name] for name in expected} == expected
+    assert said == expected
     written = xr.load_dataset(tmp_path / "out.nc", decode_cf=False)
-    assert denoised(written) == denoised(station().geb.denoise()) == set(MEASURED)
-    xr.testing.assert_equal(written.drop_vars(MEASURED), station().drop_vars(MEASURED))
-
-
-def test_lazy_data_are_judged_by_their_attributes_alone(nothing_computes):
     with nothing_computes():
-        result = station().chunk().geb.denoise()
-    assert denoised(result) == {*MEASURED, *(n for group in BY_VALUES.values() for n in group)}
+        lazy = station().chunk(time=100).geb.denoise()
+        table = station().chunk().geb.inspect()
+    result = station().geb.denoise()
+    xr.testing.assert_identical(lazy.compute(), result)
+    assert denoised(written) == denoised(result) == set(table.index[table.action != "copy"])
+    assert changed(written, station()) == changed(result, station()) <= set(MEASURED)
+    assert denoised(result) >= set(MEASURED)
 
 
 def test_a_total_is_seen_in_the_order_of_time_and_is_not_smoothed_for_being_alone():
     dataset = station()[["meter"]].assign_coords(time=np.arange(N)).isel(time=slice(None, None, -1))
-    with pytest.raises(ValueError, match=r"only meter \(running totals\). Name one"):
-        dataset.geb.denoise()
-    assert denoised(dataset.geb.denoise(variables="meter")) == {"meter"}
+    with pytest.warns(UserWarning, match=r"only meter \(running totals\). Name one"):
+        assert not changed(dataset.geb.denoise(), dataset)
+    assert not changed(dataset.chunk().geb.denoise(), dataset)
+    assert changed(dataset.geb.denoise(variables="meter", sigma=1), dataset)
+
+
+@pytest.mark.parametrize("name", ["az", "dt", "gauge_cumulative", "raw", "analysis_error"])
+def test_a_doubtful_variable_is_denoised_where_there_is_nothing_else(name):
+    raw = "time", (1000 * X).astype("i2")
+    dataset = station().assign(raw=raw, gauge_cumulative=("time", X))[[name, "wx"]]
+    assert changed(dataset.geb.denoise(), dataset) == {name}
+    assert "there is nothing else" in dataset.geb.inspect().reason[name]
 
 
 def test_small_whole_numbers_are_denoised_where_there_is_nothing_else():
-    assert denoised(station()[["sky"]].geb.denoise()) == {"sky"}
+    dataset = station()[["sky"]].assign(sea=station().sky)
+    for data in (dataset, dataset.chunk()):
+        assert changed(data.geb.denoise(sigma=1), dataset) == {"sky", "sea"}
 
 
 def test_the_look_at_a_large_variable_is_bounded():
     asked = []
     variable = xr.Variable(("time", "y", "x"), np.broadcast_to(0.0, (9000, 700, 1400)))
-    variable.encoding[sampling.READER] = asked.append
-    sampling.series(variable, xgeb.labelled.layout.find(xr.DataArray(variable), "time"))
+    variable.encoding[reading.READER] = asked.append
+    sampling.series(variable, xgeb.labelled.layout.find(xr.DataArray(variable), "time"), Trust())
     (steps, y, x) = (part.stop - part.start for part in asked[0])
     assert (steps, steps * y * x <= sampling.MOST_VALUES) == (sampling.FEWEST_STEPS, True)

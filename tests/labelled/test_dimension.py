@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -71,11 +73,24 @@ def test_a_hint_passes_over_stations_and_places(dataset, dim):
         dataset.geb.denoise(dim)
 
 
-def test_short_series_get_one_hint(tmp_path, capsys):
-    variables = {"x": (("time", "layer", "gate"), noisy(12, 300).values.reshape(12, 3, 100))}
-    xr.Dataset(variables).to_netcdf(tmp_path / "in.nc")
-    xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
-    assert "Did you mean --dim gate?" in capsys.readouterr().out
+def test_series_that_are_too_short_are_not_passed_over_in_silence(tmp_path, capsys):
+    x = ("time", "layer", "gate"), noisy(12, 300).values.reshape(12, 3, 100)
+    dataset = xr.Dataset({"x": x})
+    with pytest.warns(UserWarning, match=r"12 samples.*across=\('layer', 'gate'\).*dim='gate'"):
+        dataset.x.geb.denoise("time")
+    dataset.to_netcdf(tmp_path / "in.nc")
+    with pytest.raises(ValueError, match="dim='gate'"):
+        xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
+    dataset.rename(gate="lon").to_netcdf(tmp_path / "maps.nc")
+    xgeb.denoise_files(tmp_path / "maps.nc", tmp_path / "out.nc")
+    assert re.match(r"Nothing is denoised.*--across layer,lon", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(("steps", "other"), [(1, "gate"), (5, "height")])
+def test_a_dimension_that_is_too_short_gives_way(steps, other):
+    array = xr.DataArray(noisy(100, steps).values.T, dims=("time", other))
+    for data in (array, array.to_dataset(name="x")):
+        assert data.geb.inspect().action.item() == f"denoise along {other}"
 
 
 def test_the_stations_of_a_flat_table_are_not_mixed(tmp_path):

@@ -20,7 +20,8 @@ def packed(path, **attrs):
 @pytest.mark.parametrize("fill", [{}, {"_FillValue": np.int16(-32767)}])
 def test_writing_the_result_of_a_packed_variable_loses_nothing(tmp_path, fill):
     ranges = {"valid_range": np.int16([-32766, 32767]), "actual_range": np.int16([0, 32767])}
-    result = xr.load_dataset(packed(tmp_path / "in.nc", **ranges, **fill)).x.geb.denoise()
+    result = xr.load_dataset(packed(tmp_path / "in.nc", **ranges, **fill)).x
+    result = result.geb.denoise(method="zhang2005")  # which may overshoot
     assert result.max() > 312.767
     assert np.flatnonzero(result.isnull()).tolist() == [5]
     result.to_netcdf(tmp_path / "out.nc")
@@ -40,6 +41,27 @@ def test_undecoded_input_stays_in_its_packed_units(tmp_path):
 def test_a_stale_valid_range_neither_masks_nor_clips():
     array = noisy().assign_attrs(valid_range=[185, 320])
     assert_array_equal(array.geb.denoise(), noisy().geb.denoise())
+
+
+@pytest.mark.parametrize("attrs", [{"valid_max": 30.0}, PACKING | {"valid_max": np.int16(30)}])
+def test_what_a_reader_masks_is_a_gap_on_every_route(tmp_path, attrs, nothing_computes):
+    stored = np.round(noisy(600).values).astype("i2")
+    stored[100:120] = 31 + np.arange(20)
+    path = write_raw(tmp_path / "in.nc", {"x": (("time",), stored, attrs)})
+    expected = xr.DataArray(read_masked(path, "x")).geb.denoise()
+    dataset = xr.load_dataset(path)
+    with nothing_computes():
+        lazy = dataset.chunk(time=110).geb.denoise()
+    undecoded = xr.decode_cf(xr.load_dataset(path, mask_and_scale=False).geb.denoise())
+    for result in (dataset.geb.denoise(), lazy, undecoded):
+        assert_allclose(result.x, expected, atol=1e-4)
+
+
+def test_after_arithmetic_a_range_masks_only_what_lies_apart():
+    array = noisy().assign_attrs(valid_max=5.0)
+    assert_array_equal(array.geb.denoise(), noisy().geb.denoise())
+    array = array.where(array.time != 9, 99.0).assign_attrs(valid_max=20.0)
+    assert np.flatnonzero(array.geb.denoise().isnull()).tolist() == [9]
 
 
 def test_unwritten_integers_are_gaps():
@@ -78,7 +100,7 @@ def test_stale_chunks_are_dropped_and_time_units_kept(tmp_path):
 def test_a_lazily_opened_file_is_read_only_as_needed(tmp_path, monkeypatch):
     from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
-    noisy().to_dataset().assign(lat=noisy()).to_netcdf(tmp_path / "in.nc")
+    noisy().to_dataset().assign(x_error=noisy()).to_netcdf(tmp_path / "in.nc")
     read, getitem = [], NetCDF4ArrayWrapper.__getitem__
     with xr.open_dataset(tmp_path / "in.nc") as dataset:
         spy = lambda self, key: read.append(self.variable_name) or getitem(self, key)  # noqa: E731

@@ -117,7 +117,8 @@ def ragged(indexed):
     """Return stations end to end or interleaved, with two spare samples, and the result."""
     parts = [1000 * k + (k + 1) * noisy(n, seed=k) for k, n in enumerate((300, 5, 170))]
     x, expected = (
-        np.concatenate([*series, [7, 8]]) for series in (parts, [p.geb.denoise() for p in parts])
+        np.concatenate([*series, [7, 8]])
+        for series in (parts, [p.geb.analyze().denoised for p in parts])
     )
     time = (
         "obs",

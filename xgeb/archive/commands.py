@@ -1,6 +1,7 @@
 """`xgeb.denoise_files` and the command `inspect`: the steps of a job on files, in order."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,7 +21,7 @@ from xgeb.archive.running.progress import Progress
 from xgeb.archive.running.resume import Attempt
 from xgeb.archive.running.workdir import temporary_folder
 from xgeb.archive.running.writing import OutputWriter
-from xgeb.options import SettingsOptions, shows_options
+from xgeb.options import SettingsOptions, Where, shows_options
 from xgeb.settings import resolve
 
 Names = str | Iterable[str] | None
@@ -35,6 +36,8 @@ def denoise_files(
     dim: str | None = None,
     variables: Names = None,
     sigma: FileSigma = None,
+    where: Where = None,
+    by: str | None = None,
     stderr: bool = False,
     repeats: Repeats | None = None,
     workers: int | None = None,
@@ -62,8 +65,15 @@ def denoise_files(
         A path that ends in .nc or .zarr.
     memory
         The limit for this process, in bytes or as "2GiB": by default half of what is available.
+    dim, variables
+        As for `xgeb.denoise`.
     sigma
         As for `xgeb.denoise`, or the name of a variable that holds it.
+    where
+        The samples to trust: conditions such as "quality_level >= 4", or a DataArray of booleans.
+        By default the files' own quality flags decide, and True trusts all.
+    by
+        The variable that says which series each row of a flat table belongs to.
     stderr
         Also write each result's standard error, as <name>_stderr.
     repeats
@@ -98,7 +108,9 @@ def denoise_files(
     """
     started = time.perf_counter()
     budget = budget_for(memory, workers)
-    request = _request(dim, variables, sigma, repeats, stderr, isel, compress, chunks, **options)
+    request = _request(
+        dim, variables, sigma, where, by, repeats, stderr, isel, compress, chunks, **options
+    )
     names = expand(inputs)
     target = Path(output).expanduser()
     picture = None if plot is None else Path(plot).expanduser()
@@ -147,13 +159,18 @@ def inspect_files(
     request = _request(**options)
     budget = budget_for(memory, workers)
     files = [open_file(name) for name in expand(inputs)]
-    terminal.show(report.inspection(make_plan(files, request, budget)))
+    plan = make_plan(files, request, budget)
+    terminal.show(report.choice(plan))
+    print("Looking at the values. A first run compiles, which takes a while.", file=sys.stderr)
+    terminal.show(report.inspection(plan))
 
 
 def _request(
     dim: str | None,
     variables: Names,
     sigma: FileSigma,
+    where: Where,
+    by: str | None,
     repeats: Repeats | None,
     stderr: bool,
     isel: Mapping[str, slice] | None,
@@ -165,7 +182,7 @@ def _request(
         variables = sorted(variables) if isinstance(variables, set) else list(variables)
     settings = resolve(**options)
     storage = Storage.of(compress, chunks)
-    return Request(settings, dim, variables, sigma, repeats, stderr, isel or {}, storage)
+    return Request(settings, dim, variables, sigma, where, by, repeats, stderr, isel or {}, storage)
 
 
 def _check_paths(names: list[str], target: Path, picture: Path | None, overwrite: bool) -> None:

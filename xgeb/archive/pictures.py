@@ -14,7 +14,7 @@ from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.arrays import Region, replace_at
 from xgeb.cf.attributes import text
 from xgeb.grids import patches
-from xgeb.labelled import layout
+from xgeb.labelled import dimension, layout
 from xgeb.plotting import map_figure, series_figure
 
 LARGEST_MAP = 4_000_000  # cells; a larger grid is shown around its middle
@@ -25,7 +25,7 @@ def start(
     plan: ArchivePlan, path: Path, chosen: dict[str, int], options: Any
 ) -> Callable[[Path], None]:
     """Do what can be done before the run, and return what finishes the picture from its output."""
-    planned = next(iter(plan.denoised.values()))
+    planned = next(iter((plan.measured or plan.denoised).values()))
     group = plan.groups[planned.source.key[0]]
     if planned.windows is not None:
         return functools.partial(_draw_map, planned, group, _map_indexes(planned, chosen), path)
@@ -113,12 +113,14 @@ def _read_series(
     samples = segments[indexes["series"]] if len(segments) > 1 else segments[0]
     coords = {d: group[d].variable[k] if d in group.coords else k for d, k in indexes.items()}
     along = layout.ordering(group, checked.dim)
+    if along is None and checked.layout.by is not None:
+        along = dimension.clock(group, checked.dim)
     if along is None:
         along = checked.dim
     else:
         times = xr.Variable(along, group[along].values[samples], group[along].attrs)
         coords[str(along)] = _decode_time(times)
-    values = planned.source.read(region).ravel()[samples]
+    values = planned.read_trusted(region).ravel()[samples]
     series = xr.DataArray(values, coords, [along], planned.source.key[1], _labels(planned))
     if planned.sigma is None:
         return series, None
@@ -155,7 +157,7 @@ def _draw_map(
     region: Region = tuple(k if isinstance(k, slice) else slice(k, k + 1) for k in indexes.values())
     sides = [dim for dim, k in indexes.items() if isinstance(k, slice)]
     shape = [indexes[dim].stop - indexes[dim].start for dim in sides]
-    values = planned.source.read(region).reshape(shape)
+    values = planned.read_trusted(region).reshape(shape)
     written = open_file(str(output)).read(output, key, region).reshape(shape)
     denoised = np.where(np.isfinite(values), written, np.nan)
     coords = {dim: _decode_time(group[dim].variable[k]) for dim, k in indexes.items()}

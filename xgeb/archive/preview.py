@@ -2,12 +2,15 @@
 
 import dataclasses
 
+import numpy as np
+
 from xgeb import subsampling
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.arrays import Array, Region, extent, replace_at
 from xgeb.diagnostics import findings
 from xgeb.diagnostics.neighbours import NeighbourSums, compare
 from xgeb.grids import pipeline
+from xgeb.series import screening
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import Status
 
@@ -21,7 +24,8 @@ FEWEST_SERIES = 4  # long series are cut short to leave room for these
 class Preview:
     region: Region
     is_whole: bool
-    values: Array
+    values: Array  # with gaps where they are not trusted
+    untrusted: int
     fields: dict[str, Array]  # the denoised values, and `findings.FIELDS`
     neighbours: NeighbourSums  # when each series is denoised by itself
 
@@ -34,7 +38,9 @@ def take(planned: VariablePlan) -> Preview:
     if region[axis].stop < job.length:
         job = job.head(region[axis].stop)
     job = dataclasses.replace(job, fields=("denoised", *findings.FIELDS))
-    values = planned.source.read(region)
+    given = planned.source.read(region)
+    trusted = None if planned.trusted is None else planned.trusted.read(region)
+    values = screening.hide(given, trusted)
     sigma = None if planned.sigma is None else planned.sigma.read(region)
 
     fields = job.split(denoise_block(values, sigma, job=job, axis=axis), axis)
@@ -45,7 +51,9 @@ def take(planned: VariablePlan) -> Preview:
             values, sigma, job=job, axis=axis, across=planned.windows.across
         )
         fields = job.split(packed, axis)
-    return Preview(region, extent(region) == planned.source.shape, values, fields, neighbours)
+    untrusted = int(np.count_nonzero(screening.untrusted(given, trusted)))
+    is_whole = extent(region) == planned.source.shape
+    return Preview(region, is_whole, values, untrusted, fields, neighbours)
 
 
 def _region(planned: VariablePlan) -> Region:

@@ -2,28 +2,29 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from xgeb.archive import preview
+from xgeb.archive import preview, terminal
 from xgeb.archive.formats.data_model import Key
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.archive.running.tally import Tally, count_statuses
 from xgeb.cf.attributes import text
 from xgeb.diagnostics import findings, neighbours
-from xgeb.labelled import dimension
+from xgeb.labelled.denoising import too_short
 from xgeb.labelled.selection import label
+from xgeb.labelled.trust import Trust, remarks
 from xgeb.memory import format_bytes
 from xgeb.series.outputs import Status
 
 Remark = TypeVar("Remark", bound=Hashable)
 
 
-def _grouped(remarks: Iterable[tuple[str, Remark | None]]) -> dict[Remark, list[str]]:
+def _grouped(pairs: Iterable[tuple[str, Remark | None]]) -> dict[Remark, list[str]]:
     """Return the names that share each remark, so that it is made once. Skip an empty remark."""
     groups: dict[Remark, list[str]] = {}
-    for name, remark in remarks:
+    for name, remark in pairs:
         if remark:
             groups.setdefault(remark, []).append(name)
     return groups
@@ -36,24 +37,62 @@ def choice(plan: ArchivePlan) -> list[str]:
         lines = [f"Input: {files[0].name}"]
     else:
         lines = [f"Input: {len(files)} files, from {plan.joined.first.name}"]
-    denoised = {label(key): planned for key, planned in plan.denoised.items()}
+    complaint = _nothing_to_do(plan)
+    if complaint is not None:
+        lines.insert(0, terminal.with_flags(complaint))
+    denoised = {label(key): planned for key, planned in plan.measured.items()}
     directions = _grouped((name, _direction(planned)) for name, planned in denoised.items())
     for direction, names in directions.items():
         lines.append(f"To denoise along {direction}: {', '.join(names)}")
+    for reason, names in _by_reason(plan.choice.doubtful).items():
+        lines.append(f"Perhaps {reason}, but there is nothing else: {', '.join(names)}")
     periods = _grouped((name, p.checked.job.settings.period) for name, p in denoised.items())
     for period, names in periods.items():
         lines.append(f"As directions on a circle, period {period:g}: {', '.join(names)}")
+    lines += _trust({name: planned.checked.trust for name, planned in denoised.items()})
+    for reason, names in _by_reason(plan.choice.left_alone).items():
+        lines.append(f"To leave unchanged, as their values are {reason}: {', '.join(names)}")
     reasons = _grouped((label(key), _why_copied(plan, key)) for key in plan.copies)
     for reason, names in reasons.items():
         lines.append(f"To copy, as {reason}: {', '.join(names)}")
-    return lines + plan.joined.notes
+    warnings = [f"Warning: {terminal.with_flags(warning)}" for warning in plan.choice.warnings]
+    return lines + plan.joined.notes + warnings
+
+
+def _by_reason(reasons: Mapping[Any, str]) -> dict[str, list[str]]:
+    return _grouped((label(key), reason) for key, reason in reasons.items())
+
+
+def _nothing_to_do(plan: ArchivePlan) -> str | None:
+    if not plan.measured:
+        return "Nothing is denoised: no values are those of a measurement. Name one in variables=."
+    return too_short(planned.checked for planned in plan.measured.values())
+
+
+def _trust(trusts: dict[str, Trust]) -> list[str]:
+    """Return each rule once, with * for the name of a variable that has a flag of its own."""
+    shared = _grouped((name, trust.rule) for name, trust in trusts.items())
+    patterns: dict[str, list[str]] = {}
+    for rule, names in shared.items():
+        pattern = rule.replace(names[0], "*", 1) if len(names) == 1 else rule
+        patterns.setdefault(pattern, []).extend(names)
+    lines = []
+    for pattern, names in patterns.items():
+        rule = pattern if len(names) > 1 else str(trusts[names[0]].rule)
+        lines.append(f"Trusting the samples where {rule}: {', '.join(names)}")
+    doubts = remarks(trusts)
+    if doubts:
+        lines += [*doubts, "Say which samples to trust with --where."]
+    return lines
 
 
 def _direction(planned: VariablePlan) -> str:
     job = planned.checked.job
     samples = f"{job.length:,} samples"
     if len(job.segments) > 1:
-        samples += f" in {len(job.segments):,} ragged series"
+        samples += f" in {len(job.segments):,} series"
+    if planned.checked.layout.by is not None:
+        samples += f", by {planned.checked.layout.by}"
     phrase = f"{planned.checked.dim} ({samples})"
     if job.settings.across:
         phrase += ", across " + " and ".join(map(str, job.settings.across))
@@ -67,25 +106,24 @@ def _why_copied(plan: ArchivePlan, key: Key) -> str | None:
     along = {str(planned.checked.dim) for planned in plan.denoised.values()}
     if dims == (name,):
         return None if name in along else "coordinate"
-    if key in plan.why_passed_over:
-        return plan.why_passed_over[key]
-    if along.isdisjoint(dims):
-        return f"data that lack {' or '.join(sorted(along))}"
-    return "matrices" if len(set(dims)) < len(dims) else "variables not chosen"
+    return plan.choice.why_copied(key, dims)
 
 
 def summary(
     plan: ArchivePlan, tallies: Mapping[Key, Tally], output: str, seconds: float
 ) -> list[str]:
     """Return the lines after a run: its counts, what looks wrong, and advice."""
+    tallies = {key: tally for key, tally in tallies.items() if key in plan.measured}
     by_name = [(label(key), tally) for key, tally in tallies.items()]
     total = sum(tallies.values(), Tally())
     lines = [f"Wrote {output} in {seconds:.1f} s: {_counts(total)}"]
+    if not total.denoised and _nothing_to_do(plan) is None:  # else the first line has said so
+        lines.insert(0, "Nothing was denoised.")
     if len(tallies) > 1:
-        notable = [(name, t) for name, t in by_name if t.unchanged or t.outside_range or t.spikes]
+        notable = [(name, tally) for name, tally in by_name if tally.is_notable]
         for counts, names in _grouped((name, _counts(t)) for name, t in notable).items():
-            each = "each " if len(names) > 1 else ""
-            lines.append(f"  {', '.join(names)}: {each}{counts}")
+            each = "each of " if len(names) > 1 else ""
+            lines.append(f"  {each}{', '.join(names)}: {counts}")
 
     negative = [name for name, tally in by_name if tally.turned_negative]
     if negative:
@@ -95,8 +133,6 @@ def summary(
     masked = [name for name, tally in by_name if tally.all_outside_range]
     if masked:
         lines.append(f"Nothing lies within the valid range of: {', '.join(masked)}. Check it.")
-    if total.statuses[Status.TOO_SHORT] and not total.denoised:
-        lines += _other_dimension(plan)
     marked = [f"{name} ({tally.markers:,})" for name, tally in by_name if tally.markers]
     if marked:
         lines.append(
@@ -112,6 +148,10 @@ def summary(
 
 def _counts(tally: Tally) -> str:
     phrase = f"{tally.denoised:,} series denoised, {_unchanged(tally)}"
+    if not tally.denoised:
+        phrase = f"no series denoised, {_unchanged(tally)}"
+    if tally.untrusted:
+        phrase += f"; {tally.untrusted:,} untrusted samples left as they were"
     if tally.outside_range:
         phrase += f"; {tally.outside_range:,} values outside the valid range masked"
     if tally.spikes:
@@ -129,38 +169,28 @@ def _unchanged(tally: Tally) -> str:
     return f"{phrase} ({', '.join(kinds)})" if kinds else phrase
 
 
-def _other_dimension(plan: ArchivePlan) -> list[str]:
-    for (path, _), planned in plan.denoised.items():
-        sizes = planned.checked.variable.sizes
-        longer = [dim for dim, size in sizes.items() if size > sizes[planned.checked.dim]]
-        likely = dimension.hint(plan.groups[path], longer)
-        if likely is not None:
-            return [f"No series is long enough. Did you mean --dim {likely}?"]
-    return []
-
-
 def _verdict(planned: VariablePlan, sums: neighbours.NeighbourSums) -> neighbours.Verdict | None:
     variable = planned.checked.variable
     return neighbours.verdict(sums, variable.dims, text(variable, "units"))
 
 
 def _advice_on_across(plan: ArchivePlan, tallies: Mapping[Key, Tally]) -> list[str]:
-    remarks = []
+    advice = []
     for key, tally in tallies.items():
         verdict = _verdict(plan.denoised[key], tally.neighbours)
         if verdict is not None and verdict.advice:
             name = f"{label(key)} ({verdict.amount})"
-            remarks.append((name, f"{verdict.meaning}. {verdict.advice}"))
+            advice.append((name, f"{verdict.meaning}. {verdict.advice}"))
     return [
         f"What was removed from {', '.join(names)} is {remark}."
-        for remark, names in _grouped(remarks).items()
+        for remark, names in _grouped(advice).items()
     ]
 
 
 def inspection(plan: ArchivePlan) -> list[str]:
-    """Return the lines of `inspect`: the choice, a look at each variable, and the plan's sizes."""
-    lines = choice(plan)
-    for key, planned in plan.denoised.items():
+    """Return the lines of `inspect` after the choice: each variable, and the plan's sizes."""
+    lines = []
+    for key, planned in plan.measured.items():
         sizes = ", ".join(f"{dim}={size}" for dim, size in planned.checked.variable.sizes.items())
         lines += ["", f"{label(key)} ({sizes})"]
         lines += [f"  {line}" for line in _preview_lines(planned)]
@@ -182,12 +212,16 @@ def _preview_lines(planned: VariablePlan) -> list[str]:
         parts = zip(checked.variable.dims, seen.region, strict=True)
         lines.append("sampled at " + ", ".join(f"{dim}={p.start}:{p.stop}" for dim, p in parts))
 
-    gaps = int((~np.isfinite(seen.values)).sum())
+    gaps = int((~np.isfinite(seen.values)).sum()) - seen.untrusted
     outside = int(np.isinf(seen.values).sum())
     line = f"gaps: {gaps:,} ({gaps / max(seen.values.size, 1):.1%})"
     if outside:
         line += f", {outside:,} outside the valid range"
     lines.append(line)
+    if checked.trust.criteria:
+        lines.append(
+            f"untrusted: {seen.untrusted:,} ({seen.untrusted / max(seen.values.size, 1):.1%})"
+        )
 
     phrases = checked.describe(seen.fields, checked.axis)
     hint = findings.hint(findings.votes(seen.fields), as_flags=True)

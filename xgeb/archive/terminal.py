@@ -4,12 +4,41 @@ The command line imports this before it knows whether there is work, so it impor
 """
 
 import contextlib
+import re
+import shlex
 import signal
 import threading
 from collections.abc import Iterable, Iterator
 
 # The signals by which terminals and queues end a job. Windows has only the first.
 _ENDINGS = ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
+
+# In the library's messages: a keyword that is no part of a path, and its value if it has one.
+_KEYWORD = r"""(?<![\w/])({})=('[^']*'|"[^"]*"|\([^)]*\)|[\w.+-]*\w|)"""
+_IN_WARNINGS = ("dim", "by", "across", "variables", "where")
+_SHORTER = {"variables": "--var"}
+
+
+def with_flags(message: str, keywords: Iterable[str] = _IN_WARNINGS) -> str:
+    """Return one of the library's messages with each keyword as it is typed in a terminal."""
+    pattern = _KEYWORD.format("|".join(keywords))
+    return re.sub(pattern, lambda match: _as_typed(match[1], match[2]), message)
+
+
+def _as_typed(keyword: str, value: str) -> str:
+    flag = _SHORTER.get(keyword, "--" + keyword.replace("_", "-"))
+    if (keyword, value) == ("where", "True"):
+        return "--where all"
+    if value in ("", "True"):
+        return flag
+    if value == "False":
+        return f"--no-{keyword}"
+    if value.startswith("("):
+        items = re.findall(r"[^(),' ]+", value.replace("None", "none"))
+        return f"{flag} {','.join(items)}"
+    if value.startswith(("'", '"')):
+        return f"{flag} {shlex.quote(value[1:-1])}"
+    return f"{flag} {value}"
 
 
 def escaped(text: str) -> str:

@@ -1,5 +1,6 @@
 """Which quantities lie on a circle, and what a full turn is in their units."""
 
+import math
 import re
 from collections.abc import Callable, Hashable
 
@@ -27,6 +28,8 @@ _BOUNDED = re.compile(
     r"latitude|zenith|nadir|elevation|altitude|slope|tilt|pitch|incidence|\b(lat|[sv]za)\b"
 )
 
+_TURNS = (360, 180, 2 * math.pi, math.pi)  # of directions and orientations
+
 # The thresholds below are empirical: they trade a missed period against one that is not there.
 _FEWEST_BEYOND = 8  # distinct values beyond a turn; fewer may be markers of missing data
 _ENOUGH_LEAPS = 4  # fewer may be spikes
@@ -41,6 +44,14 @@ def full_turn(variable: VariableLike) -> float | None:
     """Return a full turn in the variable's values, if their units are those of an angle."""
     degree = units.ratio("degree", text(variable, "units"))
     return None if degree is None else _in_values(float(360 * degree), variable)
+
+
+def is_circular(variable: VariableLike, period: float) -> bool:
+    """Return whether the units bear out a period: those of an angle or a time of day, or none."""
+    unit = text(variable, "units")
+    if units.is_none(unit):
+        return any(math.isclose(period, turn, rel_tol=_ROUNDED_TURN - 1) for turn in _TURNS)
+    return full_turn(variable) is not None or units.is_duration(unit)
 
 
 def _in_values(turn: float, variable: VariableLike) -> float:

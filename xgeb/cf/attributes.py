@@ -92,13 +92,13 @@ def linked_roles_in_tree(groups: Mapping[str, xr.Dataset]) -> dict[tuple[str, Ha
     for path, dataset in groups.items():
         for owner, variable in dataset.variables.items():
             for name, role in _references(variable):
-                key = _resolve(name, path, groups)
+                key = resolve(name, path, groups)
                 if key is not None and key != (path, owner):
                     found[key] = role
     return found
 
 
-def _resolve(name: str, path: str, groups: Mapping[str, xr.Dataset]) -> tuple[str, str] | None:
+def resolve(name: str, path: str, groups: Mapping[str, xr.Dataset]) -> tuple[str, str] | None:
     """Follow a path; or seek a bare name in the group, and then in its ancestors."""
     if "/" in name:
         return posixpath.split(posixpath.normpath(posixpath.join(path, name)))

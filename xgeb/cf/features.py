@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xgeb.cf import roles, time_variables
+from xgeb.cf import roles, time_variables, units
 from xgeb.cf.attributes import bounds, text, variables_of, words
 
 Labelled = xr.DataArray | xr.Dataset
@@ -19,13 +19,23 @@ _MOST_EDGES = 8  # where a variable of bounds tells: enough for a mesh of hexago
 
 
 def feature_type(obj: Labelled) -> str:
-    """Return the declared type in lower case, or "profile" where only an identifier shows it."""
+    """Return the declared type in lower case, or "profile" where other metadata show it."""
     declared = next((v for k, v in obj.attrs.items() if words(k) == "feature type"), "")
     declared = str(declared).strip().lower()
     if declared:
         return declared
     identifiers = {text(v, "cf_role") for v in variables_of(obj).values()} - {""}
-    return "profile" if identifiers == {"profile_id"} else ""
+    return "profile" if identifiers == {"profile_id"} or _holds_casts(obj) else ""
+
+
+def _holds_casts(obj: Labelled) -> bool:
+    """`cdm_data_type` says "profile" of fixed gates too, so each must have levels of its own."""
+    if "profile" not in str(obj.attrs.get("cdm_data_type", "")).lower():
+        return False
+    return any(
+        v.ndim == 2 and text(v, "axis").upper() == "Z" and metres_in_a_unit(v)
+        for v in variables_of(obj).values()
+    )
 
 
 def sample_dimensions(dataset: xr.Dataset) -> list[Hashable]:
@@ -84,7 +94,7 @@ def cast_dimension(obj: Labelled) -> Hashable | None:
     usable = usable_dimensions(obj)
     casts = {d for v in variables.values() if text(v, "cf_role") for d in v.dims}
     times = {v.dims[0] for v in variables.values() if v.ndim == 1 and time_variables.is_time(v)}
-    vertical = {d for name, v in variables.items() if _is_vertical(name, v) for d in v.dims}
+    vertical = {d for name, v in variables.items() if is_vertical(name, v) for d in v.dims}
     vertical |= {dim for dim in usable if _VERTICAL.fullmatch(words(dim))}
     between_casts = casts | times | horizontal_dimensions(obj)
     free = [dim for dim in usable if dim not in between_casts]
@@ -94,6 +104,26 @@ def cast_dimension(obj: Labelled) -> Hashable | None:
     return max(found, key=lambda dim: obj.sizes[dim], default=None)
 
 
-def _is_vertical(name: Hashable, variable: xr.Variable) -> bool:
+def cast_coordinates(obj: Labelled) -> set[Hashable]:
+    """Return the pressures or depths at which profiles were sampled, with their adjusted copies."""
+    along = cast_dimension(obj) if "profile" in feature_type(obj) else None
+    variables = {name: v for name, v in variables_of(obj).items() if along in v.dims}
+    declared = {
+        name: text(v, "standard_name")
+        for name, v in variables.items()
+        if text(v, "axis").upper() == "Z" and metres_in_a_unit(v)
+    }
+    quantities = set(declared.values()) - {""}
+    return {*declared, *(n for n, v in variables.items() if text(v, "standard_name") in quantities)}
+
+
+def metres_in_a_unit(variable: xr.Variable) -> float | None:
+    """Return the metres in a unit of height, or roughly those in a unit of pressure under water."""
+    unit = text(variable, "units")
+    found = units.ratio(unit, "m") or units.ratio(unit, "dbar")
+    return None if found is None else float(found)
+
+
+def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
     called = (words(name), text(variable, "standard_name"))
     return text(variable, "axis").upper() == "Z" or any(map(_VERTICAL.fullmatch, called))

@@ -9,11 +9,12 @@ from xgeb.cf import units
 from xgeb.cf.angles import direction_period, full_turn
 from xgeb.cf.attributes import VariableLike, attribute, description, is_named_bounds, text, words
 from xgeb.cf.packing import PACKING
-from xgeb.cf.time_variables import is_timekeeping
+from xgeb.cf.time_variables import is_time, is_timekeeping
 
 CODES = "flags or codes"
 TOTALS = "running totals"
 NOT_NUMBERS = "not real numbers"
+POSITION = "position"
 
 _CODE_UNITS = re.compile(
     r"\b(codes?|flags?|table|categor\w+|class(es)?|enum\w*|bool\w*|bit ?(mask|field)|status|mask"
@@ -35,7 +36,7 @@ _SAMPLES = re.compile(
     r"\b(n|num|number)( of)? ?(good |valid )?"
     r"(obs|observations|samples|points|pixels|measurements)\b"
 )
-_POSITIONS = {"lat", "lon", "latitude", "longitude", "alt", "altitude", "elevation"}
+_ALTITUDES = {"alt", "altitude", "elevation"}
 _WATER_LEVEL = re.compile(r"(sea|water)_surface_height")
 _HORIZONTAL_UNITS = re.compile(r"degrees?[_ ]?(north|east|west|n|e|w)", re.IGNORECASE)
 _POINTING = re.compile(
@@ -67,29 +68,40 @@ _CONTENT = {  # ACDD's coverage_content_type, and VAR_TYPE in space physics
 }
 
 
-def is_horizontal(name: Hashable, variable: VariableLike) -> bool:
-    """Return whether a variable is a latitude, a longitude or a projected coordinate."""
+def is_latitude_or_longitude(name: Hashable, variable: VariableLike) -> bool:
     if direction_period(name, variable):  # whose units may be "degrees north" too
         return False
     called = {str(name).lower(), text(variable, "standard_name")}
     return bool(
-        text(variable, "axis").upper() in ("X", "Y")
-        or called & {"lat", "lon", "latitude", "longitude"}
-        or called & {"projection_x_coordinate", "projection_y_coordinate"}
+        called & {"lat", "lon", "latitude", "longitude"}
         or _HORIZONTAL_UNITS.fullmatch(text(variable, "units"))
     )
 
 
-def is_position(name: Hashable, variable: VariableLike) -> bool:
+def _is_projected(name: Hashable, variable: VariableLike) -> bool:
+    called = {str(name).lower(), text(variable, "standard_name")}
+    return bool(called & {"projection_x_coordinate", "projection_y_coordinate"})
+
+
+def is_horizontal(name: Hashable, variable: VariableLike) -> bool:
+    """Return whether a variable is a latitude, a longitude or a projected coordinate."""
+    if text(variable, "axis").upper() in ("X", "Y"):
+        return not direction_period(name, variable)
+    return is_latitude_or_longitude(name, variable) or _is_projected(name, variable)
+
+
+def is_position(name: Hashable, variable: VariableLike, by_axis: bool = True) -> bool:
     """Return whether a variable says where the data are, horizontally or vertically."""
     if direction_period(name, variable) or _WATER_LEVEL.search(text(variable, "standard_name")):
         return False
     if full_turn(variable) and re.search(r"\b(lat|lon|latitude|longitude)$", words(name)):
         return True
-    return is_horizontal(name, variable) or bool(
-        text(variable, "axis")
+    return bool(
+        is_latitude_or_longitude(name, variable)
+        or _is_projected(name, variable)
+        or (by_axis and text(variable, "axis"))
         or text(variable, "_CoordinateAxisType")
-        or {str(name).lower(), text(variable, "standard_name")} & _POSITIONS
+        or {str(name).lower(), text(variable, "standard_name")} & _ALTITUDES
     )
 
 
@@ -111,6 +123,23 @@ def why_not_measured(
     return linked or _declared(name, variable) or _described(name, variable, added)
 
 
+def doubt(name: Hashable, variable: VariableLike, why: str) -> int:
+    """Return how likely a variable that is passed over for this reason is a measurement after all.
+
+    It is 0 where attributes state its role, 1 where its name says that it describes other data, and
+    2 for what an instrument may well have measured.
+    """
+    if why in ("pointing angles", "integers without units", TOTALS):
+        return 2
+    if why == POSITION:
+        return 0 if is_horizontal(name, variable) else 2
+    if why == "time" and variable.dtype.kind in "fiu" and not is_time(variable):
+        return 2 if units.is_duration(text(variable, "units")) else 1
+    if why == CODES:
+        return int(not _is_declared_flag(variable) and not _is_integer(variable))
+    return int(why in ("uncertainties", "numbers of samples"))
+
+
 def _declared(name: Hashable, variable: VariableLike) -> str | None:
     """Return the role that a variable's structure or attributes state outright."""
     if len(set(variable.dims)) < variable.ndim:
@@ -128,8 +157,9 @@ def _described(name: Hashable, variable: VariableLike, added: list[str]) -> str 
     names = description(name, variable)
     if _is_pointing(names, variable):
         return "pointing angles"
-    if is_position(name, variable):
-        return "position"
+    # Files put an `axis` on what is measured upwards too, such as a cloud's base.
+    if is_position(name, variable, by_axis=is_bare_number(variable)):
+        return POSITION
     if _is_uncertainty(names, variable, added):
         return "uncertainties"
     if _SAMPLES.search(names):
@@ -172,16 +202,38 @@ def may_be_label(name: Hashable, variable: VariableLike) -> bool:
     return is_bare_number(variable) and bool(_LABEL.search(description(name, variable)))
 
 
-def _is_flag(name: Hashable, variable: VariableLike, added: list[str]) -> bool:
+def has_flag_name(name: Hashable) -> bool:
+    return bool(_FLAG_NAME.search(words(name)))
+
+
+def may_be_flag(name: Hashable) -> bool:
+    """Return whether a companion's name leaves open that it is a flag, as "temp_sd" does not."""
+    own = words(name)
+    is_spread = _DEVIATION.search(own) or any(map(_COMPANION.fullmatch, own.split()))
+    return has_flag_name(name) or not (
+        is_spread or _UNCERTAINTY.search(own) or _SAMPLES.search(own)
+    )
+
+
+def is_flag(name: Hashable, variable: VariableLike) -> bool:
+    """Return whether a variable that accompanies another holds flags, by its attributes or name."""
+    return has_flag_name(name) or _is_flag(name, variable, [])
+
+
+def _is_declared_flag(variable: VariableLike) -> bool:
     unit = text(variable, "units")
     stored = variable.encoding.get("dtype")
-    if (
+    return bool(
         {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
         or "enum" in (getattr(stored, "metadata", None) or {})
         or _CODE_NAMES.search(text(variable, "standard_name"))
         or _CODE_UNITS.search(words(unit))
         or (_LEGEND.search(unit) and not full_turn(variable))
-    ):
+    )
+
+
+def _is_flag(name: Hashable, variable: VariableLike, added: list[str]) -> bool:
+    if _is_declared_flag(variable):
         return True
     if any(map(_FLAG_NAME.match, added)) or re.search(r"\bflags?\b", words(name)):
         return True  # such a flag often has the units of its data
@@ -189,7 +241,7 @@ def _is_flag(name: Hashable, variable: VariableLike, added: list[str]) -> bool:
         return True
     # A name alone proves little: `qc` in kg/kg is cloud water.
     return is_bare_number(variable) and bool(
-        _FLAG_NAME.search(words(name)) or _FLAG_PHRASE.search(description(name, variable))
+        has_flag_name(name) or _FLAG_PHRASE.search(description(name, variable))
     )
 
 

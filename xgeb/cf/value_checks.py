@@ -14,6 +14,8 @@ FEWEST_CHANGES = 8  # fewer prove nothing
 MOST_CODES = 16  # distinct values
 RISES_PER_RESTART = 4  # a total rises for a while before it starts again
 NEARLY_SHUFFLED = 0.9  # a code's mean jump, as a share of that in random order
+MOST_PAUSES = 0.1  # of a trend's steps, which rounding or noise may bring to a halt
+STEADY = 0.5  # the scatter of a trend's steps over their mean; with more, noise would make it fall
 # The lag-1 autocorrelation of second differences is -2/3 for white noise on a trend, and -1/2 or
 # more for a total of independent amounts. This lies midway.
 NOISE_AUTOCORRELATION = -0.58
@@ -87,11 +89,18 @@ def _is_total(series: Array) -> bool:
 
 
 def _is_noisy_trend(series: Array) -> bool:
-    """Noise on a reading lengthens one step as much as it shortens the next. A total's does not."""
+    """Return whether a series that rises is a reading with a trend, and no sum of amounts.
+
+    Amounts are often 0, vary by much of their size, and are independent. Noise on a reading
+    lengthens one step as much as it shortens the next.
+    """
     steps = np.diff(series.astype(float))
-    if (steps <= 0).any() or np.unique(steps).size <= MOST_CODES:
+    restarts = steps.min() < -steps.max()
+    if restarts or (steps <= 0).mean() > MOST_PAUSES or np.unique(steps).size < 3:
         return False
     second = np.diff(steps)  # second differences, which are blind to a bend
+    if second.std() / math.sqrt(2) < STEADY * steps.mean():
+        return True
     return bool(second[1:] @ second[:-1] < NOISE_AUTOCORRELATION * (second @ second))
 
 

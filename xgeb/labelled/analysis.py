@@ -1,15 +1,16 @@
 """The estimate with its diagnostics, as a Dataset."""
 
 import enum
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xgeb.cf.attributes import VariableLike, text
+from xgeb.cf.packing import without_range
 from xgeb.diagnostics.advice import Advice
-from xgeb.labelled import duck_arrays
+from xgeb.labelled import duck_arrays, reading
 from xgeb.labelled.variable import (
     RECORD,
     CheckedVariable,
@@ -66,8 +67,49 @@ _GIVE_WAY = {
     "markers",
     "advice",
     "cycle",
+    "series",
     *PER_CYCLE,
 }
+
+
+def for_plot(
+    array: xr.DataArray, dim: Hashable | None, sel: Mapping[Any, Any], options: Options
+) -> tuple[xr.DataArray, Hashable, dict[Any, Any], Options]:
+    """Return the arguments for a picture: the rows of one series, with gaps where untrusted."""
+    array = duck_arrays.plain_array(array)
+    checked = check_array(array, dim, options)
+    options = options | {"where": True, "by": None}
+    if checked.trust.criteria or reading.has_valid_range(array.variable):
+        values = reading.valid(array.variable)
+        trusted = checked.trust.mask(array.dims)
+        if trusted is not None:
+            values = np.where(trusted, values, np.nan)
+        attrs = without_range(array.attrs)
+        array = duck_arrays.as_array(array, xr.Variable(array.dims, values, attrs))
+    sel = dict(sel)
+    by = checked.layout.by
+    if by is not None:
+        labels = _series_labels(array, checked).tolist()
+        label = sel.pop(by, None)
+        if label not in labels:
+            raise ValueError(
+                f"plot draws one of the {len(labels):,} series that {by!r} tells apart. Pick it by "
+                f"its label, as in sel={ {by: next(iter(labels), None)} }."
+            )
+        rows = {checked.dim: checked.job.segments[labels.index(label)]}
+        array = array.isel(rows)
+        sigma = options.get("sigma")
+        if isinstance(sigma, xr.DataArray):
+            options["sigma"] = sigma.isel(rows, missing_dims="ignore")
+    return array, checked.dim, sel, options
+
+
+def _series_labels(array: xr.DataArray, checked: CheckedVariable) -> Any:
+    """Return the label that `by` gives each series of a table; without `by`, its number."""
+    if checked.layout.by is None:
+        return np.arange(len(checked.job.segments))
+    labels = array.coords[checked.layout.by].compute(scheduler="synchronous").values
+    return np.concatenate([labels[:0], *(labels[rows][:1] for rows in checked.job.segments)])
 
 
 def analyze_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> xr.Dataset:
@@ -105,19 +147,23 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
     axis = checked.axis
     others = array.dims[:axis] + array.dims[axis + 1 :]
     level = "wavelet_level" if "level" in array.coords or "level" in array.dims else "level"
+    series = _free_name("series", array)
+    is_table = len(job.segments) != 1 or checked.layout.by is not None
     variables = {}
     for name, data in checked.run().items():
         dims = array.dims
         values = data
-        if name in PER_SERIES:
-            dims = others
-            values = data[(slice(None),) * axis + (0,)]
-        elif name in PER_CYCLE:
-            dims = (*others, _free_name("cycle", array))
-            values = np.moveaxis(data, axis, -1)
-        elif name in PER_LEVEL:
-            dims = (*others, "wavelet", level)
-            values = _by_level(data, axis, job.shape(name)[1:])
+        if name not in PER_SAMPLE:
+            dims = (*others, series)
+            if name in PER_CYCLE:
+                dims = (*dims, _free_name("cycle", array))
+            elif name in PER_LEVEL:
+                dims = (*dims, "wavelet", level)
+            moved = np.moveaxis(data, axis, -1)
+            values = moved.reshape(*moved.shape[:-1], *job.shape(name))
+            if not is_table:
+                dims = tuple(dim for dim in dims if dim != series)
+                values = values[(slice(None),) * len(others) + (0,)]
         if name == "denoised":
             variables[name] = checked.result(values)
         else:
@@ -127,6 +173,8 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
                 attrs["units"] = checked.interval_units or "1"
             variables[_free_name(name, array)] = xr.Variable(dims, values, attrs)
     result = xr.Dataset(variables, array.coords, {RECORD: checked.record})
+    if is_table:
+        result = result.assign_coords({series: _series_labels(array, checked)})
     if job.settings.across:
         return result
     levels = np.arange(1, job.depth + 1)
@@ -137,12 +185,6 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
             "scale": (level, 2**levels, {"long_name": "scale in samples", "units": "1"}),
         }
     )
-
-
-def _by_level(data: Any, axis: int, shape: tuple[int, ...]) -> Any:
-    wavelets, depth = shape
-    moved = np.moveaxis(data, axis, -1)
-    return np.stack([moved[..., w * depth : (w + 1) * depth] for w in range(wavelets)], axis=-2)
 
 
 def attributes(field: str, source: VariableLike) -> dict[str, Any]:

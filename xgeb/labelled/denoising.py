@@ -1,12 +1,14 @@
 """A DataArray, Dataset or DataTree in, and the same kind of thing out."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
 import xarray as xr
 
+from xgeb import chunked
 from xgeb.labelled import dimension, duck_arrays, selection
-from xgeb.labelled.variable import CheckedVariable, check_array, with_one_marker
+from xgeb.labelled.trust import Key
+from xgeb.labelled.variable import CheckedVariable, check_array, warn_of_flags, with_one_marker
 from xgeb.options import Names, Options
 from xgeb.settings import resolve
 
@@ -18,28 +20,77 @@ def denoise_container(
 ) -> Container:
     """Do the work of `xgeb.denoise`."""
     if isinstance(obj, xr.DataArray):
-        if variables is not None:
-            raise TypeError(f"variables={variables!r} is for a Dataset or DataTree. Leave it out.")
+        check_no_variables(variables)
         checked = check_array(duck_arrays.plain_array(obj), dim, options)
+        _warn_if_too_short([checked])
         fields = checked.run()
         return duck_arrays.as_array(obj, _result(checked, fields["denoised"], obj.variable))
     settings = resolve(**options)
-    sigma = options.get("sigma")
+    choice = selection.choose(groups_of(obj), dim, variables, settings, options)
+    _warn(choice)
     if isinstance(obj, xr.Dataset):
-        groups = {"/": duck_arrays.plain_dataset(obj)}
-        chosen = selection.choose(groups, dim, variables, settings, sigma).chosen
-        return _replace(obj, "/", chosen)
+        return _replace(obj, "/", choice.chosen)
+    tree = obj.copy()
+    for old, new in zip(obj.subtree, tree.subtree, strict=True):
+        new.dataset = _replace(new.to_dataset(inherit=False), old.path, choice.chosen)
+    return tree
+
+
+def check_no_variables(variables: Names) -> None:
+    if variables is not None:
+        raise TypeError(f"variables={variables!r} is for a Dataset or DataTree. Leave it out.")
+
+
+def groups_of(obj: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
+    """Return each group by its path, with plain arrays and with what it inherits."""
+    if isinstance(obj, xr.Dataset):
+        return {"/": duck_arrays.plain_dataset(obj)}
     if isinstance(obj, xr.DataTree):
         groups = {node.path: duck_arrays.plain_dataset(node.to_dataset()) for node in obj.subtree}
-        groups = dimension.with_inherited(groups)
-        chosen = selection.choose(groups, dim, variables, settings, sigma).chosen
-        tree = obj.copy()
-        for old, new in zip(obj.subtree, tree.subtree, strict=True):
-            new.dataset = _replace(new.to_dataset(inherit=False), old.path, chosen)
-        return tree
+        return dimension.with_inherited(groups)
     raise TypeError(
         f"Cannot denoise a {type(obj).__name__}: pass a DataArray, Dataset or DataTree, "
         "as in xgeb.denoise(xr.DataArray(values, dims='time'))."
+    )
+
+
+def _warn(choice: selection.Choice) -> None:
+    for warning in choice.warnings:
+        chunked.warn(warning)
+    warn_of_flags(choice.trusts)
+    if len(choice.left_alone) == len(choice.chosen):
+        reasons = choice.passed | choice.left_alone
+        found = ", ".join(f"{selection.label(key)} ({why})" for key, why in reasons.items())
+        chunked.warn(f"Nothing is denoised: there is only {found}. Name one in variables=.")
+    else:
+        _warn_if_too_short(choice.chosen.values())
+
+
+def _warn_if_too_short(chosen: Iterable[CheckedVariable]) -> None:
+    complaint = too_short(chosen)
+    if complaint is not None:
+        chunked.warn(complaint)
+
+
+def too_short(chosen: Iterable[CheckedVariable]) -> str | None:
+    """Say what to try, if the shapes alone show that no series can be denoised."""
+    chosen = [checked for checked in chosen if checked.variable.size]
+    if not chosen or not all(checked.is_too_short for checked in chosen):
+        return None
+    checked = max(chosen, key=lambda each: each.variable.size)
+    longest = max(each.job.longest for each in chosen if each.dim == checked.dim)
+    sizes = checked.variable.sizes
+    settings = checked.job.settings
+    ways = []
+    neighbours = tuple(dim for dim, size in sizes.items() if dim != checked.dim and size > 1)
+    if neighbours and len(checked.job.segments) == 1 and settings.allows_across:
+        ways.append(f"let neighbours help each other with across={neighbours!r}")
+    other = checked.longer_dimension
+    if other is not None:
+        ways.append(f"work along another dimension, as in dim={other!r}")
+    return (
+        f"Nothing is denoised: the longest series along {checked.dim!r} has {longest:,} samples, "
+        f"which is too short. You could {', or '.join(ways) or 'join a longer record'}."
     )
 
 
@@ -47,9 +98,7 @@ def _result(checked: CheckedVariable, denoised: object, source: xr.Variable) -> 
     return duck_arrays.with_units(checked.result(denoised), source)
 
 
-def _replace(
-    dataset: xr.Dataset, path: str, chosen: dict[selection.Key, CheckedVariable]
-) -> xr.Dataset:
+def _replace(dataset: xr.Dataset, path: str, chosen: dict[Key, CheckedVariable]) -> xr.Dataset:
     """Return one group with its chosen variables denoised."""
     result = dataset.copy()
     for name in dataset.data_vars:

@@ -4,11 +4,14 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import PurePosixPath
 
+import numpy as np
 import xarray as xr
 
 from xgeb.cf import features, time_variables
 from xgeb.cf.attributes import bounds, linked_roles, text, variables_of, words
 from xgeb.cf.features import Labelled
+from xgeb.options import closest
+from xgeb.settings import Settings
 
 _TIME_NAMES = re.compile(
     r"(.* )?([nx]?times?|dates?|date ?time|timestamps?|t(ime)? ?steps?)\d*( .*)?|[mn]?t"
@@ -25,6 +28,45 @@ def choose(obj: Labelled, dim: Hashable | None) -> Hashable:
     return found
 
 
+def guess(obj: Labelled, settings: Settings, by: Hashable | None) -> Hashable | None:
+    """Return the default, unless it is too short and the data plainly run along another."""
+    if by is not None:
+        return of_labels(obj, by)
+    found = default(obj)
+    if found is None or settings.across or settings.depth(np.array(obj.sizes[found])):
+        return found
+    longer = [dim for dim in long_enough(obj, settings) if not is_spatial(obj, dim)]
+    if len(longer) != 1:
+        return found
+    (other,) = longer
+    coordinate = variables_of(obj).get(other, xr.Variable((), 0))
+    return other if obj.sizes[found] == 1 or features.is_vertical(other, coordinate) else found
+
+
+def long_enough(obj: Labelled, settings: Settings) -> list[Hashable]:
+    """Return the dimensions along which a series could be denoised."""
+    usable = features.usable_dimensions(obj)
+    return [dim for dim in usable if settings.depth(np.array(obj.sizes[dim]))]
+
+
+def is_spatial(obj: Labelled, dim: Hashable) -> bool:
+    return dim in _spatial_dimensions(obj) or bool(_SPATIAL_NAMES.fullmatch(words(dim)))
+
+
+def of_labels(obj: Labelled, by: Hashable) -> Hashable:
+    """Return the dimension of the rows that `by` labels."""
+    vectors = {name: v for name, v in variables_of(obj).items() if v.ndim == 1}
+    if isinstance(by, Hashable) and by in vectors:
+        return vectors[by].dims[0]
+    if not isinstance(by, str):
+        raise TypeError(f"by must be one variable's name, not a {type(by).__name__}.")
+    kind = "variable" if isinstance(obj, xr.Dataset) else "coordinate of this DataArray"
+    raise ValueError(
+        f"by={by!r} names no {kind} with one label for each row.{closest(by, vectors)} "
+        f"There are: {', '.join(map(str, vectors)) or 'none'}."
+    )
+
+
 def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
     """Return the message for a dimension that is absent, or that cannot be guessed."""
     problem = "Cannot tell which dimension is time" if dim is None else f"No dimension {dim!r}"
@@ -32,6 +74,11 @@ def complaint(dim: Hashable | None, objects: list[Labelled]) -> str:
     if not dims:
         return f"{problem}: the data have no dimensions. Denoise a series, not a single value."
     likeliest = next((found for found in map(hint, objects) if found is not None), dims[0])
+    if isinstance(dim, list | tuple | set):
+        return (
+            f"dim takes no {type(dim).__name__}: name one dimension, as in dim={likeliest!r}. "
+            "Those whose series should help each other go in across=."
+        )
     if dim is None and any(features.feature_type(obj) == "point" for obj in objects):
         return (
             "The featureType 'point' says that the samples are unrelated, and no series. If they "
@@ -48,9 +95,7 @@ def hint(obj: Labelled, among: Iterable[Hashable] | None = None) -> Hashable | N
     found = default(obj)
     if found in usable:
         return found
-    spatial = _spatial_dimensions(obj)
-    spatial |= {dim for dim in usable if _SPATIAL_NAMES.fullmatch(words(dim))}
-    return max(usable, key=lambda dim: (dim not in spatial, obj.sizes[dim]), default=None)
+    return max(usable, key=lambda dim: (not is_spatial(obj, dim), obj.sizes[dim]), default=None)
 
 
 def _spatial_dimensions(obj: Labelled) -> set[Hashable]:

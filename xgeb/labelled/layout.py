@@ -14,7 +14,7 @@ import xarray as xr
 from xgeb.arrays import Array
 from xgeb.cf import features, non_cf_times
 from xgeb.cf.attributes import text, variables_of
-from xgeb.labelled import dimension
+from xgeb.labelled import dimension, reading
 from xgeb.series.outputs import Selection
 from xgeb.series.sampling_times import SamplingTimes
 from xgeb.settings import Settings
@@ -38,10 +38,11 @@ class Layout:
     unassigned: Array | None  # the samples of a ragged array that belong to no series
     coordinate: xr.Variable | None  # what orders the samples
     clock: xr.Variable | None = None  # the samples' times, if they are only numbered
+    by: Hashable | None = None  # the variable that the user has named to tell the series apart
 
     def keys(self) -> SortKeys | None:
         """Return the coordinate as numbers, and where it is missing; None if it has no numbers."""
-        return None if self.coordinate is None else _keys(self.coordinate)
+        return None if self.coordinate is None else sort_keys(self.coordinate)
 
     def positions(self) -> Array:
         """Return the design points of the random design."""
@@ -56,24 +57,28 @@ class Layout:
         return (keys.numbers - keys.numbers[:1]).astype(float)
 
 
-def find(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Layout:
-    """Return the layout: one series in the order of its coordinate, or a ragged array's many."""
+def find(obj: xr.DataArray | xr.Dataset, dim: Hashable, by: Hashable | None = None) -> Layout:
+    """Return the layout: one series in the order of its coordinate, or a table's many."""
     length = obj.sizes[dim]
     members = _ragged_members(obj, dim) if isinstance(obj, xr.Dataset) else None
-    if members is None:
+    if by is not None:
+        members = _members_by(obj, dim, by, members)
+    elif members is None:
         members = _table_members(obj, dim)
     name = ordering(obj, dim)
     coordinate = None if name is None else _coordinate(obj, name, dim)
-    keys = None if coordinate is None else _keys(coordinate)
+    clock = _clock(obj, dim, name)
+    if by is not None and clock is not None:  # a row's number says nothing of its series' steps
+        coordinate = clock.compute(scheduler="synchronous")
+    keys = None if coordinate is None else sort_keys(coordinate)
     if members is None:
-        series = _ordered(slice(0, length), keys)
-        return Layout(dim, (series,), None, coordinate, _clock(obj, dim, name))
+        return Layout(dim, (_ordered(slice(0, length), keys),), None, coordinate, clock)
     in_no_series = np.ones(length, bool)
     for member in members:
         in_no_series[member] = False
     segments = tuple(_ordered(member, keys) for member in members)
     unassigned = np.flatnonzero(in_no_series) if in_no_series.any() else None
-    return Layout(dim, segments, unassigned, coordinate)
+    return Layout(dim, segments, unassigned, coordinate, by=by)
 
 
 def _clock(
@@ -128,13 +133,13 @@ def _multiindex_ranks(index: pd.MultiIndex, dim: Hashable) -> xr.Variable:
     keys = []
     for k in range(index.nlevels):
         level = index.get_level_values(k)
-        found = _keys(xr.Variable((dim,), level))
+        found = sort_keys(xr.Variable((dim,), level))
         keys.append(pd.factorize(level)[0] if found is None else found.numbers)
     order = np.lexsort(keys[::-1])  # which sorts by its last key first
     return xr.Variable((dim,), np.argsort(order))
 
 
-def _keys(coordinate: xr.Variable) -> SortKeys | None:
+def sort_keys(coordinate: xr.Variable) -> SortKeys | None:
     """Return numbers that sort as the coordinate does, and where it is missing; None for labels."""
     native = isinstance(coordinate.dtype, np.dtype)  # else pandas' own, such as zoned dates
     values = coordinate.values if native else np.asarray(coordinate.to_index(), object)
@@ -187,6 +192,23 @@ def _ragged_members(dataset: xr.Dataset, dim: Hashable) -> list[Selection] | Non
         if variable.dims == (dim,) and text(variable, "instance_dimension"):
             return _indexed(_whole_numbers(variable))
     return None
+
+
+def _members_by(
+    obj: xr.DataArray | xr.Dataset, dim: Hashable, by: Hashable, ragged: list[Selection] | None
+) -> list[Selection]:
+    """Return the rows that share each label, within each series of a ragged array."""
+    along = dimension.of_labels(obj, by)
+    if along != dim:
+        raise ValueError(f"by={by!r} labels the rows along {along!r}, and not along {dim!r}.")
+    labels = variables_of(obj)[by].to_base_variable().compute(scheduler="synchronous")
+    codes = pd.factorize(reading.decoded(labels))[0]  # -1 where the label is missing
+    if ragged is None:
+        return _indexed(codes)
+    index = np.full(codes.size, -1)
+    for k, member in enumerate(ragged):
+        index[member] = k * codes.size + codes[member]
+    return _indexed(np.where(codes < 0, -1, index))
 
 
 def _table_members(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> list[Selection] | None:

@@ -1,18 +1,21 @@
 """A bounded look at a variable's values, for the choices that its attributes cannot make."""
 
+import functools
 import math
 from collections.abc import Hashable
+from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
 from xgeb import subsampling
 from xgeb.arrays import Array, Region, replace_at
-from xgeb.cf import angles, decoding, value_checks
+from xgeb.cf import angles, value_checks
+from xgeb.labelled import reading
 from xgeb.labelled.layout import Layout
+from xgeb.labelled.trust import Trust
 from xgeb.series.outputs import Selection
-
-READER = "xgeb_reader"  # in the encoding of a variable that stands for one in an archive
 
 # These bound the time that the look takes.
 MOST_VALUES = 1 << 18
@@ -20,48 +23,70 @@ MOST_CROSSED = 1 << 22  # values in the steps looked at, since a disk chunk ofte
 MOST_STEPS = 1 << 16
 FEWEST_STEPS = 32  # a first glance; wide grids get no more
 
-LARGEST_VALUE = 1e30  # from here on it is a fill value, such as NetCDF's default
 
+def series(variable: xr.Variable, layout: Layout, trust: Trust, most: int = MOST_STEPS) -> Any:
+    """Return the trusted first steps of the middle series, as rows: `Delayed`, if they are lazy.
 
-def series(variable: xr.Variable, layout: Layout, most: int = MOST_STEPS) -> Array | None:
-    """Return the first steps of the middle series, as rows; None if Dask would have to compute.
-
-    The part depends on the shape alone, so that files and arrays in memory are judged alike.
+    The part depends on the shape alone, so that every route is judged alike. It is None if there is
+    nothing that can be read.
     """
-    read = variable.encoding.get(READER)
-    if not variable.size or (read is None and variable.chunks is not None):
+    if not variable.size:
         return None
     axis = variable.dims.index(layout.dim)
     region = _region(variable.shape, axis, most)
-    values = _decoded(variable, region) if read is None else read(region)
+    values = reading.part(variable, region)
     if values is None:
         return None
     steps = values.shape[axis]
-    order = [_early(segment, variable.shape[axis], steps) for segment in layout.segments]
-    rows = np.moveaxis(values, axis, -1).reshape(-1, steps)
-    rows = rows[:, np.concatenate([np.zeros(0, int), *order])]
-    if rows.dtype.kind not in "fiu":  # lists of numbers pass for numbers until they are read
-        return rows
-    rows = rows.astype(float)
-    return np.where(abs(rows) < LARGEST_VALUE, rows, np.nan)
+    order = [early(segment, variable.shape[axis], steps) for segment in layout.segments]
+    arrange = functools.partial(_as_rows, axis, np.concatenate([np.zeros(0, int), *order]))
+    return reading.when_computed(arrange, values, trust.mask(variable.dims, region))
+
+
+def _as_rows(axis: int, order: Array, values: Array, trusted: Array | None) -> Array:
+    if values.dtype.kind in "fiu":  # lists of numbers pass for numbers until they are read
+        values = values.astype(float)
+        values[~(abs(values) < reading.LARGEST_VALUE)] = np.nan
+        # An archive may have read less of one than of the other.
+        if trusted is not None and all(map(_broadcasts, trusted.shape, values.shape)):
+            np.copyto(values, np.nan, where=~trusted)
+    return np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])[:, order]
+
+
+def _broadcasts(size: int, wanted: int) -> bool:
+    return size in (1, wanted)
 
 
 def why_not_measured(
-    name: Hashable, variable: xr.Variable, layout: Layout, counts: bool
+    name: Hashable, variable: xr.Variable, layout: Layout, trust: Trust, counts: bool
+) -> Any:
+    """Return what the values show a variable to be, or None: `Delayed`, if they are lazy."""
+    attributes = xr.Variable((), 0, variable.attrs)  # for a task, which must not hold the data
+    glance = series(variable, layout, trust, FEWEST_STEPS)
+    if glance is None:
+        return None
+    if not dask.is_dask_collection(glance) and value_checks.is_plainly_noisy(attributes, glance):
+        return None  # as for most variables, which spares reading more
+    judge = functools.partial(_judge, name, attributes, counts)
+    return reading.when_computed(judge, glance, series(variable, layout, trust))
+
+
+def _judge(
+    name: Hashable, attributes: xr.Variable, counts: bool, glance: Array, rows: Array | None
 ) -> str | None:
-    """Judge by the values. A glance settles most variables, and spares reading more."""
-    rows = series(variable, layout, FEWEST_STEPS)
-    if rows is None or value_checks.is_plainly_noisy(variable, rows):
+    if rows is None or value_checks.is_plainly_noisy(attributes, glance):
         return None
-    rows = series(variable, layout)
-    return None if rows is None else value_checks.why_not_measured(name, variable, rows, counts)
+    return value_checks.why_not_measured(name, attributes, rows, counts)
 
 
-def period(array: xr.DataArray, layout: Layout) -> float | None:
+def period(array: xr.DataArray, layout: Layout, trust: Trust) -> float | None:
     """Return the period of a quantity that wraps."""
-    if not array.size:
-        return None
-    return angles.period(array.name, array, lambda: series(array.variable, layout))
+
+    def sample() -> Array | None:
+        rows = series(array.variable, layout, trust)
+        return None if dask.is_dask_collection(rows) else rows
+
+    return angles.period(array.name, array, sample) if array.size else None
 
 
 def _region(shape: tuple[int, ...], axis: int, most_steps: int) -> Region:
@@ -71,13 +96,7 @@ def _region(shape: tuple[int, ...], axis: int, most_steps: int) -> Region:
     return subsampling.middle_series(shape, axis, steps, MOST_VALUES)
 
 
-def _decoded(variable: xr.Variable, region: Region) -> Array:
-    values = variable[region].values
-    mask = decoding.masker(variable)
-    return values if mask is None or values.dtype.kind not in "fiu" else mask(values)
-
-
-def _early(segment: Selection, length: int, steps: int) -> Array:
+def early(segment: Selection, length: int, steps: int) -> Array:
     """Return a series' samples among the first steps, in its order."""
     if not isinstance(segment, slice):
         return segment[segment < steps]

@@ -1,19 +1,27 @@
-"""Which variables of a dataset, or of a tree of them, are denoised."""
+"""Which variables of a dataset, or of a tree of them, are denoised.
+
+The choice rests on metadata alone, so that it is the same in memory, in chunks and in files. If
+a chosen variable's values then turn out to be codes or a running total, none of them is trusted,
+and they come back as they were.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
+import dask
+import dask.array as dsa
+import numpy as np
 import xarray as xr
 
 from xgeb.cf import angles, features, roles
 from xgeb.cf.attributes import linked_roles_in_tree, text, words
-from xgeb.labelled import dimension, duck_arrays, layout, sampling
+from xgeb.labelled import dimension, duck_arrays, layout, reading, rows, sampling
+from xgeb.labelled.trust import Finder, Key, Trust
 from xgeb.labelled.variable import CheckedVariable, check_across_exists, prepare
-from xgeb.options import Sigma
+from xgeb.options import Names, Options, Sigma, closest
 from xgeb.settings import Settings
-
-Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
 
 
 @dataclasses.dataclass
@@ -22,6 +30,32 @@ class Choice:
 
     chosen: dict[Key, CheckedVariable] = dataclasses.field(default_factory=dict)
     passed: dict[Key, str] = dataclasses.field(default_factory=dict)
+    # Chosen for want of any other, with the reason that speaks against each.
+    doubtful: dict[Key, str] = dataclasses.field(default_factory=dict)
+    # Chosen, but with the values of codes or totals. That is not known yet of a lazy variable.
+    left_alone: dict[Key, str] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    refusal: str | None = None  # why the call cannot go on
+
+    @property
+    def trusts(self) -> dict[str, Trust]:
+        return {label(key): checked.trust for key, checked in self.chosen.items()}
+
+    def note(self, mixture: rows.Mixture | None, dim: Hashable, guessed: bool) -> None:
+        """Refuse rows that are no series if their dimension was guessed, and else warn."""
+        if mixture is not None and guessed:
+            self.refusal = mixture.refusal(dim)
+        elif mixture is not None:
+            self.warnings.append(mixture.warning(dim))
+
+    def why_copied(self, key: Key, dims: tuple[Hashable, ...]) -> str:
+        """Return what a variable with these dimensions is, which is not chosen."""
+        if key in self.passed:
+            return self.passed[key]
+        along = {checked.dim for checked in self.chosen.values()}
+        if along and along.isdisjoint(dims):
+            return f"data that lack {' or '.join(sorted(map(str, along)))}"
+        return "matrices" if len(set(dims)) < len(dims) else "variables not chosen"
 
 
 def label(key: Key) -> str:
@@ -32,71 +66,93 @@ def label(key: Key) -> str:
 def choose(
     groups: Mapping[str, xr.Dataset],
     dim: Hashable | None,
-    variables: Hashable | Iterable[Hashable] | None,
+    variables: Names,
     settings: Settings,
-    sigma: Sigma,
+    options: Options,
 ) -> Choice:
-    """Return each chosen variable, checked; raise all their faults together."""
-    choice = Choice()
-
-    @functools.cache
-    def layout_of(path: str, along: Hashable) -> layout.Layout:
-        return layout.find(groups[path], along)
-
-    if variables is None:
-        dims = _dimensions(groups, dim)
-        wanted = _measured(groups, dims, sigma, choice.passed)
-    else:
-        wanted = {key: _own_dimension(groups, key, dim) for key in _named(groups, variables)}
-
-    def check(key: Key, along: Hashable | None) -> CheckedVariable:
-        path, name = key
-        array = groups[path][name]
-        along = dimension.choose(array, along)
-        if variables is None:
-            _check_period(array, settings)
-        return prepare(array, layout_of(path, along), settings, sigma)
-
-    faults: dict[Key, Exception] = {}
-    for key, along in wanted.items():
-        try:
-            choice.chosen[key] = check(key, along)
-        except (TypeError, ValueError) as fault:
-            faults[key] = fault
-    if variables is None and choice.chosen:  # only now, so that a wrong option reads nothing
-        series = {key: layout_of(key[0], along) for key, along in wanted.items()}
-        for key, why in _rejected_by_values(groups, series, choice.chosen, settings).items():
-            choice.passed[key] = why
-            choice.chosen.pop(key, None)
-            faults.pop(key, None)
-    if faults:
-        raise _combined_error(faults)
-    if not choice.chosen:
-        raise _nothing_measured(set(dims.values()), choice.passed)
-    check_across_exists(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
+    """Return each chosen variable, ready to run. Of `options`, only those with data are read."""
+    choice = survey(groups, dim, variables, settings, options)
+    if choice.refusal is not None:
+        raise ValueError(choice.refusal)
+    if variables is None:  # only now, so that a wrong option reads nothing
+        _check_values(choice, counts=settings.noise == "counts")
     return choice
 
 
-def _nothing_measured(dims: set[Hashable], passed: dict[Key, str]) -> ValueError:
+def survey(
+    groups: Mapping[str, xr.Dataset],
+    dim: Hashable | None,
+    variables: Names,
+    settings: Settings,
+    options: Options,
+) -> Choice:
+    """Choose the variables and check the options against each; raise all their faults together."""
+    choice = Choice()
+    sigma = options.get("sigma")
+    by = options.get("by")
+    finder = Finder(groups, options.get("where"))
+
+    @functools.cache
+    def layout_of(path: str, along: Hashable) -> layout.Layout:
+        return layout.find(groups[path], along, by)
+
+    if variables is None:
+        dims = _dimensions(groups, dim, settings, by)
+        wanted = _measured(groups, dims, sigma, by, choice)
+        if not wanted:
+            choice.refusal = _nothing_measured(set(dims.values()), choice.passed)
+            return choice
+    else:
+        keys = _named(groups, variables)
+        wanted = {key: _own_dimension(groups, key, dim, settings, by) for key in keys}
+
+    faults: dict[Key, Exception] = {}
+    for (path, name), along in wanted.items():
+        array = groups[path][name]
+        try:
+            series = layout_of(path, dimension.choose(array, along))
+            if variables is None:
+                _check_period(array, settings)
+            trust = finder.find(path, array)
+            choice.chosen[path, name] = prepare(array, series, settings, sigma, trust)
+        except (TypeError, ValueError) as fault:
+            faults[path, name] = fault
+    if faults:
+        raise _combined_error(faults)
+    check_across_exists(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
+
+    for path, along in dict.fromkeys((key[0], c.dim) for key, c in choice.chosen.items()):
+        mixture = rows.mixture(groups[path], layout_of(path, along))
+        choice.note(mixture, along, guessed=dim is None and by is None)
+    return choice
+
+
+def _nothing_measured(dims: set[Hashable], passed: dict[Key, str]) -> str:
     problem = f"No measured variable lies along {' or '.join(map(repr, dims))}"
     if not passed:
-        return ValueError(f"{problem}. Name another dimension, or one in variables= to denoise it.")
+        return f"{problem}. Name another dimension, or one in variables= to denoise it."
     found = ", ".join(f"{label(key)} ({why})" for key, why in passed.items())
-    return ValueError(f"{problem}, only {found}. Name one in variables= to denoise it.")
+    return f"{problem}, only {found}. Name one in variables= to denoise it."
 
 
 def _own_dimension(
-    groups: Mapping[str, xr.Dataset], key: Key, dim: Hashable | None
+    groups: Mapping[str, xr.Dataset],
+    key: Key,
+    dim: Hashable | None,
+    settings: Settings,
+    by: Hashable | None,
 ) -> Hashable | None:
     """Return a named variable's dimension; None where the variable alone must tell."""
     if dim is not None:
         return dim
     path, name = key
     dataset = groups[path]
-    found = dimension.default(dataset)
+    found = dimension.guess(dataset, settings, by)
     if found is None and features.feature_type(dataset) == "point":
         raise ValueError(dimension.complaint(None, [dataset]))
-    return found if found in dataset.variables[name].dims else None
+    if found in dataset.variables[name].dims or by is not None:
+        return found
+    return dimension.guess(dataset[name], settings, None)
 
 
 def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hashable]) -> list[Key]:
@@ -110,7 +166,8 @@ def _named(groups: Mapping[str, xr.Dataset], variables: Hashable | Iterable[Hash
     matches = {name: [key for key in keys if _is_called(key, name)] for name in wanted}
     unknown = [name for name, found in matches.items() if not found]
     if unknown:
-        raise ValueError(f"No data variable {', '.join(map(repr, unknown))}. {advice}")
+        hint = closest(unknown[0], map(label, keys))
+        raise ValueError(f"No data variable {', '.join(map(repr, unknown))}. {advice}{hint}")
     return list(dict.fromkeys(key for found in matches.values() for key in found))
 
 
@@ -118,9 +175,15 @@ def _is_called(key: Key, name: object) -> bool:
     return name == key[1] or str(name).strip("/") == label(key).strip("/")
 
 
-def _dimensions(groups: Mapping[str, xr.Dataset], dim: Hashable | None) -> dict[str, Hashable]:
+def _dimensions(
+    groups: Mapping[str, xr.Dataset], dim: Hashable | None, settings: Settings, by: Hashable | None
+) -> dict[str, Hashable]:
     """Return the dimension to work along, for each group that has it."""
-    found = {p: dimension.default(ds) if dim is None else dim for p, ds in groups.items()}
+    if isinstance(by, str):  # the groups without it are left alone, unless all are
+        groups = {path: ds for path, ds in groups.items() if by in ds.variables} or groups
+    found = {
+        p: dimension.guess(ds, settings, by) if dim is None else dim for p, ds in groups.items()
+    }
     dims = {p: d for p, d in found.items() if d is not None and d in list(groups[p].dims)}
     if dim is None:  # beside groups that have time, a group's only dimension is no default
         timed = {p: d for p, d in dims.items() if dimension.time_dimension(groups[p]) is not None}
@@ -134,49 +197,80 @@ def _measured(
     groups: Mapping[str, xr.Dataset],
     dims: dict[str, Hashable],
     sigma: Sigma,
-    passed: dict[Key, str],
+    by: Hashable | None,
+    choice: Choice,
 ) -> dict[Key, Hashable | None]:
     """Return what the attributes leave as measured, and note why others are passed over."""
     linked = linked_roles_in_tree(groups)
     wanted = dict[Key, Hashable | None]()
+    doubts: dict[Key, int] = {}
     for path, dim in dims.items():
         dataset = groups[path]
         siblings = set(map(words, dataset.variables))
+        stated = dict.fromkeys(features.cast_coordinates(dataset), roles.POSITION)
+        stated[by] = "the labels of the series"
         for name in dataset.data_vars:
             variable = dataset.variables[name]
             if dim not in variable.dims:
                 continue
-            why = roles.why_not_measured(name, variable, linked.get((path, name)), siblings)
+            key = path, name
+            role = linked.get(key) or stated.get(name)
+            why = roles.why_not_measured(name, variable, role, siblings)
             if _is_noise_level(name, variable, sigma):
                 why = "the noise level"
             if why is None:
-                wanted[path, name] = dim
+                wanted[key] = dim
             else:
-                passed[path, name] = why
+                choice.passed[key] = why
+                doubts[key] = 0 if role else roles.doubt(name, variable, why)
+    greatest = max(doubts.values(), default=0)
+    if not wanted and greatest:  # with no other data, these are what the user means
+        for key in [key for key, doubt in doubts.items() if doubt == greatest]:
+            choice.doubtful[key] = choice.passed.pop(key)
+            wanted[key] = dims[key[0]]
     return wanted
 
 
-def _rejected_by_values(
-    groups: Mapping[str, xr.Dataset],
-    layouts: dict[Key, layout.Layout],
-    chosen: dict[Key, CheckedVariable],
-    settings: Settings,
-) -> dict[Key, str]:
-    """Return the variables whose values are not those of a measurement."""
-    rejected = {}
-    counts = str(settings.noise) == "counts"
-    for key, series in layouts.items():
-        path, name = key
-        variable = groups[path].variables[name]
-        if key in chosen and variable.chunks is None and variable.size <= sampling.MOST_VALUES:
+def _check_values(choice: Choice, counts: bool) -> None:
+    """Trust no sample of a variable whose values are not those of a measurement."""
+    verdicts = {}
+    for key, checked in choice.chosen.items():
+        variable = checked.variable
+        if variable.chunks is None and variable.size <= sampling.MOST_VALUES:
             variable = variable[...].load()  # once, for this look and for the work
-            chosen[key] = dataclasses.replace(chosen[key], variable=variable)
-        why = sampling.why_not_measured(name, variable, series, counts)
-        if why:
-            rejected[key] = why
-    if len(rejected) == len(layouts):  # with no other data, these are what the user means
-        return {key: why for key, why in rejected.items() if why != roles.CODES}
-    return rejected
+            choice.chosen[key] = dataclasses.replace(checked, variable=variable)
+        verdicts[key] = sampling.why_not_measured(
+            key[1], variable, checked.layout, checked.trust, counts
+        )
+    others = list(verdicts.values())
+    if len(others) > 1 and not all(
+        roles.is_bare_number(c.variable) for c in choice.chosen.values()
+    ):
+        others = [None]  # a physical quantity is among them, so that no task need wait for them all
+    for key, verdict in verdicts.items():
+        checked = choice.chosen[key]
+        why = None if verdict is None else reading.when_computed(_unless_alone, verdict, *others)
+        if dask.is_dask_collection(why):
+            is_measured = dsa.from_delayed(reading.when_computed(_is_none, why), (), bool)
+        elif why is None:
+            continue
+        elif why == roles.NOT_NUMBERS:
+            choice.passed[key] = why
+            del choice.chosen[key]
+            continue
+        else:
+            choice.left_alone[key] = why
+            is_measured = np.False_
+        choice.chosen[key] = dataclasses.replace(checked, trust=checked.trust.only_if(is_measured))
+
+
+def _unless_alone(verdict: str | None, *all_verdicts: str | None) -> str | None:
+    """With no other data, what looks like codes is what the user means."""
+    return None if verdict == roles.CODES and None not in all_verdicts else verdict
+
+
+def _is_none(verdict: str | None) -> Any:
+    return np.array(verdict is None)
 
 
 def _is_noise_level(name: Hashable, variable: xr.Variable, sigma: Sigma) -> bool:
@@ -201,8 +295,9 @@ def _check_period(array: xr.DataArray, settings: Settings) -> None:
     units = text(array, "units")
     if settings.period is not None and units and angles.full_turn(array) is None:
         raise ValueError(
-            f"period={settings.period:g} would wrap values that are no angles. Name the periodic "
-            "variables in variables=; directions in degrees need no period."
+            f"period={settings.period:g} would wrap values that are no angles. It is the full turn "
+            "of a circular quantity, and not the length of a cycle. Cycles need no option, and "
+            "neither do directions in degrees: leave it out, unless variables= names what wraps."
         )
 
 

@@ -9,17 +9,18 @@ import xarray as xr
 
 from xgeb import chunked, memory
 from xgeb.arrays import Array, float_type
-from xgeb.cf import decoding
+from xgeb.cf import angles
 from xgeb.cf.attributes import ROLES, VariableLike, text
 from xgeb.cf.decoding import stored_attributes
 from xgeb.cf.missing import MARKERS, declared_markers, fill_value, marker_names
 from xgeb.cf.packing import RANGES, describes_rounding
 from xgeb.diagnostics import findings
 from xgeb.grids.tiling import WindowGrid
-from xgeb.labelled import dimension, sampling
+from xgeb.labelled import dimension, reading, rows, sampling
 from xgeb.labelled.known_sigma import noise_level
 from xgeb.labelled.layout import Layout, by_clock, interval_units, sampling_times
 from xgeb.labelled.layout import find as find_layout
+from xgeb.labelled.trust import Finder, Trust, remarks
 from xgeb.options import Options, Sigma
 from xgeb.series import footprint
 from xgeb.series.outputs import AxisJob
@@ -32,10 +33,33 @@ class CheckedVariable:
     """A job for a variable, with its noise level laid out to broadcast against it."""
 
     variable: xr.Variable
-    dim: Hashable
+    layout: Layout
     job: AxisJob
     sigma: xr.Variable | None
-    interval_units: str  # of a distance along `dim`
+    trust: Trust
+
+    @property
+    def dim(self) -> Hashable:
+        return self.layout.dim
+
+    @property
+    def interval_units(self) -> str:
+        """The units of a distance along `dim`."""
+        return interval_units(self.layout.coordinate)
+
+    @property
+    def is_too_short(self) -> bool:
+        """Whether the shape alone shows that no series can be denoised."""
+        has_neighbours = any(self.variable.sizes[dim] > 1 for dim in self.job.settings.across)
+        return not self.job.depth and not has_neighbours
+
+    @property
+    def longer_dimension(self) -> Hashable | None:
+        """The likeliest of its other dimensions that is long enough, if there is one."""
+        sizes = self.variable.sizes
+        shape = xr.Dataset({"": (tuple(sizes), np.broadcast_to(0, tuple(sizes.values())))})
+        longer = set(dimension.long_enough(shape, self.job.settings)) - {self.dim}
+        return dimension.hint(shape, [dim for dim in sizes if dim in longer])
 
     @property
     def record(self) -> str:
@@ -45,7 +69,12 @@ class CheckedVariable:
             sigma = (
                 "array" if self.sigma.size != 1 or self.sigma.chunks else self.sigma.values.item()
             )
-        return f"xgeb {VERSION}: dim={self.dim!r}, {self.job.settings.describe()}, sigma={sigma!r}"
+        parts = [f"dim={self.dim!r}", self.job.settings.describe(), f"sigma={sigma!r}"]
+        if self.layout.by is not None:
+            parts.append(f"by={self.layout.by!r}")
+        if self.trust.rule is not None:
+            parts.append(f"where={self.trust.rule!r}")
+        return f"xgeb {VERSION}: {', '.join(parts)}"
 
     @property
     def sigma_varies(self) -> bool:
@@ -69,30 +98,22 @@ class CheckedVariable:
         variable = self.variable
         job = self.job
         axis = self.axis
-        mask = decoding.masker(variable)
         windows = self.windows(variable.shape)
         if variable.chunks is None and self._needs_dask():
             chunks = dict.fromkeys(variable.dims, "auto") | {self.dim: -1}
             variable = variable.chunk(chunks, name=False)  # type: ignore[arg-type]
+        data = reading.valid(variable)
+        sigma: Any = None if self.sigma is None else self.sigma.data
+        trusted = self.trust.mask(variable.dims)
         if variable.chunks is not None:
-            data = variable.data
-            if mask is not None:
-                data = data.map_blocks(
-                    mask, meta=np.empty((0,) * data.ndim, float_type(data.dtype))
-                )
-            sigma = None if self.sigma is None else self.sigma.data
             if windows is None:
-                packed: Any = chunked.map_series(data, sigma, job, axis)
+                packed: Any = chunked.map_series(data, sigma, trusted, job, axis)
             else:
-                packed = chunked.map_grid(data, sigma, windows)
+                packed = chunked.map_grid(data, sigma, trusted, windows)
+        elif windows is None:
+            packed = chunked.compute_series(data, sigma, trusted, job, axis)
         else:
-            data = variable[...].values  # through a view, so that a file's values are not cached
-            sigma = None if self.sigma is None else self.sigma.values
-            data = data if mask is None else mask(data)
-            if windows is None:
-                packed = chunked.compute_series(data, sigma, job, axis)
-            else:
-                packed = chunked.compute_grid(data, sigma, windows)
+            packed = chunked.compute_grid(data, sigma, trusted, windows)
         if len(job.fields) == 1:
             return {job.fields[0]: packed}
         return job.split(packed, axis)
@@ -104,8 +125,9 @@ class CheckedVariable:
         return findings.describe(fields, axis, units, self.interval_units, despike)
 
     def _needs_dask(self) -> bool:
-        """Return whether sigma is lazy, or the input and the result would not fit in memory."""
-        if self.sigma is not None and self.sigma.chunks is not None:
+        """Return whether sigma or a flag is lazy, or input and result would not fit in memory."""
+        companions = [self.sigma, *(criterion.variable for criterion in self.trust.criteria)]
+        if any(each is not None and each.chunks is not None for each in companions):
             return True
         size = self.variable.size * float_type(self.variable.dtype).itemsize
         return size > 1 << 27 and size * (1.5 + len(self.job.fields)) > memory.available()
@@ -124,14 +146,38 @@ def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> 
     """Check the arguments of a function that takes one array."""
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
+    checked, mixture = survey_array(array, dim, options)
+    if mixture is not None and dim is None and checked.layout.by is None:
+        raise ValueError(mixture.refusal(checked.dim))
+    if mixture is not None:
+        chunked.warn(mixture.warning(checked.dim))
+    warn_of_flags({str(array.name or "the data"): checked.trust})
+    return checked
+
+
+def survey_array(
+    array: xr.DataArray, dim: Hashable | None, options: Options
+) -> tuple[CheckedVariable, rows.Mixture | None]:
+    """Return the job for one array, and any sign that its rows are no series."""
     settings = resolve(**options)
     check_across_exists(settings, array.dims)
-    series = find_layout(array, dimension.choose(array, dim))
-    return prepare(array, series, settings, options.get("sigma"))
+    by = options.get("by")
+    along = dimension.choose(array, dimension.guess(array, settings, by) if dim is None else dim)
+    layout = find_layout(array, along, by)
+    finder = Finder({"/": array.coords.to_dataset()}, options.get("where"), of_array=True)
+    checked = prepare(array, layout, settings, options.get("sigma"), finder.find("/", array))
+    return checked, rows.mixture(array, layout)
+
+
+def warn_of_flags(trusts: Mapping[str, Trust]) -> None:
+    doubts = remarks(trusts, only_warnings=True)
+    if doubts:
+        advice = "Say which samples to trust with where=, or pass where=True to trust all."
+        chunked.warn(" ".join([*doubts, advice]))
 
 
 def prepare(
-    array: xr.DataArray, layout: Layout, settings: Settings, sigma: Sigma
+    array: xr.DataArray, layout: Layout, settings: Settings, sigma: Sigma, trust: Trust
 ) -> CheckedVariable:
     """Check everything that can be checked without reading the values."""
     if array.dtype.kind not in "fiu":
@@ -146,7 +192,9 @@ def prepare(
     if array.dims.count(layout.dim) > 1:
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
     if settings.period is None and settings.noise != "counts":
-        settings = dataclasses.replace(settings, period=sampling.period(array, layout))
+        settings = dataclasses.replace(settings, period=sampling.period(array, layout, trust))
+    elif settings.period is not None and not angles.is_circular(array, settings.period):
+        settings = dataclasses.replace(settings, checks_period=True)
     settings = narrow_across(settings, array, layout)
     layout = by_clock(layout, settings)
     times = sampling_times(layout, settings)
@@ -154,9 +202,7 @@ def prepare(
     footprint.check_length(job)
     settings.check_levels(job.longest)
     known = None if sigma is None else noise_level(sigma, array, layout.dim, settings)
-    return CheckedVariable(
-        array.variable, layout.dim, job, known, interval_units(layout.coordinate)
-    )
+    return CheckedVariable(array.variable, layout, job, known, trust)
 
 
 def check_across_exists(settings: Settings, dims: Iterable[Hashable]) -> None:
@@ -181,8 +227,8 @@ def narrow_across(settings: Settings, array: xr.DataArray, layout: Layout) -> Se
         raise ValueError(f"The dimension {twice[0]!r} appears twice in {array.dims}. Rename one.")
     if across and (len(layout.segments) != 1 or layout.unassigned is not None):
         raise ValueError(
-            f"across={across[0]!r} cannot be used on a ragged array, whose series do not share "
-            "their steps. Leave it out, or denoise each of them by itself."
+            f"across={across[0]!r} cannot be used with by= or a ragged array, whose series do "
+            "not share their steps. Leave it out, or denoise each of them by itself."
         )
     return dataclasses.replace(settings, across=across)
 

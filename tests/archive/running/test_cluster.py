@@ -54,6 +54,13 @@ def assert_same_as_on_threads(output, **options):
     assert not list(Path().glob(".xgeb*"))
 
 
+def test_the_workers_follow_a_condition(years, cluster):
+    options = {"where": "x < 6", "memory": "3MiB"}
+    xgeb.denoise_files("year*.nc", "out.nc", scheduler=cluster.scheduler_address, **options)
+    assert (xr.load_dataset("out.nc").x == years).values[years >= 6].all()
+    assert_same_as_on_threads("out.nc", **options)
+
+
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
 def test_an_address_gives_the_same_values(years, cluster, output):
     seen = Seen()

@@ -84,6 +84,25 @@ def test_windows_and_a_noise_level_are_resumed(attempt):
     assert_as_in_one_go("out.nc", **options)
 
 
+@pytest.mark.parametrize("across", [None, ACROSS])
+def test_a_staged_flag_is_resumed_and_another_rule_starts_afresh(attempt, across, capsys):
+    grid = with_noise(weather((40, 7, 300))).astype("f4")
+    level = np.random.default_rng(0).choice(np.int8([2, 5, 5, 5]), grid.shape)
+    grid += 30 * (level < 4)
+    variables = {"sst": (GRID, grid.values, {}), "level": (GRID, level, {})}
+    write_raw("in.nc", variables, chunksizes=(1, 7, 300))
+    options = {"inputs": "in.nc", "across": across, "memory": "1GiB" if across else "3MiB"}
+    attempt(2, where="level >= 2", **options)
+    attempt(2, where="level >= 4", **options)
+    assert "the options have changed" in capsys.readouterr().out
+    attempt(None, where="level >= 4", **options)
+    said = capsys.readouterr().out
+    assert "Resuming" in said
+    assert f"{(level < 4).sum():,} untrusted samples" in said
+    expected = grid.geb.denoise(across=across, where=xr.DataArray(level >= 4, dims=GRID))
+    xr.testing.assert_allclose(xr.load_dataset("out.nc").sst.variable, expected.variable)
+
+
 def test_another_node_with_other_memory_and_no_scratch(years, attempt, capsys):
     total = attempt(None, "once.nc")
     Path("node").mkdir()

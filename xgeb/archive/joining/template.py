@@ -13,7 +13,9 @@ from xgeb.arrays import Array
 from xgeb.cf import non_cf_times, packing, time_variables
 
 
-def datasets(tree: Tree, values: Callable[[Key], Array] | None = None) -> dict[str, xr.Dataset]:
+def datasets(
+    tree: Tree, values: Callable[[Key], Array] | None = None, by: object = None
+) -> dict[str, xr.Dataset]:
     """Return each group. Only what orders or divides the samples gets its `values`."""
     variables: dict[Key, xr.Variable] = {}
     widths = characters.width_dimensions(tree)
@@ -25,7 +27,7 @@ def datasets(tree: Tree, values: Callable[[Key], Array] | None = None) -> dict[s
             continue
         is_text = bool(stored.dims) and owner(tree, path, stored.dims[-1]) in widths
         variable = _empty(stored, is_text)
-        if values is not None and _is_structural(name, variable):
+        if values is not None and _is_structural(name, variable, by):
             data = values((path, name))
             if is_text:
                 data = characters.as_text(data)
@@ -47,13 +49,13 @@ def _empty(stored: Variable, is_text: bool) -> xr.Variable:
     return xr.Variable(dims, data, attrs, encoding | {"dtype": dtype})
 
 
-def _is_structural(name: str, variable: xr.Variable) -> bool:
+def _is_structural(name: str, variable: xr.Variable, by: object) -> bool:
     """Return whether a variable orders the samples, or divides them into series."""
     divides = {"sample_dimension", "instance_dimension", "cf_role"} & set(variable.attrs)
     if variable.ndim != 1:
         return False
     tells_time = non_cf_times.time_part(name, variable) or time_variables.is_time(variable)
-    return variable.dims == (name,) or bool(divides or tells_time)
+    return name == by or variable.dims == (name,) or bool(divides or tells_time)
 
 
 def _dataset(tree: Tree, path: str, variables: dict[Key, xr.Variable]) -> xr.Dataset:

@@ -7,6 +7,7 @@ about once. A block's cross-section is its shape with 1 on the series' axis.
 
 import bisect
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -29,7 +30,7 @@ LARGEST_COPIED_BLOCK = 32 << 20  # of a variable that is not denoised
 
 # How many copies a task holds at once.
 BLOCK_COPIES = 6  # of a block: stored, unpacked, masks, reordered, denoised, encoded
-MOVING_COPIES = 3  # of a block that is only read and written, or of its sigma or standard error
+MOVING_COPIES = 3  # of a block that is only read and written, or of its sigma, flag or stderr
 CHUNK_COPIES = 3  # of a disk chunk: compressed, inflated, unshuffled
 STRING_BYTES = 256  # a guess at a string of any length, with its Python object
 
@@ -104,13 +105,13 @@ def schedule(source: Source, checked: CheckedVariable, budget: Budget) -> Schedu
         if windows is None:
             candidate = _schedule_series(source, checked, share, workers)
         else:
-            candidate = _schedule_windows(source, windows, share, workers)
+            candidate = _schedule_windows(source, checked, windows, share, workers)
         if candidate.task_bytes <= share:
             return candidate
     length = source.shape[checked.axis]
-    if windows is not None and windows.working_bytes(source.dtype) > share:
+    if windows is not None and _window_bytes(source, checked, windows) > share:
         what = f"A window of {windows.cells:,} series of {length:,} samples"
-    elif series_bytes(checked.job, source.dtype, checked.sigma_varies) <= share:
+    elif _block_bytes(source, checked, 1) <= share:
         what = f"A disk chunk of {format_bytes(source.chunk_bytes)}"
     elif len(checked.job.segments) > 1:
         what = f"A ragged array of {length:,} samples"
@@ -130,6 +131,21 @@ def series_bytes(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool, series:
     return copies * block_bytes + footprint.working_bytes(job, dtype, sigma_varies, series)
 
 
+def _flag_bytes(source: Source, checked: CheckedVariable, values: int) -> int:
+    """Return what it takes to read a block's flags, and to hide its untrusted samples."""
+    return MOVING_COPIES * values * source.dtype.itemsize if checked.trust.criteria else 0
+
+
+def _block_bytes(source: Source, checked: CheckedVariable, series: int) -> int:
+    own = series_bytes(checked.job, source.dtype, checked.sigma_varies, series)
+    return own + _flag_bytes(source, checked, series * checked.job.length)
+
+
+def _window_bytes(source: Source, checked: CheckedVariable, windows: WindowGrid) -> int:
+    own = windows.working_bytes(source.dtype)
+    return own + _flag_bytes(source, checked, math.prod(windows.largest))
+
+
 def _moving_bytes(source: Source, block: Shape) -> int:
     """Return the peak while a block is read. One disk chunk is neither joined nor held twice."""
     block_bytes = math.prod(block) * source.dtype.itemsize
@@ -143,10 +159,7 @@ def _schedule_series(
     source: Source, checked: CheckedVariable, share: int, workers: int
 ) -> Schedule:
     """Return a schedule for series that are denoised by themselves. It may exceed the share."""
-
-    def denoising_bytes(series: int) -> int:
-        return series_bytes(checked.job, source.dtype, checked.sigma_varies, series)
-
+    denoising_bytes = functools.partial(_block_bytes, source, checked)
     shape = source.shape
     axis = checked.axis
     whole_section = replace_at(shape, axis, 1)
@@ -175,11 +188,13 @@ def _schedule_series(
     return Schedule(stages, Tiling.of_whole_series(shape, axis, section), workers, task_bytes)
 
 
-def _schedule_windows(source: Source, windows: WindowGrid, share: int, workers: int) -> Schedule:
+def _schedule_windows(
+    source: Source, checked: CheckedVariable, windows: WindowGrid, share: int, workers: int
+) -> Schedule:
     """Return a schedule whose blocks are compact, so that a window reaches into few of them."""
     section = replace_at(windows.spacing, windows.axis, 1)
     series_blocks = Tiling.of_whole_series(source.shape, windows.axis, section)
-    denoising = windows.working_bytes(source.dtype)
+    denoising = _window_bytes(source, checked, windows)
     if all(chunk <= window for chunk, window in zip(source.chunks, windows.largest, strict=True)):
         inflating = CHUNK_COPIES * source.chunk_bytes
         return Schedule((), series_blocks, workers, denoising + inflating)

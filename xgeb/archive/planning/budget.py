@@ -12,6 +12,7 @@ from xgeb.workers import Worker, cores
 PROGRAM_BYTES = 440 << 20  # the interpreter, the libraries and the compiler
 # What one task may hold in any case. Under a tiny limit, a small disk chunk is no cause to refuse.
 ALWAYS_ALLOWED_BYTES = 64 << 20
+SMALLEST_BARE_NUMBER = 1 << 14  # bytes; a smaller limit without a unit was meant in MiB or GiB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +58,10 @@ def budget_for(memory: int | str | None, workers: int | None) -> Budget:
         limit = 0
     if limit <= 0 or isinstance(memory, bool):
         raise ValueError(f"memory={memory!r} is not an amount of memory, such as '2GiB'.")
+    if limit < SMALLEST_BARE_NUMBER and str(memory).replace(".", "").isdigit():
+        raise ValueError(
+            f"memory={memory!r} counts bytes. Give a unit, as in memory='{memory}GiB'."
+        )
     if workers is not None and not (isinstance(workers, numbers.Integral) and workers > 0):
         raise ValueError(f"workers={workers!r} must be a whole number above 0.")
     return Budget(limit, int(workers or cores()))

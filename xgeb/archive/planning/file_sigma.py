@@ -1,6 +1,7 @@
 """The `sigma` of a run on files: a number, an array, or the name of a variable."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
@@ -22,16 +23,17 @@ class SigmaInput:
     described: float | xr.DataArray  # for the checks: a variable of the files has no values here
     values: Source | xr.Variable | Array
 
-    def comparable(self, groups: Groups) -> Groups:
-        """Return the groups with decoded labels wherever the user's array has labels."""
-        if isinstance(self.values, Source) or not isinstance(self.described, xr.DataArray):
-            return groups
-        indexes = self.described.xindexes
-        decoded = {}
-        for path, group in groups.items():
-            labels = {name: v for name, v in group.coords.variables.items() if name in indexes}
-            decoded[path] = group.assign_coords(xr.decode_cf(xr.Dataset(coords=labels)).coords)
-        return decoded
+
+def with_decoded_labels(groups: Groups, arrays: Iterable[object]) -> Groups:
+    """Return the groups with decoded labels wherever one of the user's arrays has labels."""
+    indexes = {name for a in arrays if isinstance(a, xr.DataArray) for name in a.xindexes}
+    if not indexes:
+        return groups
+    decoded = {}
+    for path, group in groups.items():
+        labels = {name: v for name, v in group.coords.variables.items() if name in indexes}
+        decoded[path] = group.assign_coords(xr.decode_cf(xr.Dataset(coords=labels)).coords)
+    return decoded
 
 
 def find(sigma: FileSigma, joined: MultiFileDataset, groups: Groups) -> SigmaInput | None:
@@ -72,5 +74,10 @@ class SigmaReader:
             values = self.values.read(own_region)
         else:
             values = np.asarray(self.values[own_region])
-        ordered = np.transpose(values * self.factor, np.argsort(self.axes))
-        return np.expand_dims(ordered, [k for k in range(len(region)) if k not in self.axes])
+        return with_axes(values * self.factor, self.axes, len(region))
+
+
+def with_axes(values: Array, axes: tuple[int, ...], ndim: int) -> Array:
+    """Return values that broadcast against data, given the data's axis for each of their own."""
+    ordered = np.transpose(values, np.argsort(axes))
+    return np.expand_dims(ordered, [k for k in range(ndim) if k not in axes])

@@ -14,9 +14,12 @@ from xgeb.archive.joining.source import Source
 from xgeb.archive.planning.blocks import Schedule, Tiling
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.file_sigma import SigmaReader
-from xgeb.arrays import replace_at
+from xgeb.archive.planning.file_trust import TrustReader
+from xgeb.arrays import Array, Region, replace_at
 from xgeb.grids.tiling import WindowGrid
+from xgeb.labelled.selection import Choice
 from xgeb.labelled.variable import CheckedVariable
+from xgeb.series import screening
 
 SLACK = 1.1  # the memory that is available differs a little from one attempt to the next
 
@@ -28,6 +31,7 @@ class VariablePlan:
     checked: CheckedVariable
     source: Source
     sigma: SigmaReader | None
+    trusted: TrustReader | None
     schedule: Schedule
     fill_value: Any  # what marks a gap in the output
     output_blocks: Tiling | None  # if the output's chunks cut across the blocks that are denoised
@@ -51,6 +55,17 @@ class VariablePlan:
             return False
         return len(self.sigma.axes) == len(self.source.shape)
 
+    @property
+    def stages_trusted(self) -> bool:
+        """Whether a flag is as large as the data, and so is staged with them, as booleans."""
+        criteria = self.checked.trust.criteria
+        return any(criterion.variable.ndim == len(self.source.shape) for criterion in criteria)
+
+    def read_trusted(self, region: Region) -> Array:
+        """Return a region's values, with gaps where they are not trusted."""
+        trusted = None if self.trusted is None else self.trusted.read(region)
+        return screening.hide(self.source.read(region), trusted)
+
     @functools.cached_property
     def windows(self) -> WindowGrid | None:
         """The windows of `across`; None if each series is denoised by itself."""
@@ -68,7 +83,8 @@ class VariablePlan:
         if windows is not None:
             result_shape = replace_at(windows.largest, windows.axis, windows.job.width)
             values += len(windows) * math.prod(result_shape)
-        return values * self.dtype.itemsize
+        masks = min(len(self.schedule.stages), 2) if self.stages_trusted else 0  # a byte a value
+        return values * self.dtype.itemsize + masks * math.prod(self.source.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +106,12 @@ class ArchivePlan:
     tree: Tree  # of the output
     denoised: dict[Key, VariablePlan]
     copies: dict[Key, CopyPlan]
-    why_passed_over: dict[Any, str]  # by the key of a variable that could have been chosen
+    choice: Choice
+
+    @property
+    def measured(self) -> dict[Key, VariablePlan]:
+        """The plans, less those of variables whose values are codes or totals, and stay so."""
+        return {key: p for key, p in self.denoised.items() if key not in self.choice.left_alone}
 
     def peak_bytes(self) -> int:
         """Return the most memory that the process will hold. Variables take turns."""

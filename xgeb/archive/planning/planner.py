@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -16,12 +16,14 @@ from xgeb.archive.planning import blocks, file_sigma, output_variables, structur
 from xgeb.archive.planning.blocks import Schedule, Shape, Tiling
 from xgeb.archive.planning.budget import Budget, TooLarge, too_large
 from xgeb.archive.planning.file_sigma import FileSigma, SigmaInput, SigmaReader
+from xgeb.archive.planning.file_trust import TrustReader
 from xgeb.archive.planning.plan import ArchivePlan, CopyPlan, VariablePlan
 from xgeb.archive.planning.storage import Storage
 from xgeb.arrays import Bounds
-from xgeb.labelled import selection
+from xgeb.labelled import denoising, dimension, selection, trust
 from xgeb.labelled.variable import CheckedVariable
 from xgeb.memory import format_bytes
+from xgeb.options import Options, Where
 from xgeb.series.outputs import AxisJob
 from xgeb.settings import Settings
 
@@ -34,12 +36,15 @@ class Request:
     dim: str | None
     variables: list[str] | str | None
     sigma: FileSigma
+    where: Where
+    by: Hashable | None
     repeats: Repeats | None
     stderr: bool
     isel: Ranges
     storage: Storage
 
     def __post_init__(self) -> None:
+        trust.parse(self.where)  # before the inputs are scanned
         if self.repeats not in (None, "first", "last"):
             raise ValueError(f"repeats={self.repeats!r} must be 'first' or 'last'.")
         if not isinstance(self.isel, Mapping):
@@ -65,23 +70,25 @@ def make_plan(files: list[File], request: Request, budget: Budget) -> ArchivePla
     """Join the files, choose the variables, and plan each of them."""
     joined = MultiFileDataset(files, request.dim, request.repeats)
     given_sigma = request.sigma
+    where = request.where
     if request.isel:
         joined.select(request.isel)
         if isinstance(given_sigma, xr.DataArray):
             given_sigma = given_sigma.isel(request.isel, missing_dims="ignore")
+        if isinstance(where, xr.DataArray):
+            where = where.isel(request.isel, missing_dims="ignore")
     tree = joined.tree()
-    groups = structure.datasets(joined, tree, budget, request.series_bytes)
+    groups = structure.datasets(joined, tree, budget, request.series_bytes, request.by)
     sigma = file_sigma.find(given_sigma, joined, groups)
-    if sigma is not None:
-        groups = sigma.comparable(groups)
+    groups = file_sigma.with_decoded_labels(groups, [given_sigma, where])
+    options: Options = {
+        "sigma": None if sigma is None else sigma.described,
+        "where": where,
+        "by": request.by,
+    }
     try:
-        choice = selection.choose(
-            groups,
-            request.dim,
-            request.variables,
-            request.settings,
-            None if sigma is None else sigma.described,
-        )
+        choice = selection.choose(groups, request.dim, request.variables, request.settings, options)
+        _check_length(choice, groups, named=request.dim is not None)
     except ValueError as error:
         raise ValueError(f"{joined.first.name}: {error}") from None
     chosen = {(path, str(name)): checked for (path, name), checked in choice.chosen.items()}
@@ -93,8 +100,22 @@ def make_plan(files: list[File], request: Request, budget: Budget) -> ArchivePla
     planner.set_compression()
     planner.add_history(chosen)
     return ArchivePlan(
-        joined, budget, groups, planner.tree, planner.denoised, planner.copies, choice.passed
+        joined, budget, groups, planner.tree, planner.denoised, planner.copies, choice
     )
+
+
+def _check_length(choice: selection.Choice, groups: dict[str, xr.Dataset], named: bool) -> None:
+    """Refuse to write a mere copy, where the series are too short and another dimension serves."""
+    complaint = denoising.too_short(choice.chosen.values())
+    if complaint is None:
+        return
+    for (path, _), checked in choice.chosen.items():
+        other = checked.longer_dimension
+        group = groups[path]
+        if other is None or dimension.is_spatial(group, other):
+            continue
+        if not named or other == dimension.default(group):
+            raise ValueError(complaint)
 
 
 @dataclasses.dataclass
@@ -148,7 +169,10 @@ class _Planner:
         checked = dataclasses.replace(checked, job=job)
 
         source = self.joined.decoded(key)
-        schedule = blocks.schedule(source, checked, self.budget)
+        trusted = TrustReader.of(self.joined, checked)
+        largest_chunk = max(source.chunk_bytes, 0 if trusted is None else trusted.chunk_bytes)
+        with_flags = dataclasses.replace(source, chunk_bytes=largest_chunk)
+        schedule = blocks.schedule(with_flags, checked, self.budget)
         chunks = self.request.storage.chunks_for(
             variables[name].dims, schedule.series_blocks, source.dtype.itemsize
         )
@@ -165,6 +189,7 @@ class _Planner:
             checked=checked,
             source=source,
             sigma=None if self.sigma is None else SigmaReader.of(self.sigma, checked.variable),
+            trusted=trusted,
             schedule=schedule,
             fill_value=result.attrs["_FillValue"],
             output_blocks=output_blocks,

@@ -10,10 +10,8 @@ from xgeb import subsampling
 from xgeb.archive.formats.data_model import File, Key, Variable
 from xgeb.arrays import Array
 from xgeb.cf import packing
+from xgeb.cf.valid_ranges import FEWEST_DISTINCT, MOST_VALUES
 from xgeb.labelled.selection import label
-
-MOST_VALUES = 1 << 18  # that are read at each of three places in a file
-FEWEST_DISTINCT = 8  # fewer values outside a range are taken for markers of missing data
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The last step for a block of whole series: denoise it, write it, and count what happened."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from xgeb.archive.running.checkpoint import Written
 from xgeb.archive.running.tally import Tally, count_statuses
 from xgeb.arrays import Array, Region
 from xgeb.diagnostics import findings, neighbours
+from xgeb.series import screening
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob, Status
 
@@ -43,19 +45,23 @@ class BlockWriter:
         return cls(planned.source.key, job, axis, planned.fill_value, targets, blocks)
 
     def denoise_and_write(
-        self, region: Region, block: Array, sigma: Array | None, poll: bool
+        self, region: Region, block: Array, sigma: Array | None, trusted: Array | None, poll: bool
     ) -> Written:
         """With `poll`, also ask a few series whether another option would serve them better."""
+        estimator = functools.partial(denoise_block, job=self.job, axis=self.axis)
         try:
-            packed = denoise_block(block, sigma, job=self.job, axis=self.axis)
+            packed = screening.denoise_trusted(
+                estimator, block, sigma, trusted, self.job, self.axis
+            )
         except ValueError as error:
             raise ValueError(f"{self.key[1]}: {error}") from None
         fields = self.job.split(packed, self.axis)
         was_denoised = (fields["status"] == Status.DENOISED).any(axis=self.axis)
-        tally = Tally(neighbours=self._compare(block, fields["denoised"], was_denoised))
-        written = self.write(region, block, packed)
+        samples = screening.hide(block, trusted)
+        tally = Tally(neighbours=self._compare(samples, fields["denoised"], was_denoised))
+        written = self.write(region, block, trusted, packed)
         if sigma is None and was_denoised.any() and (poll or was_denoised.mean() <= SPARSE):
-            tally.votes = self._poll(block, was_denoised)
+            tally.votes = self._poll(samples, was_denoised)
         return Written(written.files, written.tally + tally)
 
     def _compare(
@@ -74,12 +80,13 @@ class BlockWriter:
         series = findings.series_to_poll(block, was_denoised, self.axis, job.length)
         return findings.votes(job.split(denoise_block(series, job=job, axis=1), axis=1))
 
-    def write(self, region: Region, block: Array, packed: Array) -> Written:
+    def write(self, region: Region, block: Array, trusted: Array | None, packed: Array) -> Written:
         """Write a block's results. Their gaps become the fill value in `packed`, to save a copy."""
         fields = self.job.split(packed, self.axis)
         tally = Tally(
             statuses=count_statuses(fields["status"]),
             outside_range=int(np.count_nonzero(np.isinf(block))),  # the decoder marks them so
+            untrusted=int(np.count_nonzero(screening.untrusted(block, trusted))),
             spikes=int(np.sum(fields.get("spikes", 0), dtype=float)),
             markers=int(np.sum(fields.get("markers", 0), dtype=float)),
             negative_inputs=int(_has_negative(block)),

@@ -28,6 +28,7 @@ from xgeb.archive.running.block_writer import BlockWriter
 from xgeb.archive.running.checkpoint import Task, Written
 from xgeb.archive.running.scratch import Scratch, file_name
 from xgeb.arrays import Array, Region, extent, golden_sample, replace_at
+from xgeb.chunked import denoise_window
 from xgeb.grids.tiling import Index, WindowGrid
 
 # The rough time that a value takes, in nanoseconds. Only the progress bar uses them.
@@ -101,7 +102,9 @@ class DenoisingPasses:
             self.last = self.counting
             return
         results = {
-            key: self._scratch(f"result{k}", planned.schedule.series_blocks, planned.output_blocks)
+            key: self._scratch(
+                f"result{k}", planned.schedule.series_blocks, planned.output_blocks, planned.dtype
+            )
             for k, key in enumerate(targets)
         }
         self.counting = self._denoising(dict(results), [store.path for store in results.values()])
@@ -110,8 +113,8 @@ class DenoisingPasses:
             "chunks", "writing", planned.output_blocks, task, COMPRESSING_NS, [self.counting], []
         )
 
-    def _scratch(self, name: str, written: Tiling, read: Tiling) -> Scratch:
-        return Scratch.between(self._folder / name, written, read, self._planned.dtype)
+    def _scratch(self, name: str, written: Tiling, read: Tiling, dtype: Any) -> Scratch:
+        return Scratch.between(self._folder / name, written, read, np.dtype(dtype))
 
     def _pass(
         self,
@@ -135,13 +138,13 @@ class DenoisingPasses:
             folders=folders,
         )
 
-    def _staged(self, source: Readable, name: str) -> tuple[Readable, list[Pass]]:
+    def _staged(self, source: Readable, name: str, dtype: Any) -> tuple[Readable, list[Pass]]:
         """Return where whole series can be read, and the pass that brings them there, if any."""
         schedule = self._planned.schedule
         needs: list[Pass] = []
         tilings = [*schedule.stages, schedule.series_blocks]
         for k, (written, read) in enumerate(itertools.pairwise(tilings)):
-            store = self._scratch(f"{name}{k}", written, read)
+            store = self._scratch(f"{name}{k}", written, read, dtype)
             task = task_maker(_copy_block, source, store, self._planned.source.key)
             time = MOVING_NS + COMPRESSING_NS if k == 0 else MOVING_NS  # scratch is uncompressed
             needs = [self._pass(f"{name}{k}", "staging", written, task, time, needs, [store.path])]
@@ -151,26 +154,30 @@ class DenoisingPasses:
     def _denoising(self, targets: dict[Key, Writable], folders: list[Path]) -> Pass:
         """Return the pass that writes denoised blocks of whole series to these targets."""
         planned = self._planned
-        data, staging = self._staged(planned.source, "data")
+        data, staging = self._staged(planned.source, "data", planned.dtype)
         sigma: Readable | None = planned.sigma
         if sigma is not None and planned.stages_sigma:
-            sigma, sigma_staging = self._staged(sigma, "sigma")
+            sigma, sigma_staging = self._staged(sigma, "sigma", planned.dtype)
             staging = staging + sigma_staging
+        trusted: Readable | None = planned.trusted
+        if trusted is not None and planned.stages_trusted:
+            trusted, flag_staging = self._staged(trusted, "trusted", bool)
+            staging = staging + flag_staging
         writer = BlockWriter.of(planned, targets)
         blocks = list(planned.schedule.series_blocks)
         grid = planned.windows
         if grid is None:
-            task = _with_polls(task_maker(_denoise_series, writer, data, sigma), blocks)
+            task = _with_polls(task_maker(_denoise_series, writer, data, sigma, trusted), blocks)
             time = DENOISING_NS + COMPRESSING_NS
             return self._pass("series", "denoising", blocks, task, time, staging, folders)
 
         store = _WindowResults(self._folder / "windows", grid, planned.dtype, writer.key[1])
-        task = task_maker(store.denoise, data, sigma)
+        task = task_maker(store.denoise, data, sigma, trusted)
         regions = map(grid.region, grid)
         windows = self._pass(
             "windows", "denoising", regions, task, DENOISING_ACROSS_NS, staging, [store.path]
         )
-        task = task_maker(_join_windows, writer, data, store)
+        task = task_maker(_join_windows, writer, data, trusted, store)
         needs = [*staging, windows]
         return self._pass("series", "writing", blocks, task, 2 * COMPRESSING_NS, needs, folders)
 
@@ -188,10 +195,21 @@ def _copy_block(source: Readable, target: Writable, key: Key, region: Region) ->
 
 
 def _denoise_series(
-    writer: BlockWriter, data: Readable, sigma: Readable | None, region: Region, poll: bool
+    writer: BlockWriter,
+    data: Readable,
+    sigma: Readable | None,
+    trusted: Readable | None,
+    region: Region,
+    poll: bool,
 ) -> Written:
-    known_sigma = None if sigma is None else sigma.read(region)
-    return writer.denoise_and_write(region, data.read(region), known_sigma, poll)
+    block = data.read(region)
+    return writer.denoise_and_write(
+        region, block, _read(sigma, region), _read(trusted, region), poll
+    )
+
+
+def _read(source: Readable | None, region: Region) -> Array | None:
+    return None if source is None else source.read(region)
 
 
 def _rechunk_block(
@@ -212,10 +230,12 @@ class _WindowResults:
     dtype: np.dtype[Any]
     name: str  # of the variable
 
-    def denoise(self, data: Readable, sigma: Readable | None, region: Region) -> Written:
-        known_sigma = None if sigma is None else sigma.read(region)
+    def denoise(
+        self, data: Readable, sigma: Readable | None, trusted: Readable | None, region: Region
+    ) -> Written:
+        block = data.read(region)
         try:
-            packed = self.grid.denoise(data.read(region), known_sigma)
+            packed = denoise_window(self.grid, block, _read(sigma, region), _read(trusted, region))
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
         record = np.ascontiguousarray(packed, self.dtype)
@@ -228,6 +248,11 @@ class _WindowResults:
 
 
 def _join_windows(
-    writer: BlockWriter, data: Readable, windows: _WindowResults, region: Region
+    writer: BlockWriter,
+    data: Readable,
+    trusted: Readable | None,
+    windows: _WindowResults,
+    region: Region,
 ) -> Written:
-    return writer.write(region, data.read(region), windows.grid.join(region, windows.read))
+    packed = windows.grid.join(region, windows.read)
+    return writer.write(region, data.read(region), _read(trusted, region), packed)

@@ -20,6 +20,7 @@ class Tally:
     votes: Array = dataclasses.field(default_factory=lambda: np.zeros(len(Advice), int))
     # Values.
     outside_range: int = 0
+    untrusted: int = 0
     spikes: int = 0
     markers: int = 0  # outliers that seem to be undeclared fill values
     # Blocks that have a negative value.
@@ -37,6 +38,11 @@ class Tally:
     @property
     def unchanged(self) -> int:
         return int(self.statuses.sum()) - self.denoised
+
+    @property
+    def is_notable(self) -> bool:
+        """Whether there is more to say than that every series was denoised."""
+        return bool(self.unchanged or self.untrusted or self.outside_range or self.spikes)
 
     @property
     def turned_negative(self) -> bool:

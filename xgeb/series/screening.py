@@ -1,0 +1,85 @@
+"""What every route does around an estimator: it hides the untrusted samples, and puts them back."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xgeb.arrays import DEFAULT_FILL, Array, float_type
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import Settings
+
+Estimator = Callable[[Array, Array | None], Array]  # from a block and its sigma to the job's fields
+
+FEWEST_BEYOND = 4  # distinct values beyond a turn; fewer may be markers of missing data
+ROUNDING = 1e-3  # in turns: a file may round the ends of one outwards
+
+
+def denoise_trusted(
+    estimator: Estimator,
+    block: Array,
+    sigma: Array | None,
+    trusted: Array | None,
+    job: AxisJob,
+    axis: int,
+) -> Array:
+    """Return the job's fields, to which only the trusted samples have contributed.
+
+    `trusted` broadcasts against the block. None trusts all.
+    """
+    samples = hide(block, trusted)
+    if job.settings.checks_period:
+        _check_period(samples, job.settings, axis)
+    packed = estimator(samples, sigma)
+    if samples is not block:
+        restore(job.split(packed, axis), block, trusted)
+    return packed
+
+
+def hide(block: Array, trusted: Array | None) -> Array:
+    """Return the block with a gap at each untrusted sample; the block itself if it has none."""
+    if trusted is None or trusted.all():
+        return block
+    samples = block.astype(float_type(block.dtype))
+    np.copyto(samples, np.nan, where=~trusted)
+    return samples
+
+
+def untrusted(block: Array, trusted: Array | None) -> Array:
+    """Return where the block has a sample that is not trusted. A gap is no sample."""
+    if trusted is None:
+        return np.zeros((), bool)
+    return np.asarray(~trusted & np.isfinite(block) & (block != DEFAULT_FILL))
+
+
+def restore(fields: dict[str, Array], block: Array, trusted: Array | None) -> None:
+    """Give the untrusted samples back as they were. The other fields stay as at a gap."""
+    hidden = untrusted(block, trusted)
+    if "denoised" in fields:
+        np.copyto(fields["denoised"], block, where=hidden)
+    if "residual" in fields:
+        np.copyto(fields["residual"], 0, where=hidden)
+
+
+def _check_period(samples: Array, settings: Settings, axis: int) -> None:
+    """Refuse series that lie in no one turn, since wrapping would move them by whole periods."""
+    period = settings.period or 0.0
+    starts = [0.0, -period / 2]
+    low, high = settings.bounds
+    if low is not None:
+        starts.append(low)
+    elif high is not None:
+        starts.append(high - period)
+    slack = ROUNDING * period
+    rows = np.atleast_2d(np.moveaxis(samples, axis, -1))
+    beyond = [(rows < start - slack) | (rows > start + period + slack) for start in starts]
+    suspects = np.logical_and.reduce([each.sum(axis=-1) >= FEWEST_BEYOND for each in beyond])
+    for index in map(tuple, np.argwhere(suspects)):
+        series = rows[index]
+        is_sample = np.isfinite(series) & (series != DEFAULT_FILL)
+        if all(np.unique(series[is_sample & each[index]]).size >= FEWEST_BEYOND for each in beyond):
+            raise ValueError(
+                f"period={period:g} is the full turn of a circular quantity, such as a direction, "
+                f"and values from {series[is_sample].min():.4g} to {series[is_sample].max():.4g} "
+                "do not fit in one. It is not the length of a cycle: cycles are found without any "
+                "option, so leave it out."
+            )
