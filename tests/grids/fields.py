@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+import xgeb
+
 GRID = ("time", "y", "x")
 ACROSS = GRID[1:]
 
@@ -22,3 +24,16 @@ def with_noise(truth, sigma=1.0, seed=1, dims=GRID):
 def clouded(array, share=0.3, seed=2):
     cover = gaussian_filter(np.random.default_rng(seed).standard_normal(array.shape), (0.5, 2, 2))
     return array.where(cover > np.quantile(cover, share))
+
+
+def denoise_across(array, **options):
+    return xgeb.denoise(array, "time", across=array.dims[1:], **options)
+
+
+def analyze_across(array, **options):
+    return xgeb.analyze(array, "time", across=array.dims[1:], **options)
+
+
+def coverage(result, truth, where=...):
+    error = abs(result.denoised.values - truth)[where]
+    return np.mean((error < 1.96 * result.stderr.values[where])[np.isfinite(error)])

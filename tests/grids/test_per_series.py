@@ -13,14 +13,28 @@ SHAPE = (96, 14, 14)
 
 
 @pytest.mark.parametrize("mean", [0.5, 100])
-def test_counts_stay_positive_and_keep_their_totals(mean):
+def test_counts_stay_positive_and_keep_their_total(mean):
     rate = mean * np.exp(weather(SHAPE, size=0.6))
     counted = xr.DataArray(np.random.default_rng(0).poisson(rate), dims=GRID)
     result = xgeb.analyze(counted, across=ACROSS, noise="counts")
     assert result.denoised.min() >= 0
-    assert_allclose(result.denoised.sum("time"), counted.sum("time"), rtol=1e-6)
+    assert_allclose(result.denoised.sum(), counted.sum(), rtol=1e-6)
     assert mse(result.denoised, rate) < 0.5 * mse(counted.geb.denoise(noise="counts"), rate)
     assert (abs(result.denoised - rate) < 1.96 * result.stderr).mean() > 0.9
+
+
+@pytest.mark.parametrize("background", [0.01, 0.3, 20])
+def test_an_image_of_counts_has_no_stripes(background):
+    y, x = np.ogrid[:96, :96]
+    rate = background + 5 * np.exp(-((y - 30) ** 2 + (x - 50) ** 2) / 200)
+    counted = xr.DataArray(np.random.default_rng(0).poisson(rate), dims=("y", "x"))
+    result = counted.geb.denoise("x", across="y", noise="counts")
+    stripes, raw_stripes = (
+        np.diff((each.values - rate).mean(axis=1)) for each in (result, counted)
+    )
+    assert stripes.std() < 0.5 * raw_stripes.std()
+    assert stripes[70:].std() < 0.3 * raw_stripes[70:].std()  # where it is dim
+    assert result.values.sum() == pytest.approx(counted.values.sum(), rel=1e-6)
 
 
 def test_rounding_is_removed_with_the_noise():
@@ -39,6 +53,19 @@ def test_spikes_smaller_than_the_weather_go_and_a_shared_event_stays():
     assert result.spike.values[bad].mean() > 0.95
     assert result.spike.values[~bad].mean() < 0.001
     assert_array_equal(result.spikes, result.spike.sum("time"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_moving_cloud_stays_and_the_spikes_around_it_go(seed):
+    rng = np.random.default_rng(seed)
+    height = 40 + 15 * np.sin(np.arange(80)[:, None] / 6) + rng.normal(size=(80, 1))
+    cloud = 60 * np.exp(-(((np.arange(100) - height) / 2.5) ** 2))
+    bad = (rng.random(cloud.shape) < 0.005) & (abs(np.arange(100) - height) > 10)
+    noisy = with_noise(cloud, dims=("time", "range")) + 20 * bad
+    result = xgeb.analyze(noisy, "time", across="range", despike=True)
+    assert mse(result.denoised, cloud) < 1
+    assert result.spike.values[bad].mean() > 0.9
+    assert result.spike.values[cloud > 5].mean() < 0.01
 
 
 def test_markers_are_left_as_they_are_and_act_as_gaps():

@@ -6,21 +6,21 @@ import threadpoolctl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 import xgeb
-from tests.grids.fields import ACROSS, clouded, weather, with_noise
+from tests.grids.fields import (
+    ACROSS,
+    analyze_across,
+    clouded,
+    coverage,
+    denoise_across,
+    weather,
+    with_noise,
+)
 from tests.helpers import mse
 from xgeb.grids.pipeline import serial_blas
 from xgeb.series.outputs import Status
-
-
-def denoise_across(array, **options):
-    return xgeb.denoise(array, "time", across=array.dims[1:], **options)
-
-
-def coverage(result, truth, where=...):
-    error = abs(result.denoised.values - truth)[where]
-    return np.mean((error < 1.96 * result.stderr.values[where])[np.isfinite(error)])
 
 
 def test_weather_is_kept_and_a_tuned_blur_is_beaten():
@@ -188,6 +188,56 @@ def test_what_has_no_noise_or_is_too_short_is_unchanged():
 def test_bounds_cut_the_estimate():
     noisy = with_noise(weather((48, 10, 10)))
     assert_array_equal(denoise_across(noisy, bounds=(0, 2)), denoise_across(noisy).clip(0, 2))
+
+
+def test_bounds_leave_a_fill_value_as_it_is():
+    noisy = with_noise(weather((48, 10, 10)))
+    noisy[7, 3, 3] = -9999
+    result = denoise_across(noisy, bounds=(0, None))
+    assert result[7, 3, 3] == -9999
+    assert (result < 0).sum() == 1
+
+
+def test_no_result_leaves_the_range_of_the_samples():
+    clipped = with_noise(weather((64, 12, 12), size=6)).clip(0, 8)
+    result = denoise_across(clipped, sigma=1)
+    assert result.min() >= 0
+    assert result.max() <= 8
+    assert (result != clipped).mean() > 0.5
+
+
+@pytest.mark.parametrize(("shared", "most"), [(0, 1.3), (1, 0.15)])
+def test_rough_weather_is_no_noise_whether_it_is_shared_or_not(shared, most):
+    shape = (400, 10, 10)
+    shocks = weather(shape) if shared else 3 * np.random.default_rng(0).normal(size=shape)
+    truth = lfilter([0.6], [1, -0.8], shocks, axis=0)
+    noisy = with_noise(truth, 0.3)
+    result = analyze_across(noisy)
+    assert mse(result.denoised, truth) < most * mse(noisy, truth)
+    assert coverage(result, truth) > 0.9
+
+
+@pytest.mark.parametrize("steps", [1, 10])
+@pytest.mark.parametrize("options", [{}, {"sigma": 1}, {"noise": "white"}, {"despike": True}])
+def test_a_few_maps_are_denoised(steps, options):
+    truth = weather((steps, 30, 36))
+    noisy = with_noise(truth)
+    noisy[:, :4, :5] = np.nan
+    result = analyze_across(noisy, **options)
+    assert mse(result.denoised, truth) < 0.15
+    assert coverage(result, truth) > 0.9
+    assert result.sigma.median() == pytest.approx(1, rel=0.15)
+    land = noisy.isnull().all("time")
+    assert_array_equal(result.status, np.where(land, Status.ALL_MISSING, Status.DENOISED))
+    assert_array_equal(result.residual, noisy - result.denoised)
+
+
+def test_a_few_steps_of_stations_in_no_order_are_left_alone():
+    truth = 5 * np.random.default_rng(0).normal(size=(10, 200))
+    noisy = with_noise(truth, dims=("time", "station"))
+    result = analyze_across(noisy)
+    assert_array_equal(result.denoised, noisy)
+    assert (result.status == Status.TOO_SHORT).all()
 
 
 def stations(seed):

@@ -4,5 +4,5 @@
 
 Arrays have the axes (cells..., step). A sample's `slope` is the derivative of its estimate with
 respect to the sample itself. Slopes add up to the degrees of freedom, `dof`, in Stein's unbiased
-risk estimate (SURE).
+risk estimate (SURE). A sample's `weight` is 1 if it is good, less if it is poor, and 0 in a gap.
 """

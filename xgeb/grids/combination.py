@@ -1,4 +1,4 @@
-"""The SURE blend of each series' own estimate with the joint one; its risk, errors and spikes."""
+"""The SURE blend of each series' own estimate with the joint one; its risk and errors."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.grids import local_weights, patches, standardise
-from xgeb.grids.per_series import Fields
+from xgeb.grids import local_weights, standardise
+from xgeb.grids.per_series import Fields, varies
 from xgeb.grids.standardise import JointFit
 from xgeb.series.outputs import Status
 from xgeb.series.results import residual
@@ -18,13 +18,8 @@ JOINT_HANDICAP = 1.5
 # A posterior variance is the noise's variance times the slope. Signal too weak to detect adds to
 # the error and not to the slope; this empirical factor trades width for coverage.
 VARIANCE_INFLATION = 1.25
-LEAST_SLOPE = 0.5  # of the cell's mean slope, since those of single samples are rough
-
-SPIKE_THRESHOLD = 4.0  # noise levels from the estimate; normal noise passes it once in 16,000
-SPIKE_PASSES = 3  # at most; each costs a whole joint estimate
-SPIKES_SETTLED = 0.02  # the passes end once no more than this share of the spikes come or go
-EVENT_CELLS = 30  # the neighbourhood in which a spike may turn out to be a shared event
-EVENT_SHARE = 0.25  # of the other samples there must be marked for that
+MOST_REMOVED = 4.0  # noise levels; normal noise passes it once in 16,000, and then only just
+GOOD_WEIGHT = 0.5  # a poorer sample has no such limit: its rare extremes would be large errors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +29,7 @@ class Window:
     data: Array
     valid: Array  # the samples that take part
     own: Fields
-    own_slope: Array  # the mean of each series
+    own_slopes: Array  # by cell or by sample
     sigma: Array  # the initial noise level, by cell or by sample
     noise_model: str
     period: float | None
@@ -47,11 +42,13 @@ class _Sure(NamedTuple):
     samples: Array
     residuals: Array  # (cells..., estimate, step)
     dof: Array  # (cells..., estimate)
+    joint_risk: Array  # without the samples' weights
 
 
 def blend_with_joint_estimate(window: Window, spikes: Array | None = None) -> Fields:
     """Return the fields of the blend. `spikes` get an estimate, but have no say in it.
 
+    One more field, "is_good", marks the samples that had nearly their full say.
     Without `spikes`, the result takes over the arrays of `window.own`.
     """
     data = window.data
@@ -65,7 +62,7 @@ def blend_with_joint_estimate(window: Window, spikes: Array | None = None) -> Fi
 
     joint = standardise.joint_fit(data, trusted, window.sigma, window.noise_model, window.period)
     own_residual = residual(data, fields["denoised"], window.period)
-    sure = _sure_terms(trusted, own_residual, window.own_slope, joint)
+    sure = _sure_terms(trusted, own_residual, window.own_slopes, joint)
     weights = _weights(sure, has_own=used & (fields["status"][..., 0] == Status.DENOISED))
 
     with np.errstate(over="ignore", invalid="ignore"):  # of samples that take no part
@@ -75,10 +72,23 @@ def blend_with_joint_estimate(window: Window, spikes: Array | None = None) -> Fi
         np.add(fields["denoised"], change, out=fields["denoised"], where=window.valid)
     fields["status"][used] = Status.DENOISED
     _update_errors(fields, window.valid & used[..., None], sure, weights, joint)
+    fields["is_good"] = trusted & (joint.weights > GOOD_WEIGHT)
     return fields
 
 
-def _sure_terms(valid: Array, own_residual: Array, own_slope: Array, joint: JointFit) -> _Sure:
+def stay_near_samples(fields: Fields, window: Window) -> None:
+    """Draw the blend back to the good samples that refute it, by the non-negative garrote."""
+    sigma = fields["local_sigma"]
+    removed = residual(window.data, fields["denoised"], window.period)
+    far = np.nonzero(fields["is_good"] & (abs(removed) > MOST_REMOVED * sigma))
+    limit = MOST_REMOVED * sigma[far]
+    fields["denoised"][far] = window.data[far] - limit * (limit / removed[far])
+    if "stderr" in fields:
+        doubt = np.hypot(sigma[far], window.data[far] - fields["denoised"][far])
+        fields["stderr"][far] = np.maximum(fields["stderr"][far], doubt)
+
+
+def _sure_terms(valid: Array, own_residual: Array, own_slopes: Array, joint: JointFit) -> _Sure:
     used = valid.any(axis=-1)
     samples = np.maximum(valid.sum(axis=-1, dtype=own_residual.dtype), 1)
     # Variances are relative to each cell's largest, so that no square overflows.
@@ -88,13 +98,19 @@ def _sure_terms(valid: Array, own_residual: Array, own_slope: Array, joint: Join
     variance *= variance
     mean_variance = np.where(used, variance.sum(axis=-1) / samples, 1)
     sigma = largest * np.sqrt(mean_variance)
+    joint_risk = np.vecdot(joint.slopes, variance) / mean_variance / samples
 
+    # Each error counts by its sample's weight, so that poor samples do not choose for good ones.
+    variance *= joint.weights
+    unit = np.where(used, variance.sum(axis=-1) / samples, 1)
+    scale = np.sqrt(joint.weights / unit[..., None])
     residuals = np.zeros((*samples.shape, 2, valid.shape[-1]), own_residual.dtype)
-    np.divide(own_residual, sigma[..., None], out=residuals[..., 0, :], where=valid)
-    np.divide(joint.residual, sigma[..., None], out=residuals[..., 1, :], where=valid)
-    own_dof = own_slope * samples
-    joint_dof = np.vecdot(joint.slopes, variance) / mean_variance
-    return _Sure(sigma, samples, residuals, np.stack([own_dof, joint_dof], axis=-1))
+    np.divide(own_residual, largest[..., None], out=residuals[..., 0, :], where=valid)
+    np.divide(joint.residual, largest[..., None], out=residuals[..., 1, :], where=valid)
+    residuals *= scale[..., None, :]
+    slopes = (own_slopes, joint.slopes)
+    dof = np.stack([(each * variance).sum(axis=-1) / unit for each in slopes], axis=-1)
+    return _Sure(sigma, samples, residuals, dof, joint_risk)
 
 
 def _weights(sure: _Sure, has_own: Array) -> Array:
@@ -113,50 +129,24 @@ def _update_errors(
 ) -> None:
     """Put the blend's noise level, risk and standard error in place of the series' own."""
     used = valid.any(axis=-1)
-    dof = np.maximum(sure.dof, 1)
     # SURE, with the residual's energy as a posterior mean would expect it. The energy itself is
     # of no use: a noise level that is off by 1% moves it by more than the whole risk.
-    risk = np.vecdot(weights, dof) / sure.samples
-    with np.errstate(over="ignore"):  # the square of a huge unit may be infinite
-        fields["risk"][used, 0] = (risk * sure.sigma * sure.sigma)[used]
+    risks = np.stack([sure.dof[..., 0] / sure.samples, sure.joint_risk], axis=-1)
+    risks = np.maximum(risks, 1 / sure.samples[..., None])
+    with np.errstate(over="ignore", invalid="ignore"):  # the square of a huge unit may be infinite
+        risks *= np.square(sure.sigma)[..., None]
+        # The degrees of freedom are weighted, so a series of several levels knows its risk better.
+        np.copyto(risks[..., 0], fields["risk"][..., 0], where=varies(fields["local_sigma"]))
+        fields["risk"][used, 0] = np.sum(weights * risks, axis=-1, where=weights > 0)[used]
+    if "floor_share" in fields:
+        share = fields["floor_share"] * np.square(sure.sigma[..., None] / fields["sigma"])
+        fields["floor_share"][used] = np.minimum(share[used], 1)
     fields["sigma"][used, 0] = sure.sigma[used]
     np.copyto(fields["local_sigma"], joint.sigma, where=valid)
     if "stderr" in fields:
-        least = LEAST_SLOPE * dof[..., 1:] / sure.samples[..., None]
-        joint_error = joint.sigma * np.sqrt(VARIANCE_INFLATION * np.maximum(joint.slopes, least))
+        slopes = np.maximum(joint.slopes, 1 / sure.samples[..., None] * joint.weights)
+        joint_error = joint.sigma * np.sqrt(VARIANCE_INFLATION * slopes)
         own_error = np.nan_to_num(fields["stderr"])
         root = np.sqrt(weights).astype(joint_error.dtype)
         error = np.hypot(root[..., :1] * own_error, root[..., 1:] * joint_error)
         np.copyto(fields["stderr"], error, where=valid)
-
-
-def blend_without_spikes(window: Window) -> Fields:
-    """Return the fields of the blend, with the spikes replaced and marked.
-
-    Neighbours reveal a spike that is smaller than the signal's own changes, and clear an event
-    that they share.
-    """
-    valid = window.valid
-    own_spikes = window.own["spike"] > 0
-    spikes = own_spikes & valid
-    spikes &= ~_is_shared_event(spikes, valid)
-    fields = blend_with_joint_estimate(window, spikes)
-    for _ in range(SPIKE_PASSES - 1):
-        distance = abs(residual(window.data, fields["denoised"], window.period))
-        found = valid & (distance > SPIKE_THRESHOLD * fields["local_sigma"])
-        if (found != spikes).sum() <= SPIKES_SETTLED * spikes.sum():
-            break
-        spikes = found
-        fields = blend_with_joint_estimate(window, spikes)
-    fields["spike"] = np.where(valid, spikes, own_spikes)
-    fields["spikes"] = fields["spike"].sum(axis=-1, keepdims=True)
-    return fields
-
-
-def _is_shared_event(marked: Array, valid: Array) -> Array:
-    shape = valid.shape[:-1]
-    own = patches.own_weight(shape, EVENT_CELLS)[..., None]
-    others_marked = patches.blur(marked.astype(np.float32), shape, EVENT_CELLS) - own
-    others_valid = patches.blur(valid.astype(np.float32), shape, EVENT_CELLS) - own
-    # The offset keeps a sample with next to no neighbours from passing for an event.
-    return others_marked > EVENT_SHARE * others_valid + 0.01

@@ -84,7 +84,7 @@ def _band_gains(power: Array, width: Array, frames: list[_Frame]) -> tuple[Array
     return bands.wiener_gain(power, pooled, own_share, floor, width)
 
 
-def shrink_blocks(x: Array, variance: Array, side: int = BLOCK_SIDE) -> Candidate:
+def shrink_blocks(x: Array, variance: Array) -> Candidate:
     """Shrink the DCT of small blocks of cells and steps, by a GEB rule for each wavenumber.
 
     `variance` broadcasts against `x`. The result's `dof` is each sample's slope.
@@ -92,18 +92,15 @@ def shrink_blocks(x: Array, variance: Array, side: int = BLOCK_SIDE) -> Candidat
     variance = np.broadcast_to(variance, x.shape)
 
     def piece(where: slice) -> Candidate:
-        return _shrink_piece(x[..., where], variance[..., where], side)
+        return _shrink_piece(x[..., where], variance[..., where])
 
     return Candidate(*patches.overlap_add(x.shape[-1], RULE_STEPS, BLOCK_SIDE, piece))
 
 
-def _shrink_piece(x: Array, variance: Array, longest_side: int) -> Candidate:
+def _shrink_piece(x: Array, variance: Array) -> Candidate:
     box = (*patches.sides(x.shape[:-1], BLOCK_CELLS), x.shape[-1])
-    sides = [min(side, longest_side) for side in box]
-    if x.ndim == 2:  # an image has one axis fewer, and can afford more overlap
-        overlaps = [side * 3 // 4 for side in sides]
-    else:
-        overlaps = [patches.overlap_of(side) for side in sides]
+    sides = [min(side, BLOCK_SIDE) for side in box]
+    overlaps = [patches.overlap_of(side) for side in sides]
     frames = [_frame(*each) for each in zip(x.shape, sides, overlaps, strict=True)]
     # Wavenumber 0 of each block gives matrices that average over the blocks, and spread back.
     to_blocks = [f.analysis[::s] ** 2 for f, s in zip(frames, sides, strict=True)]

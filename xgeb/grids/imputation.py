@@ -1,31 +1,49 @@
-"""Imputed values for the missing samples. The transforms need them; the result never shows them."""
+"""Pilot estimates that fill the gaps for the transforms, and stand in for poor samples.
+
+The `weights` are those of `precision.py`, or a mask of the valid samples.
+"""
 
 import numpy as np
+from scipy import ndimage
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
 from xgeb.compiled.simd import VECTOR, load, load_upto, maximum, store, store_upto
 from xgeb.grids import local_pca, patches
+from xgeb.grids.precision import pull
 
 # The cells in a local mean, and its weight. Each weight is so far below the last that a wider mean
 # counts only where the narrower finds nothing.
 NEIGHBOURHOODS = ((12, 1.0), (100, 0.01))
 WINDOW_WEIGHT = 1e-5
+BRIDGE_STEPS = 1.0  # the width of the Gaussian mean over the steps around a poor one
+BRIDGE_PRIOR = 0.01  # the weight of no anomaly, which takes over a few steps into a poor spell
 PATCH_CELLS = 144  # more would reach across wider gaps, at a cost that grows with their square
 PATCH_OVERLAP = 1 / 3  # of a side
 MOST_COMPONENTS = 24  # each step solves a system of this size
 
 
-def from_neighbours(x: Array, valid: Array) -> Array:
-    """Return `x`, with each gap at its cell's mean plus the anomaly of the cells around it."""
-    weight = valid.astype(x.dtype)
-    count = weight.sum(axis=-1, keepdims=True)
-    anomaly = np.zeros_like(x)
-    for _ in range(2):  # a mean of the valid steps alone is off by their anomalies
-        mean = ((x - anomaly) * weight).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
-        anomaly = _local_mean((x - mean) * weight, weight)
-    mean = np.where(count > 0, mean, _local_mean(mean, np.minimum(count, 1)))
-    return np.where(valid, x, mean + anomaly)
+def from_neighbours(y: Array, weights: Array) -> Array:
+    """Return `y`, pulled towards each cell's mean plus the anomaly of the cells around it."""
+    weight = weights.astype(y.dtype)
+    total = weight.sum(axis=-1, keepdims=True)
+    mean = (y * weight).sum(axis=-1, keepdims=True) / np.maximum(total, 1e-20)
+    # A cell with less than one good sample takes that much of its mean from the others.
+    trust = np.minimum(total, 1)
+    mean = pull(mean, trust, _local_mean(mean * trust, trust))
+    anomaly = _local_mean((y - mean) * weight, weight)
+    return pull(y, weights, mean + _bridge_poor_steps(anomaly, weight))
+
+
+def _bridge_poor_steps(anomaly: Array, weight: Array) -> Array:
+    """Pull the steps at which every cell is poor towards the steps around them."""
+    best = weight.max(axis=tuple(range(weight.ndim - 1)))
+    trust = np.minimum(best * NEIGHBOURHOODS[0][0], 1)  # 1 if a local mean is as good as a sample
+    if trust.min() == 1:
+        return anomaly
+    total = ndimage.gaussian_filter1d(anomaly * trust, BRIDGE_STEPS)
+    count = ndimage.gaussian_filter1d(trust, BRIDGE_STEPS)
+    return pull(anomaly, trust, total / (count + BRIDGE_PRIOR))
 
 
 def _local_mean(weighted: Array, weight: Array) -> Array:
@@ -41,42 +59,42 @@ def _local_mean(weighted: Array, weight: Array) -> Array:
     return local_sum(weighted) / np.maximum(local_sum(weight), 1e-20)
 
 
-def from_components(x: Array, valid: Array, variance: Array) -> Array:
-    """Improve the imputed values of `x` by probabilistic PCA of each patch.
+def from_components(y: Array, weights: Array, x: Array, variance: Array) -> Array:
+    """Return `y`, pulled towards a probabilistic PCA of each patch of `x`, the last such result.
 
     This needs no order among the cells, and only their relative `variance`.
     """
-    used = valid.any(axis=-1, keepdims=True)
+    used = weights.any(axis=-1, keepdims=True)
     mean = x.mean(axis=-1, keepdims=True)
     sigma = np.sqrt(variance)[..., None]
     layout = patches.over(variance.shape, PATCH_CELLS, PATCH_OVERLAP)
     z = layout.split((x - mean) * (used / sigma))
-    for patch, present in zip(z, layout.split(valid), strict=True):
-        has_gaps = not present[present.any(axis=1)].all()
-        if has_gaps:
-            patch[:] = _posterior_mean(patch, present)
-    return np.where(valid | ~used, x, mean + sigma * layout.join(z))
+    samples = z if weights.dtype == bool else layout.split((y - mean) / sigma)
+    for patch, sample, weight in zip(z, samples, layout.split(weights), strict=True):
+        if (weight[weight.any(axis=1)] < 1).any():
+            patch[:] = _posterior_mean(patch, sample, weight)
+    return np.where(used, pull(y, weights, mean + sigma * layout.join(z)), x)
 
 
-def _posterior_mean(patch: Array, valid: Array) -> Array:
-    """Fit each step's valid samples by the principal components of the filled patch."""
+def _posterior_mean(patch: Array, samples: Array, weights: Array) -> Array:
+    """Fit each step's weighted samples by the principal components of the filled patch."""
     length = patch.shape[1]
-    rows = valid.any(axis=1).sum().reshape(1, 1)
+    rows = weights.any(axis=1).sum().reshape(1, 1)
     eigenvalues, vectors = local_pca.decompose(patch[None].astype(np.float64))
     significant, noise = local_pca.significant_components(eigenvalues, rows, length)
     # With more components than half a step's samples, the fit would follow their noise.
-    rank = min(significant.shape[1], MOST_COMPONENTS, max(int(valid.sum() / length / 2), 1))
+    rank = min(significant.shape[1], MOST_COMPONENTS, max(int(weights.sum() / length / 2), 1))
     # The floor keeps the equations solvable where the components leave nothing unexplained.
     noise = np.maximum(noise[0], 1e-12 * eigenvalues[0, 0])
     loadings = vectors[0, :, :rank] * np.sqrt(eigenvalues[0, :rank] / (length * noise))
-    return np.asarray(loadings @ ridge(loadings, patch, valid))
+    return np.asarray(loadings @ ridge(loadings, samples, weights))
 
 
-def ridge(loadings: Array, x: Array, valid: Array) -> Array:
-    """Return, for each column of x, the z that minimises |x - loadings z|^2 + |z|^2 where valid."""
+def ridge(loadings: Array, x: Array, weights: Array) -> Array:
+    """Return, for each column of x, the z that minimises weights (x - loadings z)^2 + |z|^2."""
     i, j = np.tril_indices(loadings.shape[1])
-    products = (loadings[:, i] * loadings[:, j]).T @ valid.astype(np.float64)
-    scores = loadings.T @ (x * valid).astype(np.float64)
+    products = (loadings[:, i] * loadings[:, j]).T @ weights.astype(np.float64)
+    scores = loadings.T @ (x * weights).astype(np.float64)
     # With np.linalg.solve, a clouded grid takes about a third longer in all.
     _solve(products, scores, np.empty((len(scores), (len(scores) + 1) * VECTOR)))
     return scores

@@ -5,6 +5,7 @@ by the other cells. A sample's variance is its cell's `variance` times a `profil
 The profile has a mean near 1, and a last axis of length 1 where it is constant.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ from scipy import ndimage, special
 from xgeb.arrays import Array
 from xgeb.grids import local_pca, patches
 from xgeb.grids.patches import Patches
+from xgeb.series.block import denoise_block
+from xgeb.series.outputs import AxisJob
+from xgeb.settings import resolve
 
 # Daubechies' wavelet of four taps: blind to straight lines, and orthonormal at every second step.
 TAPS = np.array([1 - 3**0.5, 3**0.5 - 3, 3 + 3**0.5, -1 - 3**0.5]) / 32**0.5
@@ -27,7 +31,11 @@ CLIPPED_EFFICIENCY = 0.8  # of a variance from clipped squares, against the plai
 ACTIVITY_CELLS = 9  # a cell and those that touch it
 POOLED_CELLS = 50  # variances shrink towards the mean of this many; more would blur their map
 SCATTER_MARGIN = 1.3  # times what chance explains, before those variances count as uneven
+SHORT_RECORD = 2 * PATCH_CELLS  # details; fewer cannot teach all the components of a patch
 FEWEST_DETAILS = 50  # for a ratio of variances; they give it to sqrt(2 / 50), a fifth
+
+AGREEING_SHARE = 0.85  # of the measured variance; the series' own floors fall this short by chance
+FLOOR_CELLS = 32  # whose floors are averaged; each costs a denoising
 
 PROFILE_SQUARES = 400  # behind each point of a window's profile, which is then good to 11%
 # A profile whose variances span less than the first ratio is taken for chance or signal. Once
@@ -61,8 +69,8 @@ def measure(
 
     `own_variance` and `own_profile` are what each series found by itself.
     """
-    details = _details(x)
-    presence = _mean_at_details(valid.astype(x.dtype))
+    details = finest_details(x)
+    presence = mean_at_details(valid.astype(x.dtype))
     residuals = _regression_residuals(details, presence, own_variance)
 
     # The window's profile. The noisiest steps rule the regression, which hides how quiet the
@@ -81,7 +89,7 @@ def measure(
     # The cells that keep their own profile, relative to the window's.
     relative = np.ones(1, x.dtype)
     if own_profile.shape[-1] > 1:
-        own_relative = _mean_at_details(own_profile) / common
+        own_relative = mean_at_details(own_profile) / common
         keeps_own = _keeps_own_profile(details, residuals, own_relative)[..., None]
         if keeps_own.any():
             relative = np.where(keeps_own, own_relative, 1)
@@ -96,34 +104,59 @@ def measure(
         variance = _fit_variance(residuals.square / relative, residuals.share, weight, variance)
         if explained.mean() < LITTLE_SHARED:
             break
-    variance *= _spatial_correction(details, presence, variance[..., None] * relative)
+    if details.shape[-1] < SHORT_RECORD:
+        variance *= _spatial_correction(details, presence, variance[..., None] * relative)
     return variance, profile
+
+
+def without_own_weather(x: Array, valid: Array, variance: Array, own_floor: Array) -> Array:
+    """Lower the measured `variance` to the white floor of what the other cells do not explain.
+
+    The rest is weather that each cell has to itself. `own_floor` is the variance that each series
+    found alone; it is the lower limit, and where it agrees, nothing needs to be done.
+    """
+    used = valid.any(axis=-1)
+    logs = patches.blur(used * np.log(own_floor / variance), used.shape, POOLED_CELLS)
+    count = patches.blur(used.astype(x.dtype), used.shape, POOLED_CELLS)
+    own_share = np.exp(logs / np.maximum(count, 1e-30))
+    doubted = np.flatnonzero(used & (own_share < AGREEING_SHARE))
+    if not doubted.size:
+        return variance
+
+    layout = patches.over(variance.shape, PATCH_CELLS, overlap=0)
+    z, _, rows = _split(x, valid, variance, layout)
+    basis, _ = _components(finest_details(z), rows)
+    unexplained = np.where(valid, layout.join(z - basis @ (basis.mT @ z)), np.nan)
+    chosen = doubted[:: math.ceil(doubted.size / FLOOR_CELLS)]
+    job = AxisJob(resolve(), x.shape[-1], fields=("floor_share",))
+    shares = denoise_block(unexplained.reshape(used.size, -1)[chosen], job=job, axis=1)
+    share = np.nan_to_num(shares, nan=1).mean()
+    return variance * np.clip(own_share / AGREEING_SHARE, share, 1)
 
 
 # Wavelet details
 
 
-def _details(x: Array, axis: int = -1, taps: Array = TAPS) -> Array:
-    """Return the finest wavelet coefficients along an axis."""
-    x = np.moveaxis(x, axis, -1)
+def finest_details(x: Array, spacing: int = 1, taps: Array = TAPS) -> Array:
+    """Return the finest wavelet coefficients along the record, or one in every `spacing`."""
     taps = taps.astype(x.dtype)
-    stop = x.shape[-1] - taps.size + 1
-    total = taps[0] * x[..., :stop:2]
+    stop = max(x.shape[-1] - taps.size + 1, 0)
+    total: Array = taps[0] * x[..., : stop : 2 * spacing]
     for k in range(1, taps.size):
-        total += taps[k] * x[..., k : stop + k : 2]
-    return np.moveaxis(total, -1, axis)
+        total += taps[k] * x[..., k : stop + k : 2 * spacing]
+    return total
 
 
-def _mean_at_details(x: Array, axis: int = -1) -> Array:
+def mean_at_details(x: Array, spacing: int = 1) -> Array:
     """Return the mean of `x` under each detail, with the weights by which variances add up."""
-    return _details(x, axis, TAPS**2)
+    return finest_details(x, spacing, TAPS**2)
 
 
 def _at_steps(profile: Array, length: int) -> Array:
     """Interpolate a profile from the details to the steps."""
     if profile.size == 1:
         return profile
-    centres = _mean_at_details(np.arange(length, dtype=float))
+    centres = mean_at_details(np.arange(length, dtype=float))
     return np.interp(np.arange(length), centres, profile).astype(profile.dtype)
 
 
@@ -155,9 +188,7 @@ def _pca_residuals(details: Array, presence: Array, variance: Array) -> tuple[_R
     length = details.shape[-1]
     layout = patches.over(variance.shape, PATCH_CELLS, overlap=0)
     z, weight, rows = _split(details, presence, variance, layout)
-    eigenvalues, vectors = local_pca.decompose(z)
-    significant, _ = local_pca.significant_components(eigenvalues, rows, length)
-    basis = (vectors[..., : significant.shape[1]] * significant[:, None]).astype(z.dtype)
+    basis, significant = _components(z, rows)
     explained = basis @ (basis.mT @ z)
 
     # The fit takes noise with it: by each cell's leverage, which grows where others are missing,
@@ -167,6 +198,14 @@ def _pca_residuals(details: Array, presence: Array, variance: Array) -> tuple[_R
     share = weight * (1 - leverage / np.maximum(valid_share, 0.01)) * (weight > LEAST_PRESENCE)
     share *= (1 - significant.sum(axis=1) / length).astype(z.dtype)[:, None, None]
     return _join(z - explained, share, variance, layout), np.square(layout.join(explained))
+
+
+def _components(z: Array, rows: Array) -> tuple[Array, Array]:
+    """Return each patch's leading components, which are 0 unless significant, and which are."""
+    eigenvalues, vectors = local_pca.decompose(z)
+    significant, _ = local_pca.significant_components(eigenvalues, rows, z.shape[-1])
+    basis = vectors[..., : significant.shape[1]] * significant[:, None]
+    return basis.astype(z.dtype), significant
 
 
 def _split(
@@ -274,9 +313,9 @@ def _spatial_correction(details: Array, presence: Array, variance: Array) -> flo
     expected = variance * presence
     for axis, size in enumerate(details.shape[:-1]):
         if size >= TAPS.size:
-            details = _details(details, axis)
-            expected = _mean_at_details(expected, axis)
-            presence = _mean_at_details(presence, axis)
+            details = finest_details(details.swapaxes(axis, -1)).swapaxes(axis, -1)
+            expected = mean_at_details(expected.swapaxes(axis, -1)).swapaxes(axis, -1)
+            presence = mean_at_details(presence.swapaxes(axis, -1)).swapaxes(axis, -1)
     complete = presence > 0.99
     count = complete.sum()
     if count < FEWEST_DETAILS:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from xgeb.arrays import Array
+from xgeb.grids import patches
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob, Status
 from xgeb.series.results import residual
@@ -12,11 +13,14 @@ from xgeb.settings import Settings
 
 Fields = dict[str, Array]
 
-NEEDED_FIELDS = ("denoised", "local_sigma", "status", "sigma", "risk", "rounding_step")
+NEEDED_FIELDS = ("denoised", "local_sigma", "status", "sigma", "risk", "rounding_step", "markers")
 SQUARABLE = 1e15  # float32 holds the squares of noise levels up to this, and down to its inverse
+PROBE = 0.2  # noise levels; enough to step over an estimate's jumps, and adds only 4% to the noise
 # Floors, so that no sample gets an unbounded weight:
-LEAST_LOCAL_SIGMA = 1e-3  # of the cell's noise level
-LEAST_COUNT = 0.1  # of the cell's mean count
+LEAST_LOCAL_SIGMA = 1e-3  # of the cell's lower quartile
+LEAST_COUNT = 0.1  # of the mean count nearby
+USELESS_SIGMA = 1e8  # times that quartile. Such a sample takes no part; its square might overflow.
+COUNT_CELLS = 9  # the variance of a count is the mean estimate of a cell and those that touch it
 # Where noise and rounding together are below this share of the rounding step, neighbours round
 # alike. Their errors would then pass for a signal that they share.
 COARSE_ROUNDING = 0.5
@@ -36,16 +40,46 @@ def denoise(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     return job.split(denoise_block(data, known_sigma, job=job, axis=axis), axis)
 
 
-def mean_slope(data: Array, known_sigma: Array | None, job: AxisJob, own: Fields) -> Array:
-    """Return each series' degrees of freedom per sample.
+def slopes(data: Array, known_sigma: Array | None, job: AxisJob, own: Fields) -> Array:
+    """Return the slopes of the series' own estimates, by cell or by sample.
 
-    They follow from SURE: risk / sigma^2 = mean(residual^2) / sigma^2 + 2 slope - 1.
+    They serve only in sums over many samples.
     """
-    if job.settings.despike:  # the risk leaves out what was removed from the spikes
+    if job.settings.despike:  # the slopes are those of the samples that are left
         data = np.where(own["spike"] > 0, np.nan, data)
         plain = dataclasses.replace(job.settings, despike=False)
         job = dataclasses.replace(job, settings=plain, fields=())
         own = denoise(data, known_sigma, job)
+    found = _mean_slope(data, known_sigma, job, own)[..., None]
+    uneven = varies(own["local_sigma"])
+    if job.settings.noise == "counts" or not uneven.any():
+        return found
+
+    # With several noise levels, the risk does not say which samples have the slopes. A random
+    # change of the data does, as in Monte Carlo SURE.
+    signs = np.random.default_rng(0).choice([-1, 1], data.shape).astype(data.dtype)
+    change = (PROBE * signs * own["local_sigma"])[uneven]
+    if known_sigma is not None:
+        known_sigma = known_sigma[uneven]
+    changed = data[uneven] + np.nan_to_num(change)
+    probed = denoise(changed, known_sigma, dataclasses.replace(job, fields=()))
+    response = residual(probed["denoised"], own["denoised"][uneven], job.settings.period)
+    found = np.broadcast_to(found, data.shape).copy()
+    with np.errstate(all="ignore"):
+        found[uneven] = np.nan_to_num(response / change, posinf=0, neginf=0)
+    return found
+
+
+def varies(sigma: Array) -> Array:
+    """Return which series have more than one noise level."""
+    return np.asarray(np.fmax.reduce(sigma, axis=-1) > np.fmin.reduce(sigma, axis=-1))
+
+
+def _mean_slope(data: Array, known_sigma: Array | None, job: AxisJob, own: Fields) -> Array:
+    """Return each series' degrees of freedom per sample.
+
+    They follow from SURE: risk / sigma^2 = mean(residual^2) / sigma^2 + 2 slope - 1.
+    """
     with np.errstate(all="ignore"):
         scale = _typical_power_of_two(own["sigma"])
         if not 1 / SQUARABLE < scale < SQUARABLE:  # the risk has overflowed, or vanished
@@ -77,9 +111,8 @@ def initial_sigma(own: Fields, known_sigma: Array | None, settings: Settings) ->
     denoised = own["status"] == Status.DENOISED
     if not denoised.any():
         return sigma
-    if settings.noise == "counts":  # the variance is the estimate, which one count hardly moves
-        mean = np.square(sigma)
-        return np.sqrt(np.where(mean > 0, np.fmax(own["denoised"], LEAST_COUNT * mean), np.nan))
+    if settings.noise == "counts":
+        return _sigma_of_counts(own)
     if known_sigma is None:
         typical = np.quantile(sigma[denoised], 0.5, method="lower")
         local = own["local_sigma"]
@@ -88,16 +121,45 @@ def initial_sigma(own: Fields, known_sigma: Array | None, settings: Settings) ->
         typical = np.fmax.reduce(local, axis=-1, keepdims=True)
     # A series that is too short to stand alone can still borrow from its neighbours.
     sigma = np.where((own["status"] == Status.TOO_SHORT) & (typical > 0), typical, sigma)
-    varies = np.fmax.reduce(local, axis=-1) > np.fmin.reduce(local, axis=-1)
-    if not varies.any():
+    if not varies(local).any():
         return sigma
-    return np.where(np.isnan(local), sigma, np.maximum(local, LEAST_LOCAL_SIGMA * sigma))
+    local = np.where(np.isnan(local), sigma, local)
+    quartile = _lower_quartile(local)
+    local = np.maximum(local, LEAST_LOCAL_SIGMA * quartile)
+    return np.where(np.isfinite(sigma) & (local / USELESS_SIGMA < quartile), local, np.nan)
+
+
+def _lower_quartile(sigma: Array) -> Array:
+    """Return the lower quartile of each series' positive levels, or NaN if it has none."""
+    positive = sigma > 0
+    ordered = np.sort(np.where(positive, sigma, np.nan), axis=-1)
+    return np.take_along_axis(ordered, positive.sum(axis=-1, keepdims=True) // 4, axis=-1)
+
+
+def _sigma_of_counts(own: Fields) -> Array:
+    """Return the root of the estimates nearby, which one count hardly moves.
+
+    A series in which nothing was counted has a level too: its zeros are measurements.
+    """
+    estimate = own["denoised"]
+    all_zero = np.fmax.reduce(estimate, axis=-1, keepdims=True) == 0
+    counted = np.isfinite(own["local_sigma"]) | (all_zero & np.isfinite(estimate))
+    shape = estimate.shape[:-1]
+    total = patches.blur(np.where(counted, estimate, 0), shape, COUNT_CELLS)
+    weight = patches.blur(counted.astype(estimate.dtype), shape, COUNT_CELLS)
+    mean = total.sum(axis=-1) / np.maximum(weight.sum(axis=-1), 1e-30)
+    # One count in the whole record is the least that can be told from none.
+    least = np.maximum(LEAST_COUNT * mean, 1 / estimate.shape[-1])[..., None]
+    variance = np.maximum(total / np.maximum(weight, 1e-30), least)
+    return np.where(counted, np.sqrt(variance), np.nan)
 
 
 def noise_model(own: Fields, known_sigma: Array | None, settings: Settings) -> str:
     """Return the model by which to measure the noise again, or "known" to keep `initial_sigma`."""
     denoised = own["status"] == Status.DENOISED
-    if known_sigma is not None or settings.noise == "counts" or not denoised.any():
+    if settings.noise == "counts":
+        return "counts"
+    if known_sigma is not None or not denoised.any():
         return "known"
     coarse = own["sigma"] < COARSE_ROUNDING * own["rounding_step"]
     return "known" if coarse[denoised].mean() > 0.5 else settings.noise

@@ -15,26 +15,37 @@ import threadpoolctl
 
 from xgeb.arrays import Array, float_type, replace_at, rounded_inwards
 from xgeb.diagnostics.advice import Advice
-from xgeb.grids import combination, per_series
+from xgeb.grids import combination, despiking, per_series
+from xgeb.grids.joint import FEWEST_STEPS
 from xgeb.grids.per_series import Fields
-from xgeb.series import results
+from xgeb.series import circular, results
+from xgeb.series.block import denoise_block
 from xgeb.series.outliers import within_reach_of_neighbours
 from xgeb.series.outputs import PER_SAMPLE, AxisJob, Status
 from xgeb.settings import Settings
+
+ORDERED = 4.0  # standard errors by which adjacent cells must be more alike than distant ones
 
 
 def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     """Return the job's fields for a window with the axes (cells..., step)."""
     settings = job.settings
+    if data.shape[-1] < FEWEST_STEPS:
+        axis = _axis_to_denoise_along(data, known_sigma is not None or settings.noise == "counts")
+        if axis is not None:
+            return _denoise_along(axis, data, known_sigma, job)
 
     # 1. Denoise each series by itself. That also gives a first noise level.
     fields = per_series.denoise(data, known_sigma, job)
     sigma = per_series.initial_sigma(fields, known_sigma, settings)
 
     # 2. Choose the samples that take part: no gaps, fill values, outliers or duplicate series.
-    valid = _has_noise_level(data, fields, sigma)
-    valid = within_reach_of_neighbours(data, valid, sigma.max(axis=-1))
-    duplicates = _find_duplicates(data, valid)
+    valid = _has_noise_level(data, fields, sigma, settings)
+    largest = np.fmax.reduce(sigma, axis=-1, keepdims=True)
+    valid = within_reach_of_neighbours(data, valid, largest[..., 0])
+    sigma = np.where(np.isnan(sigma), np.fmin.reduce(sigma, axis=-1, keepdims=True), sigma)
+    # Sparse counts are often the same by chance.
+    duplicates = {} if settings.noise == "counts" else _find_duplicates(data, valid)
     for duplicate in duplicates:
         valid[duplicate] = False
 
@@ -44,29 +55,27 @@ def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fiel
             data=data,
             valid=valid,
             own=fields,
-            own_slope=per_series.mean_slope(data, known_sigma, job, fields),
+            own_slopes=per_series.slopes(data, known_sigma, job, fields),
             sigma=sigma,
             noise_model=per_series.noise_model(fields, known_sigma, settings),
             period=settings.period,
         )
         if settings.despike:
-            fields = combination.blend_without_spikes(window)
+            fields = despiking.blend_without_spikes(window)
         else:
             fields = combination.blend_with_joint_estimate(window)
 
-        # 4. Wrap angles, keep the totals of counts, and give duplicates their original's results.
+        # 4. Keep the result within its limits, and give duplicates their original's results.
+        if settings.noise != "counts":  # a rare count does lie many noise levels out
+            combination.stay_near_samples(fields, window)
         _finish(fields, data, valid, settings)
         for duplicate, original in duplicates.items():
             for values in fields.values():
                 values[duplicate] = values[original]
 
-    # The samples that took no part have their own estimates, which have not been bounded yet.
-    denoised = fields["denoised"]
-    np.clip(denoised, *rounded_inwards(settings.bounds, data.dtype), out=denoised)
+    _apply_bounds(fields["denoised"], data, known_sigma, job, fields["markers"][..., 0] > 0)
 
-    if "residual" in job.fields or "residual_autocorrelation" in job.fields:
-        fields["residual"] = results.residual(data, denoised, settings.period)
-        fields["residual_autocorrelation"] = results.autocorrelation(fields["residual"])
+    _add_residual(fields, data, job)
     if "advice" in fields:  # what looks like red noise in one series is signal that they share
         fields["advice"][fields["advice"] == Advice.RED] = Advice.NONE
     return fields
@@ -103,10 +112,68 @@ def denoise_window_block(
     return out
 
 
-def _has_noise_level(data: Array, own: Fields, sigma: Array) -> Array:
+def _axis_to_denoise_along(data: Array, noise_is_known: bool) -> int | None:
+    """Return the longest axis of cells that can stand in for a record that is too short.
+
+    Along cells in no order, their real differences would be measured as noise.
+    """
+    if data.shape[-1] == 0:
+        return None
+    for axis in np.argsort(np.negative(data.shape[:-1]), kind="stable").tolist():
+        if data.shape[axis] >= FEWEST_STEPS and (noise_is_known or _is_ordered(data, axis)):
+            return int(axis)
+    return None
+
+
+def _is_ordered(data: Array, axis: int) -> bool:
+    """Return whether cells are more often nearer in value to the next than to a distant one."""
+    x = np.moveaxis(data, axis, 0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        to_next = abs(x - np.roll(x, 1, axis=0))
+        to_distant = abs(x - np.roll(x, len(x) // 2, axis=0))
+        votes = np.nan_to_num(np.sign(to_distant - to_next)).sum(axis=-1)  # a cell's steps agree
+    return bool(votes.sum() > ORDERED * np.sqrt(np.square(votes).sum()))
+
+
+def _denoise_along(axis: int, data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
+    """Return the fields of a few steps, denoised along an axis of cells and across the steps."""
+    names = ["denoised", "local_sigma", "stderr"]
+    if job.settings.despike:
+        names.append("spike")
+    turned_job = AxisJob(job.settings, data.shape[axis], fields=tuple(names))
+    turned_sigma = None
+    if known_sigma is not None:
+        turned_sigma = np.broadcast_to(known_sigma, data.shape).swapaxes(axis, -1)
+    turned = denoise_window(data.swapaxes(axis, -1).copy(), turned_sigma, turned_job)
+
+    # What describes a series still describes one along the record.
+    fields = per_series.denoise(data, known_sigma, job)
+    fields |= {name: turned[name].swapaxes(axis, -1) for name in names}
+    denoised = np.isfinite(fields["local_sigma"])
+    fields["status"][denoised.any(axis=-1)] = Status.DENOISED
+    with np.errstate(over="ignore", invalid="ignore"):  # NaN for a series with no such sample
+        count = denoised.sum(axis=-1, keepdims=True)
+        sigma = np.hypot.reduce(np.nan_to_num(fields["local_sigma"]), axis=-1, keepdims=True)
+        fields["sigma"] = sigma / np.sqrt(count)
+        fields["risk"] = np.nansum(np.square(fields["stderr"]), axis=-1, keepdims=True) / count
+    if job.settings.despike:
+        fields["spikes"] = fields["spike"].sum(axis=-1, keepdims=True)
+    _add_residual(fields, data, job)
+    return fields
+
+
+def _add_residual(fields: Fields, data: Array, job: AxisJob) -> None:
+    if "residual" in job.fields or "residual_autocorrelation" in job.fields:
+        fields["residual"] = results.residual(data, fields["denoised"], job.settings.period)
+        fields["residual_autocorrelation"] = results.autocorrelation(fields["residual"])
+
+
+def _has_noise_level(data: Array, own: Fields, sigma: Array, settings: Settings) -> Array:
     """Return the samples that have a noise level. Gaps and fill values have none."""
-    measured = np.isfinite(own["local_sigma"]) | (own["status"] == Status.TOO_SHORT)
-    return np.isfinite(data) & measured & np.isfinite(sigma)
+    valid = np.isfinite(data) & np.isfinite(sigma)
+    if settings.noise != "counts":
+        valid &= np.isfinite(own["local_sigma"]) | (own["status"] == Status.TOO_SHORT)
+    return np.asarray(valid)
 
 
 def _find_duplicates(data: Array, valid: Array) -> dict[tuple[int, ...], tuple[int, ...]]:
@@ -125,18 +192,48 @@ def _find_duplicates(data: Array, valid: Array) -> dict[tuple[int, ...], tuple[i
 
 
 def _finish(fields: Fields, data: Array, valid: Array, settings: Settings) -> None:
-    """Apply `results.finish` to the valid samples."""
-    if settings.period is None and settings.noise != "counts":
-        return  # only the bounds are left, and they need no copy of the window
-    used = np.asarray(valid.any(axis=-1))
-    estimate = np.where(valid, fields["denoised"], np.nan)[used]
-    samples = np.where(valid, data, np.nan)[used]
-    spikes: Array | float = 0.0
+    """Wrap angles. Keep other results in the range of the samples, and counts at their total."""
+    denoised = fields["denoised"]
+    if settings.period is not None:
+        used = np.asarray(valid.any(axis=-1))
+        estimate = np.where(valid, denoised, np.nan)[used]
+        samples = np.where(valid, data, np.nan)[used]
+        circular.wrap(
+            estimate, samples, np.ones(len(samples), bool), settings.period, settings.bounds
+        )
+        denoised[valid] = estimate[valid[used]]
+        return
+    trusted = valid
     if settings.despike:
-        is_spike = (valid & (fields["spike"] > 0))[used]
-        spikes = np.sum(samples - estimate, axis=-1, where=is_spike, dtype=float)
-    results.finish(estimate, samples, np.ones(len(samples), bool), settings, spikes)
-    fields["denoised"][valid] = estimate[valid[used]]
+        trusted = valid & (fields["spike"] == 0)
+    lowest = data.min(where=trusted, initial=np.inf)
+    highest = data.max(where=trusted, initial=-np.inf)
+    np.clip(denoised, lowest, highest, out=denoised, where=valid)
+    if settings.noise == "counts":
+        # One factor for the window. A factor for each series would put its noise back as stripes.
+        total = data.sum(where=trusted, dtype=float)
+        for _ in range(results.RESCALINGS):
+            current = denoised.sum(where=trusted, dtype=float)
+            if current == 0 or np.isclose(current, total, rtol=1e-7, atol=0):
+                break
+            np.multiply(denoised, total / current, out=denoised, where=valid)
+            np.clip(denoised, lowest, highest, out=denoised, where=valid)
+
+
+def _apply_bounds(
+    denoised: Array, data: Array, known_sigma: Array | None, job: AxisJob, has_markers: Array
+) -> None:
+    """Clip the results to the bounds, but leave fill values as they are without `across`."""
+    if job.settings.bounds == (None, None):
+        return
+    low, high = rounded_inwards(job.settings.bounds, data.dtype)
+    np.clip(denoised, low, high, out=denoised)
+    if has_markers.any():
+        sigma = None if known_sigma is None else known_sigma[has_markers]
+        job = dataclasses.replace(job, fields=("denoised",))
+        alone = denoise_block(data[has_markers], sigma, job=job, axis=1)
+        is_marker = alone != np.clip(alone, low, high)  # nothing else escapes the bounds
+        denoised[has_markers] = np.where(is_marker, alone, denoised[has_markers])
 
 
 _blas_lock = threading.Lock()
