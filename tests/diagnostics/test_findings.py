@@ -95,4 +95,5 @@ def test_red_noise_is_not_named_beside_across(advice):
     fields = {"advice": np.array([advice]), "sigma": np.ones(1), "floor_share": np.array([0.2])}
     votes = findings.votes(fields)
     assert "--noise red" in findings.hint(votes, as_flags=True)
-    assert findings.hint(votes, as_flags=True, with_across=True).endswith("and was kept")
+    assert findings.hint(votes, as_flags=True, across_advised=True).endswith("and was kept")
+    assert not findings.hint(votes, as_flags=True, across_used=True)

@@ -161,16 +161,20 @@ def names_red(counts: Array) -> bool:
     return _IN_PYTHON["red"] in hint(counts, as_flags=False)
 
 
-def hint(counts: Array, as_flags: bool, with_across: bool = False) -> str:
+def hint(
+    counts: Array, as_flags: bool, across_used: bool = False, across_advised: bool = False
+) -> str:
     """Return what at least half of the votes say, with options as flags or in Python.
 
-    `with_across` says that `across` is in use or is advised. It excludes correlated noise.
+    Red noise is not named where `across` is used or advised, since they exclude each other.
     """
+    with_across = across_used or across_advised
     options = _AS_FLAGS if as_flags else _IN_PYTHON
     majority = max(counts[: len(Advice)].sum() / 2, 1)
     advice = max(_ADVICE, key=lambda kind: counts[kind])
     if counts[advice] >= majority and not (with_across and advice == Advice.RED):
         return _ADVICE[advice].format(**options)
-    if counts[len(Advice) :].sum() < majority:
+    # A floor is that of a series by itself, and does not say what `across` has kept.
+    if across_used or counts[len(Advice) :].sum() < majority:
         return ""
-    return _KEPT if with_across else _KEPT + _HOW_TO_REMOVE.format(**options)
+    return _KEPT if across_advised else _KEPT + _HOW_TO_REMOVE.format(**options)

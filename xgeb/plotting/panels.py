@@ -39,8 +39,8 @@ def fields_at(checked: CheckedVariable, where: Mapping[Any, int]) -> dict[str, A
 
 def hint(fields: Mapping[str, Array], checked: CheckedVariable) -> list[str]:
     """Return the lines of a caption that give advice, if there is any."""
-    with_across = bool(checked.job.settings.across)
-    words = findings.hint(findings.votes(fields), as_flags=False, with_across=with_across)
+    across_used = bool(checked.job.settings.across)
+    words = findings.hint(findings.votes(fields), as_flags=False, across_used=across_used)
     return textwrap.wrap(f"hint: {words}", CAPTION_WIDTH) if words else []
 
 
