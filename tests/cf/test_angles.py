@@ -82,4 +82,9 @@ def test_the_length_of_a_cycle_is_not_taken_for_a_turn(offset):
     for given in (air, air.chunk(time=100), air.assign_attrs(units="K")):
         with pytest.raises(ValueError, match="cycles are found without any option"):
             given.geb.denoise(period=24).compute()
-    assert (air % 24).geb.denoise(period=24).max() < 24
+    wrapped = air % 24
+    wrapped[7] = -9999
+    assert wrapped.geb.denoise(period=24).max() < 24
+    wrapped[7] = -0.5
+    with pytest.raises(ValueError, match="do not fit in one"):
+        wrapped.geb.denoise(period=24)

@@ -108,7 +108,7 @@ def test_a_barometer_that_rounds_is_denoised(real_data):
 
 def test_real_swings_of_a_thermistor_are_not_taken_for_noise(real_data):
     temperature = xr.load_dataset(real_data / "imos_sbe39_thermistor_10min.nc").TEMP
-    report = temperature.geb.analyze()
+    report = temperature.geb.analyze(where=True)
     assert abs(report.residual).max() < 0.1
     assert report.advice != Advice.DESPIKE
 

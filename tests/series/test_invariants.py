@@ -41,6 +41,7 @@ def with_gaps(array, seed):
 
 
 @given(st.integers(1, 700), seeds, settings)
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")  # some series are too short
 def test_gaps_stay_where_they_are_and_are_otherwise_as_if_dropped(n, seed, options):
     array = with_gaps(lively(n, 3, seed), seed)
     result = array.geb.denoise("time", **options)
@@ -70,6 +71,7 @@ def test_float32_keeps_small_noise_on_a_large_mean():
 
 
 @given(st.integers(16, 600), seeds, settings, st.sampled_from(["f4", "f8"]))
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")  # some series are too short
 def test_one_series_never_changes_another(n, seed, options, dtype):
     array = with_gaps(lively(n, 40, seed, dtype), seed)
     array[:, ::3] *= 1e9
@@ -81,6 +83,7 @@ def test_one_series_never_changes_another(n, seed, options, dtype):
 
 @pytest.mark.parametrize("junk", [np.nan, 1e30])
 @given(n=st.integers(16, 400), seed=seeds, options=settings)
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")  # some series are too short
 def test_buffers_are_neither_read_stale_nor_overrun(junk, n, seed, options):
     array, guards = with_gaps(lively(n, 3, seed), seed), []
 
@@ -99,6 +102,7 @@ def test_buffers_are_neither_read_stale_nor_overrun(junk, n, seed, options):
 
 @pytest.mark.parametrize("width", [32, 64])
 @given(data=st.data(), options=settings)
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")  # some series are too short
 def test_finite_input_gives_finite_output(width, data, options):
     elements = st.floats(allow_nan=False, allow_infinity=False, width=width)
     values = data.draw(arrays(f"f{width // 8}", 200, elements=elements))
@@ -164,6 +168,7 @@ UNCHANGED = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", UNCHANGED)
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")  # some series are too short
 def test_series_that_cannot_be_denoised_come_back_unchanged(name, method):
     values, status = UNCHANGED[name]
     result = rows(values).geb.analyze("time", method=method)

@@ -175,16 +175,19 @@ def _verdict(planned: VariablePlan, sums: neighbours.NeighbourSums) -> neighbour
 
 
 def _advice_on_across(plan: ArchivePlan, tallies: Mapping[Key, Tally]) -> list[str]:
+    """Give the figures of a single variable. Those of several would bury the sentence."""
     advice = []
+    amounts = {}
     for key, tally in tallies.items():
         verdict = _verdict(plan.denoised[key], tally.neighbours)
         if verdict is not None and verdict.advice:
-            name = f"{label(key)} ({verdict.amount})"
-            advice.append((name, f"{verdict.meaning}. {verdict.advice}"))
-    return [
-        f"What was removed from {', '.join(names)} is {remark}."
-        for remark, names in _grouped(advice).items()
-    ]
+            amounts[label(key)] = verdict.amount
+            advice.append((label(key), f"{verdict.meaning}. {verdict.advice}"))
+    lines = []
+    for remark, names in _grouped(advice).items():
+        subject = ", ".join(names) if len(names) > 1 else f"{names[0]} ({amounts[names[0]]})"
+        lines.append(f"What was removed from {subject} is {remark}.")
+    return lines
 
 
 def inspection(plan: ArchivePlan) -> list[str]:

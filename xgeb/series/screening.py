@@ -10,7 +10,7 @@ from xgeb.settings import Settings
 
 Estimator = Callable[[Array, Array | None], Array]  # from a block and its sigma to the job's fields
 
-FEWEST_BEYOND = 4  # distinct values beyond a turn; fewer may be markers of missing data
+MOST_MARKERS = 3  # distinct values that may stand for missing data
 ROUNDING = 1e-3  # in turns: a file may round the ends of one outwards
 
 
@@ -71,15 +71,21 @@ def _check_period(samples: Array, settings: Settings, axis: int) -> None:
         starts.append(high - period)
     slack = ROUNDING * period
     rows = np.atleast_2d(np.moveaxis(samples, axis, -1))
-    beyond = [(rows < start - slack) | (rows > start + period + slack) for start in starts]
-    suspects = np.logical_and.reduce([each.sum(axis=-1) >= FEWEST_BEYOND for each in beyond])
+    is_sample = np.isfinite(rows) & (rows != DEFAULT_FILL)
+    beyond = [is_sample & ((rows < at - slack) | (rows > at + period + slack)) for at in starts]
+    suspects = np.logical_and.reduce([outside.any(axis=-1) for outside in beyond])
     for index in map(tuple, np.argwhere(suspects)):
         series = rows[index]
-        is_sample = np.isfinite(series) & (series != DEFAULT_FILL)
-        if all(np.unique(series[is_sample & each[index]]).size >= FEWEST_BEYOND for each in beyond):
+        if not any(_are_markers(series[outside[index]], period) for outside in beyond):
+            values = series[is_sample[index]]
             raise ValueError(
                 f"period={period:g} is the full turn of a circular quantity, such as a direction, "
-                f"and values from {series[is_sample].min():.4g} to {series[is_sample].max():.4g} "
+                f"and values from {values.min():.4g} to {values.max():.4g} "
                 "do not fit in one. It is not the length of a cycle: cycles are found without any "
                 "option, so leave it out."
             )
+
+
+def _are_markers(beyond: Array, period: float) -> bool:
+    """Return whether the values beyond a turn are few, and far from it, as -9999 is."""
+    return np.unique(beyond).size <= MOST_MARKERS and bool(abs(beyond).min() > 2 * period)
