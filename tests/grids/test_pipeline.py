@@ -232,6 +232,16 @@ def test_a_few_maps_are_denoised(steps, options):
     assert_array_equal(result.residual, noisy - result.denoised)
 
 
+def test_a_fill_value_among_a_few_maps_is_left_and_counted():
+    truth = weather((10, 30, 36))
+    noisy = with_noise(truth)
+    noisy[3, 5, 5] = -9999
+    result = analyze_across(noisy)
+    assert result.denoised[3, 5, 5] == -9999
+    assert result.markers.sum() == result.markers[5, 5] == 1
+    assert mse(result.denoised.where(noisy > -9999), truth) < 0.15
+
+
 def test_a_few_steps_of_stations_in_no_order_are_left_alone():
     truth = 5 * np.random.default_rng(0).normal(size=(10, 200))
     noisy = with_noise(truth, dims=("time", "station"))

@@ -138,9 +138,9 @@ def _update_errors(
         # The degrees of freedom are weighted, so a series of several levels knows its risk better.
         np.copyto(risks[..., 0], fields["risk"][..., 0], where=varies(fields["local_sigma"]))
         fields["risk"][used, 0] = np.sum(weights * risks, axis=-1, where=weights > 0)[used]
-    if "floor_share" in fields:
+    with np.errstate(over="ignore"):
         share = fields["floor_share"] * np.square(sure.sigma[..., None] / fields["sigma"])
-        fields["floor_share"][used] = np.minimum(share[used], 1)
+    fields["floor_share"][used] = np.minimum(share[used], 1)
     fields["sigma"][used, 0] = sure.sigma[used]
     np.copyto(fields["local_sigma"], joint.sigma, where=valid)
     if "stderr" in fields:

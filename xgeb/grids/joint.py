@@ -39,6 +39,7 @@ REIMPUTE_ABOVE = (0.01, 0.1)
 
 BURST_KURTOSIS = 3.15  # just above the 3 of a normal law
 SHORT_TIME_STEPS = 64  # trades resolution in frequency for following the noise's variance
+SPELL_RATIO = 2.0  # of variances; a smaller change does not repay the time that short pieces take
 # What shares the weights of the blend in time. Less would follow a front more closely, with
 # noisier weights.
 BLEND_STEPS = 32
@@ -176,7 +177,7 @@ def _shrink(x: Array, weights: Array, variance: Array, profile: Array) -> Candid
 
     local_variance = variance[..., None] * profile
     candidates = [spectral, dct.shrink_blocks(x, local_variance)]
-    if noise_varies and x.shape[-1] > SHORT_TIME_STEPS:
+    if noise_varies and x.shape[-1] > SHORT_TIME_STEPS and _has_noisy_spells(profile):
         candidates.append(_short_time_estimate(x, local_variance, shares))
     return _blend_in_time(x, weights, local_variance, candidates)
 
@@ -232,6 +233,13 @@ def _has_bursts(x: Array, used: Array) -> bool:
     squares = np.square(np.diff(x))
     squares /= np.maximum(squares.mean(axis=-1, keepdims=True), 1e-30)
     return bool(np.vecdot(squares, squares)[used].mean() > BURST_KURTOSIS * squares.shape[-1])
+
+
+def _has_noisy_spells(profile: Array) -> bool:
+    """Return whether the noise of the whole window changes from one short piece to another."""
+    common = profile.mean(axis=tuple(range(profile.ndim - 1)), dtype=float)
+    means = np.convolve(common, np.ones(BLEND_STEPS), "valid")
+    return bool(means.max() > SPELL_RATIO * means.min())
 
 
 def _short_time_estimate(x: Array, variance: Array, shares: _Shares) -> Candidate:

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy import ndimage
 
 from xgeb.arrays import Array
 from xgeb.grids import patches
@@ -13,8 +14,19 @@ from xgeb.settings import Settings
 
 Fields = dict[str, Array]
 
-NEEDED_FIELDS = ("denoised", "local_sigma", "status", "sigma", "risk", "rounding_step", "markers")
+NEEDED_FIELDS = (
+    "denoised",
+    "local_sigma",
+    "status",
+    "sigma",
+    "risk",
+    "rounding_step",
+    "markers",
+    "floor_share",
+)
 SQUARABLE = 1e15  # float32 holds the squares of noise levels up to this, and down to its inverse
+LOW_FLOOR = 0.9  # of the usual noise level; a smaller shortfall is not worth denoising again
+FLOOR_CELLS = 25  # whose median is the usual level
 PROBE = 0.2  # noise levels; enough to step over an estimate's jumps, and adds only 4% to the noise
 # Floors, so that no sample gets an unbounded weight:
 LEAST_LOCAL_SIGMA = 1e-3  # of the cell's lower quartile
@@ -27,7 +39,13 @@ COARSE_ROUNDING = 0.5
 
 
 def denoise(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
-    """Return the job's fields, and those that the later steps need, without `across`."""
+    """Return the job's fields, and those that the later steps need, for each series of a window."""
+    own = _denoise_alone(data, known_sigma, job)
+    _raise_low_floors(data, job, own)
+    return own
+
+
+def _denoise_alone(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     settings = job.settings
     names = list(NEEDED_FIELDS)
     if settings.despike:
@@ -38,6 +56,25 @@ def denoise(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     job = dataclasses.replace(job, settings=settings, fields=tuple(names))
     axis = data.ndim - 1
     return job.split(denoise_block(data, known_sigma, job=job, axis=axis), axis)
+
+
+def _raise_low_floors(data: Array, job: AxisJob, own: Fields) -> None:
+    """Denoise again the series that found a lower floor than most around them, in place.
+
+    Alone, a series with many jumps may take some of its noise for weather.
+    """
+    share = own["floor_share"][..., 0].copy()
+    if not (share < LOW_FLOOR**2).any():
+        return
+    sigma = own["sigma"][..., 0].copy()
+    size = [side | 1 for side in patches.sides(sigma.shape, FLOOR_CELLS)]  # odd, to be centred
+    usual = ndimage.median_filter(np.nan_to_num(sigma), size, mode="mirror")
+    raised = np.minimum(usual, sigma / np.sqrt(share))  # at most the whole finest level
+    low = (sigma < LOW_FLOOR * raised) & ~varies(own["local_sigma"])
+    if low.any():
+        for name, values in _denoise_alone(data[low], raised[low][:, None], job).items():
+            own[name][low] = values
+        own["floor_share"][low] = (share * np.square(raised / sigma))[low][:, None]
 
 
 def slopes(data: Array, known_sigma: Array | None, job: AxisJob, own: Fields) -> Array:
@@ -57,12 +94,14 @@ def slopes(data: Array, known_sigma: Array | None, job: AxisJob, own: Fields) ->
 
     # With several noise levels, the risk does not say which samples have the slopes. A random
     # change of the data does, as in Monte Carlo SURE.
-    signs = np.random.default_rng(0).choice([-1, 1], data.shape).astype(data.dtype)
-    change = (PROBE * signs * own["local_sigma"])[uneven]
+    sigma = own["local_sigma"][uneven]
+    change = (
+        PROBE * sigma * np.random.default_rng(0).choice([-1, 1], sigma.shape).astype(sigma.dtype)
+    )
     if known_sigma is not None:
         known_sigma = known_sigma[uneven]
     changed = data[uneven] + np.nan_to_num(change)
-    probed = denoise(changed, known_sigma, dataclasses.replace(job, fields=()))
+    probed = _denoise_alone(changed, known_sigma, dataclasses.replace(job, fields=()))
     response = residual(probed["denoised"], own["denoised"][uneven], job.settings.period)
     found = np.broadcast_to(found, data.shape).copy()
     with np.errstate(all="ignore"):
@@ -121,12 +160,15 @@ def initial_sigma(own: Fields, known_sigma: Array | None, settings: Settings) ->
         typical = np.fmax.reduce(local, axis=-1, keepdims=True)
     # A series that is too short to stand alone can still borrow from its neighbours.
     sigma = np.where((own["status"] == Status.TOO_SHORT) & (typical > 0), typical, sigma)
-    if not varies(local).any():
+    uneven = varies(local)
+    if not uneven.any():
         return sigma
-    local = np.where(np.isnan(local), sigma, local)
-    quartile = _lower_quartile(local)
-    local = np.maximum(local, LEAST_LOCAL_SIGMA * quartile)
-    return np.where(np.isfinite(sigma) & (local / USELESS_SIGMA < quartile), local, np.nan)
+    local = np.where(np.isnan(local) | np.isnan(sigma), sigma, local)
+    part = local[uneven]
+    quartile = _lower_quartile(part)
+    part = np.maximum(part, LEAST_LOCAL_SIGMA * quartile)
+    local[uneven] = np.where(part / USELESS_SIGMA < quartile, part, np.nan)
+    return local
 
 
 def _lower_quartile(sigma: Array) -> Array:

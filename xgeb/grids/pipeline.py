@@ -156,6 +156,9 @@ def _denoise_along(axis: int, data: Array, known_sigma: Array | None, job: AxisJ
         sigma = np.hypot.reduce(np.nan_to_num(fields["local_sigma"]), axis=-1, keepdims=True)
         fields["sigma"] = sigma / np.sqrt(count)
         fields["risk"] = np.nansum(np.square(fields["stderr"]), axis=-1, keepdims=True) / count
+    has_markers = (turned["markers"] > 0) & (turned["status"] == Status.DENOISED)
+    is_marker = has_markers.swapaxes(axis, -1) & np.isfinite(data) & ~denoised
+    fields["markers"] = is_marker.sum(axis=-1, keepdims=True)
     if job.settings.despike:
         fields["spikes"] = fields["spike"].sum(axis=-1, keepdims=True)
     _add_residual(fields, data, job)

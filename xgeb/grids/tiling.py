@@ -33,7 +33,7 @@ STDERR_ARRAYS = 3
 ANGLE_ARRAYS = 8
 DESPIKE_ARRAYS = 8
 COUNTS_ARRAYS = 3
-# Arrays of a stretch's size, which may be float64. The DCT blocks of an image overlap more.
+# Arrays of a stretch's size, which may be float64. An image always tries the block DCT.
 STRETCH_ARRAYS = 24
 IMAGE_STRETCH_ARRAYS = 32
 RETAINED_BYTES = 40 << 20  # that a thread keeps from series to series
