@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
+import xgeb  # noqa: F401
 from tests.helpers import coverage, mse, normal, rows, timed, wave
 
 DRAWS = 12

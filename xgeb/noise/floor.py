@@ -29,9 +29,7 @@ BANDS = LEVELS + 1
 BANDWIDTHS = (1 / 4, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # independent coefficients to a sample
 FEWEST_COEFFICIENTS = 4  # independent ones, for a level to be measured
 SPACING = 4  # in every band, coefficients this far apart have independent noise
-SILENT = (
-    1e-6  # of the mean variance; a stretch below it is a night or a stuck sensor, with no noise
-)
+SILENT = 1e-6  # of the mean variance; below it lies a night or a stuck sensor, with no noise
 
 # The signals: AR(1), AR(1) applied twice, and power laws. Flatter ones than these pass for noise.
 PHIS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -125,7 +123,7 @@ def _measure_bands(
 
 @kernel
 def _drop_silent(values: Array, variances: Any, spans: Array, varies: Array) -> None:
-    """Shorten each level by its silent coefficients. Shorter filters have more, like a slope."""
+    """Drop the silent coefficients. Finer levels have more, so the spectrum would seem to fall."""
     for r in range(varies.size):
         if not varies[r]:
             continue
