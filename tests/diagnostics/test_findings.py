@@ -81,7 +81,8 @@ def test_weather_that_was_kept_is_named_with_the_ways_to_remove_it():
         assert "looks like weather or other real signal, and was kept" in words
         assert 'noise="white"' in words
         assert 'noise="red"' in words
-    assert re.search("was kept.*--noise white.*--noise red", run("inspect in.nc"))
+    for printed in (run("inspect in.nc"), run("denoise in.nc -o out.nc")):
+        assert re.search("was kept.*--noise white.*--noise red", printed)
     assert "was kept" not in run("inspect in.nc --noise white")
 
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 from tests.grids.fields import GRID, weather, with_noise
@@ -91,6 +92,12 @@ def test_noise_that_cells_share_without_a_signal_gets_no_advice():
     white = with_noise(np.zeros(SHAPE)).values
     for output in printed(white + np.roll(white, 1, axis=2) / 3):
         assert "--across" not in output
+
+
+def test_across_is_never_named_beside_red_noise():
+    for output in printed(lfilter([1], [1, -0.7], weather((600, 8, 9)), axis=0)):
+        assert "was kept" in output
+        assert ("--across" in output) != ("--noise red" in output)
 
 
 def test_a_pure_number_has_no_unit():

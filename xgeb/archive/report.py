@@ -10,6 +10,7 @@ from xgeb.archive import preview, terminal
 from xgeb.archive.formats.data_model import Key
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.archive.running.tally import Tally, count_statuses
+from xgeb.arrays import Array
 from xgeb.cf.attributes import text
 from xgeb.diagnostics import findings, neighbours
 from xgeb.labelled.denoising import too_short
@@ -140,7 +141,10 @@ def summary(
             f"gaps in: {', '.join(marked)}. If they are, declare them in missing_value."
         )
 
-    hints = _grouped((name, findings.hint(tally.votes, as_flags=True)) for name, tally in by_name)
+    hints = _grouped(
+        (label(key), _hint(plan.denoised[key], tally.votes, tally.neighbours))
+        for key, tally in tallies.items()
+    )
     for hint, names in hints.items():
         lines.append(f"In {', '.join(names)}: {hint}.")
     return lines + _advice_on_across(plan, tallies)
@@ -169,9 +173,20 @@ def _unchanged(tally: Tally) -> str:
     return f"{phrase} ({', '.join(kinds)})" if kinds else phrase
 
 
-def _verdict(planned: VariablePlan, sums: neighbours.NeighbourSums) -> neighbours.Verdict | None:
+def _hint(planned: VariablePlan, votes: Array, sums: neighbours.NeighbourSums) -> str:
+    """Return advice that does not exclude `across`, if that is in use or is advised."""
+    verdict = _verdict(planned, votes, sums)
+    is_advised = verdict is not None and bool(verdict.advice)
+    in_use = bool(planned.checked.job.settings.across)
+    return findings.hint(votes, as_flags=True, across_used=in_use, across_advised=is_advised)
+
+
+def _verdict(
+    planned: VariablePlan, votes: Array, sums: neighbours.NeighbourSums
+) -> neighbours.Verdict | None:
     variable = planned.checked.variable
-    return neighbours.verdict(sums, variable.dims, text(variable, "units"))
+    units = text(variable, "units")
+    return neighbours.verdict(sums, variable.dims, units, findings.names_red(votes))
 
 
 def _advice_on_across(plan: ArchivePlan, tallies: Mapping[Key, Tally]) -> list[str]:
@@ -179,7 +194,7 @@ def _advice_on_across(plan: ArchivePlan, tallies: Mapping[Key, Tally]) -> list[s
     advice = []
     amounts = {}
     for key, tally in tallies.items():
-        verdict = _verdict(plan.denoised[key], tally.neighbours)
+        verdict = _verdict(plan.denoised[key], tally.votes, tally.neighbours)
         if verdict is not None and verdict.advice:
             amounts[label(key)] = verdict.amount
             advice.append((label(key), f"{verdict.meaning}. {verdict.advice}"))
@@ -227,12 +242,12 @@ def _preview_lines(planned: VariablePlan) -> list[str]:
         )
 
     phrases = checked.describe(seen.fields, checked.axis)
-    hint = findings.hint(findings.votes(seen.fields), as_flags=True)
+    hint = _hint(planned, findings.votes(seen.fields), seen.neighbours)
     if hint:
         phrases["hint"] = hint
     lines += [f"{subject}: {phrase}" for subject, phrase in phrases.items()]
 
-    verdict = _verdict(planned, seen.neighbours)
+    verdict = _verdict(planned, findings.votes(seen.fields), seen.neighbours)
     if verdict is not None:
         lines += [f"removed from each series alone: {verdict.amount}", f"  {verdict.meaning}"]
         if verdict.advice and not checked.job.settings.across:

@@ -25,6 +25,7 @@ FIELDS = (
     "cycle_amplitude",
 )
 POLLED_FIELDS = ("advice", "sigma", "floor_share")  # those that `votes` alone reads
+VOTES = len(Advice) + 1  # the length of its result
 # What is worth a mention: a lag-1 correlation, and a ratio of highest to lowest noise level.
 NOTABLE_CORRELATION = 0.3
 NOTABLE_CHANGE = 1.2
@@ -151,8 +152,6 @@ def votes(fields: Fields) -> Array:
     advice = fields["advice"]
     has_vote = np.isfinite(fields["sigma"]) | (advice > Advice.NONE)
     counts = np.bincount(advice[has_vote].astype(int), minlength=len(Advice))
-    if "floor_share" not in fields:
-        return counts
     return np.append(counts, np.count_nonzero(fields["floor_share"] < LOW_FLOOR))
 
 
@@ -170,11 +169,11 @@ def hint(
     """
     with_across = across_used or across_advised
     options = _AS_FLAGS if as_flags else _IN_PYTHON
-    majority = max(counts[: len(Advice)].sum() / 2, 1)
+    majority = max(counts[:-1].sum() / 2, 1)
     advice = max(_ADVICE, key=lambda kind: counts[kind])
     if counts[advice] >= majority and not (with_across and advice == Advice.RED):
         return _ADVICE[advice].format(**options)
     # A floor is that of a series by itself, and does not say what `across` has kept.
-    if across_used or counts[len(Advice) :].sum() < majority:
+    if across_used or counts[-1] < majority:
         return ""
     return _KEPT if across_advised else _KEPT + _HOW_TO_REMOVE.format(**options)

@@ -62,6 +62,10 @@ class BlockWriter:
         written = self.write(region, block, trusted, packed)
         if sigma is None and was_denoised.any() and (poll or was_denoised.mean() <= SPARSE):
             tally.votes = self._poll(samples, was_denoised)
+        elif sigma is None and poll:  # sparse counts show no noise, and have advice all the same
+            was_skipped = (fields["status"] == Status.NO_MEASURABLE_NOISE).any(axis=self.axis)
+            if was_skipped.any():
+                tally.votes = self._poll(samples, was_skipped)
         return Written(written.files, written.tally + tally)
 
     def _compare(
@@ -72,12 +76,12 @@ class BlockWriter:
         period = self.job.settings.period
         return neighbours.compare(block, denoised, self.axis, period, was_denoised, count)
 
-    def _poll(self, block: Array, was_denoised: Array) -> Array:
+    def _poll(self, block: Array, among: Array) -> Array:
         """Return the votes of a few of the block's series: those of all would double the time."""
-        job = dataclasses.replace(self.job, fields=("advice", "sigma"))
+        job = dataclasses.replace(self.job, fields=findings.POLLED_FIELDS)
         if len(job.segments) == 1 and job.length > findings.POLLED_SAMPLES:
             job = job.head(findings.POLLED_SAMPLES)
-        series = findings.series_to_poll(block, was_denoised, self.axis, job.length)
+        series = findings.series_to_poll(block, among, self.axis, job.length)
         return findings.votes(job.split(denoise_block(series, job=job, axis=1), axis=1))
 
     def write(self, region: Region, block: Array, trusted: Array | None, packed: Array) -> Written:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.diagnostics.advice import Advice
+from xgeb.diagnostics import findings
 from xgeb.diagnostics.neighbours import NeighbourSums
 from xgeb.series.outputs import Status
 
@@ -15,9 +15,9 @@ from xgeb.series.outputs import Status
 class Tally:
     """The counts of one block, or of several."""
 
-    # Series: by their `Status`, and those that were polled by their `Advice`.
+    # Series: by their `Status`, and those that were polled as in `findings.votes`.
     statuses: Array = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
-    votes: Array = dataclasses.field(default_factory=lambda: np.zeros(len(Advice), int))
+    votes: Array = dataclasses.field(default_factory=lambda: np.zeros(findings.VOTES, int))
     # Values.
     outside_range: int = 0
     untrusted: int = 0
