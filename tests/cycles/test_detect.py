@@ -147,9 +147,10 @@ def test_a_periodic_series_has_whole_periods_and_can_be_shifted(n):
 
 def test_the_spectrum_of_a_short_span_holds_a_whole_band():
     records = np.zeros(30, SEGMENT)
-    records["span"], records["grid_step"] = np.arange(10, 40), 1
-    sizes = Segments(records, None, None, None).fft_sizes()
-    assert (sizes > records["span"]).all()
+    records["full_span"] = np.arange(10, 40)
+    records["grid_step"] = 1
+    sizes = Segments(records, None, None, None, None).fft_sizes()
+    assert (sizes > records["full_span"]).all()
     assert (sizes // 2 + 1 > BAND).all()
 
 
@@ -157,6 +158,13 @@ def test_a_cycle_sampled_in_bursts_is_not_mistaken_for_an_alias():
     time = (300 * np.arange(40)[:, None] + np.arange(8)).ravel()
     report = timed(5 * sine(1560, time) + normal(20, time.size), time).geb.analyze("time")
     assert_allclose(report.cycle_period[:, 0], 1560, rtol=0.02)
+
+
+@pytest.mark.parametrize("period", [450, 210, 1560])
+def test_slopes_within_bursts_tell_a_cycle_from_its_aliases(period):
+    time = (300 * np.arange(40)[:, None] + np.arange(8)).ravel()
+    report = timed(30 * sine(period, time) + normal(10, time.size), time).geb.analyze("time")
+    assert_allclose(report.cycle_period[:, 0], period, rtol=0.01)
 
 
 def test_strong_cycles_are_fitted_down_to_the_noise_through_gaps():

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, put_rows, take_rows, valid_mask
 from xgeb.compiled import workspace
-from xgeb.cycles import sinusoids, trends
+from xgeb.cycles import calm, sinusoids, trends, weights
 from xgeb.cycles.matching_pursuit import MatchingPursuit, threshold_ratio
 from xgeb.cycles.segments import FREE, Segments, times_of
-from xgeb.noise.model import Samples
+from xgeb.noise.model import Noise, Samples
 from xgeb.settings import Settings
 
 REPORTED = 8  # the strongest cycles of a series
@@ -38,9 +38,13 @@ class Cycles:
     dof: Array  # the degrees of freedom of their fit
     floor: Array  # the mean of the periodogram around them
     doubtful: Array  # whether taking them out may do harm
+    weighted: Array  # whether the samples had unequal weights in the fit
+    weights: Array  # [series, sample], of the weighted series
+    calm: Array  # [series, sample], where the samples do not follow them
 
     @classmethod
-    def none(cls, rows: int) -> "Cycles":
+    def none(cls, x: Array) -> "Cycles":
+        rows = len(x)
         return cls(
             period=np.full((rows, REPORTED), np.nan),
             amplitude=np.full((rows, REPORTED), np.nan),
@@ -48,32 +52,48 @@ class Cycles:
             dof=np.zeros(rows),
             floor=np.zeros(rows),
             doubtful=np.zeros(rows, bool),
+            weighted=np.zeros(rows, bool),
+            weights=np.zeros(x.shape, x.dtype),
+            calm=np.zeros(x.shape, bool),
         )
 
 
 def find(samples: Samples, settings: Settings) -> tuple[Samples, Cycles]:
-    """Return the samples without their cycles, and those cycles."""
-    rows, width = samples.x.shape
+    """Return the samples without their cycles, and those cycles. A known noise level weights."""
     if not settings.cycles:
-        return samples, Cycles.none(rows)
-    wanted = settings.depth(samples.lengths) > 0
-    segments = Segments.of(samples, wanted, periodic=settings.boundary == "periodic")
-    records = segments.records
+        return samples, Cycles.none(samples.x)
+    weighted = to_weight(samples, samples.known, settings)
+    rest, cycles = _search(samples, settings, ~weighted)
+    if samples.known is not None and weighted.any():
+        rows = np.flatnonzero(weighted)
+        variances = weights.variances_of(take_rows(samples.known, rows))
+        rest = _search_again(rest, cycles, settings, rows, variances, None)
 
-    pursuit = MatchingPursuit(segments, samples)
-    pursuit.run()
-    if samples.times is not None:
-        _search_without_slow_signal(pursuit)
-    if not records["count"].any():
-        return samples, Cycles.none(rows)
+    # Calm stretches have pulled on the fit, and sidebands have been spent on them.
+    rows = np.flatnonzero(cycles.calm.any(axis=1))
+    if rows.size:
+        variances = np.ones((rows.size, samples.x.shape[1]))
+        if samples.known is not None and weighted.any():
+            chosen = weighted[rows]
+            variances[chosen] = weights.variances_of(take_rows(samples.known, rows[chosen]))
+        rest = _search_again(rest, cycles, settings, rows, variances, cycles.calm[rows])
+    return rest, cycles
 
-    rest = workspace.empty((rows, width), samples.x.dtype)
-    waves = workspace.empty((rows, width), samples.x.dtype)
-    if (records["stop"] - records["start"]).sum() < rest.size:  # some samples are in no segment
-        rest[:] = samples.x
-        waves[:] = 0
-    trends.split(records, samples.x, pursuit.residual, segments.scaled_times, waves, rest)
-    return dataclasses.replace(samples, x=rest, cycles=waves), _describe(segments, rows)
+
+def find_again(
+    rest: Samples, cycles: Cycles, noise: Noise, settings: Settings, rows: Array
+) -> tuple[Samples, Array]:
+    """Search some series again, weighted by a fitted noise level, and update `cycles`.
+
+    Return the new rest, and the series in which it changed enough to fit the noise again.
+    """
+    before = rest.x[rows]
+    variances = weights.variances_of(take_rows(noise, rows))
+    rest = _search_again(rest, cycles, settings, rows, variances, cycles.calm[rows])
+    # Noise is measured in the finest level, so only a quick change can have raised it.
+    changes = np.diff(rest.x[rows] - before) ** 2 > variances[:, 1:]
+    changes &= valid_mask(rest.lengths[rows] - 1, changes.shape[1])
+    return rest, rows[changes.any(axis=1)]
 
 
 def refit(residual: Array, rest: Samples, cycles: Cycles) -> Array:
@@ -82,26 +102,125 @@ def refit(residual: Array, rest: Samples, cycles: Cycles) -> Array:
     even = rest.times is None
     cos = np.empty(residual.shape[1], residual.dtype)
     sin = np.empty_like(cos)
-    sinusoids.project_out(residual, rest.lengths, times_of(rest), even, cycles.firm, cos, sin)
+    samples = (residual, rest.lengths, cycles.weighted, cycles.weights, times_of(rest), even)
+    sinusoids.project_out(*samples, cycles.firm, cos, sin)
     return residual
 
 
-def _search_without_slow_signal(pursuit: MatchingPursuit) -> None:
-    """Search again without local trends: through uneven times, they leak into every frequency."""
-    records = pursuit.records
-    times = pursuit.segments.times
-    unexplained_before = np.where(records["count"] > 0, records["unexplained"], 0.0)
-    slow = np.zeros_like(pursuit.residual)
-    sums = np.empty((2, times.shape[1] + 1))
-    trends.remove_local_trends(records, pursuit.residual, times, sums, slow)
+def to_weight(samples: Samples, noise: Noise | None, settings: Settings) -> Array:
+    """Return the series whose samples are to be weighted by this noise."""
+    if noise is None or not (settings.cycles and settings.weights_samples):
+        return np.zeros(len(samples.x), bool)
+    return weights.worthwhile(noise, samples.lengths)
+
+
+def _search(
+    samples: Samples,
+    settings: Settings,
+    wanted: Array,
+    variances: Array | None = None,
+    ignored: Array | None = None,
+) -> tuple[Samples, Cycles]:
+    """Search the wanted series, weighted by any `variances`, and without the `ignored` samples.
+
+    With no `ignored`, this is a first search, and must be repeated where it finds calm stretches.
+    """
+    rows, width = samples.x.shape
+    wanted = wanted & (settings.depth(samples.lengths) > 0)
+    if not wanted.any():
+        return samples, Cycles.none(samples.x)
+    counted = variances
+    if variances is not None and ignored is not None and ignored.any():
+        counted = np.where(ignored, weights.IGNORED, variances)
+    segments = Segments.of(samples, wanted, settings.boundary == "periodic", counted)
+    records = segments.records
+
+    pursuit = MatchingPursuit(segments, samples)
     pursuit.run()
-    pursuit.residual += slow
+    if samples.times is not None or counted is not None:
+        # A fitted noise level changes slowly, so only a known one makes slow signal leak.
+        leaks = samples.times is not None or samples.known is not None
+        _resume(pursuit, counted, leaks)
+    if not records["count"].any():
+        return samples, Cycles.none(samples.x)
+
+    rest = workspace.empty((rows, width), samples.x.dtype)
+    waves = workspace.empty((rows, width), samples.x.dtype)
+    if (records["stop"] - records["start"]).sum() < rest.size:  # some samples are in no segment
+        rest[:] = samples.x
+        waves[:] = 0
+    fit = (pursuit.residual, segments.weights, segments.scaled_times)
+    trends.split(records, segments.sinusoids, samples.x, *fit, waves, rest)
+    cycles = _describe(segments, samples.x)
+    if ignored is not None:  # what lies between calm stretches may be pulses, and no cycle
+        cycles.doubtful |= ignored.any(axis=1) & (cycles.dof > 0)
+
+    records["may_stop"] |= cycles.doubtful[records["row"]] | (variances is not None)
+    if variances is not None:
+        cycles.weighted = cycles.dof > 0
+        cycles.weights = segments.weights
+        if counted is not variances:  # the ignored samples are judged afresh
+            segments.weights = weights.weights_of(records, rest, variances)
+    step = samples.rounding.step
+    if ignored is None:
+        cycles.calm |= calm.behind_sidebands(segments, step, waves, rest)
+    cycles.calm |= calm.remove(segments, step, waves, rest)
+    cycles.firm[cycles.calm.any(axis=1)] = 0
+    return dataclasses.replace(samples, x=rest, cycles=waves), cycles
+
+
+def _search_again(
+    rest: Samples,
+    cycles: Cycles,
+    settings: Settings,
+    rows: Array,
+    variances: Array,
+    ignored: Array | None,
+) -> Samples:
+    """Search some series with weights, as `_search` does, and update `cycles`."""
+    part = take_rows(rest, rows).with_cycles()
+    part, found = _search(part, settings, np.ones(rows.size, bool), variances, ignored)
+    put_rows(cycles, rows, found)
+    if rest.cycles is None:
+        if part.cycles is None:
+            return rest
+        rest = dataclasses.replace(rest, x=rest.x.copy(), cycles=np.zeros_like(rest.x))
+    assert rest.cycles is not None
+    rest.x[rows] = part.x
+    rest.cycles[rows] = 0 if part.cycles is None else part.cycles
+    return rest
+
+
+def _resume(pursuit: MatchingPursuit, variances: Array | None, leaks: bool) -> None:
+    """Go on with new weights, since less is unexplained by now.
+
+    Local trends are set aside if slow signal `leaks` into every frequency, as through gaps.
+    """
+    segments = pursuit.segments
+    records = segments.records
+    residual = pursuit.residual
+    unexplained_before = np.where(records["count"] > 0, records["unexplained"], 0.0)
+    slow = np.zeros_like(residual)
+    records["active"] = False
+    if leaks:
+        sums = np.empty((3, segments.times.shape[1] + 1))
+        trends.remove_local_trends(records, residual, segments.weights, segments.times, sums, slow)
+    if variances is not None:
+        renewed = weights.weights_of(records, residual, variances)
+        changed = weights.differ(renewed, segments.weights)[records["row"]]
+        records["active"] |= changed
+        records["needs_refit"] |= changed
+        rows = records["row"][changed]
+        segments.weights[rows] = renewed[rows]
+    pursuit.run()
+    residual += slow
     # The local trends have hidden some of what the sinusoids leave.
     records["unexplained"] = np.maximum(records["unexplained"], unexplained_before)
 
 
-def _describe(segments: Segments, rows: int) -> Cycles:
+def _describe(segments: Segments, x: Array) -> Cycles:
     """Gather the segments' sinusoids by series."""
+    rows = len(x)
     is_uncut = np.bincount(segments.records["row"], minlength=rows) == 1
     # A series reports its longest segment with sinusoids, which is written last.
     order = np.argsort(segments.records["stop"] - segments.records["start"], stable=True)
@@ -112,7 +231,7 @@ def _describe(segments: Segments, rows: int) -> Cycles:
     used = np.arange(found.shape[1]) < records["count"][:, None]
     ratio = threshold_ratio(found, used)
 
-    cycles = Cycles.none(rows)
+    cycles = Cycles.none(x)
     parameters = np.where(found["kind"] == FREE, 3, 2)  # two coefficients, and perhaps a frequency
     dof = (parameters * (1 + SELECTION_COST * ratio))[used]
     owner = row[np.nonzero(used)[0]]

@@ -20,9 +20,15 @@ MIN_WEIGHT = 1e-6  # keeps the sum of the weights positive where times repeat
 
 @kernel
 def grid_uneven(
-    records: Array, chosen: Array, residual: Array, times: Array, weights: Array, grid: Array
+    records: Array,
+    chosen: Array,
+    residual: Array,
+    times: Array,
+    weights: Array,
+    shares: Array,
+    grid: Array,
 ) -> None:
-    """Add uneven samples to the nearest points of a grid of zeros. `weights` is scratch.
+    """Add weighted, uneven samples to the nearest points of a grid of zeros. `shares` is scratch.
 
     Samples that crowd together count for less, or their short span would widen every peak.
     """
@@ -31,21 +37,24 @@ def grid_uneven(
         segment = records[chosen[k]]
         y = part(residual, segment)
         t = part(times, segment)
+        w = part(weights, segment)
         n = y.size
-        per_duration = MAX_DENSITY * n / (NEIGHBOURS * segment.span)
+        per_duration = MAX_DENSITY * n / (NEIGHBOURS * segment.full_span)
         total = 0.0
         for i in range(n):
             before = np.uint64(max(i - NEIGHBOURS, 0))
             after = np.uint64(min(i, n - 1 - NEIGHBOURS))
             duration = min(t[before + reach] - t[before], t[after + reach] - t[after])
-            weights[i] = min(duration * per_duration, 1.0) + MIN_WEIGHT
-            total += weights[i]
+            shares[i] = min(duration * per_duration, 1.0) + MIN_WEIGHT
+            if w.size:
+                shares[i] *= w[i]
+            total += shares[i]
         points = grid[k]
         per_step = 1 / segment.grid_step
         origin = 0.5 - t[0] * per_step  # the half turns truncation into rounding
         for i in range(n):
             nearest = np.uint64(np.int64(t[i] * per_step + origin))
-            points[nearest] += y[i] * weights[i] * (n / total)
+            points[nearest] += y[i] * shares[i] * (n / total)
 
 
 @kernel

@@ -44,10 +44,11 @@ class MatchingPursuit:
         self.segments = segments
         self.records = segments.records
         self.even = samples.times is None
+        self.plain = self.even and not segments.weights.size
         self.fft_sizes = segments.fft_sizes()
         rows, width = samples.x.shape
         padded = width
-        if self.even:  # such samples are transformed where they lie
+        if self.plain:  # such samples are transformed where they lie
             padded = max(width, self.fft_sizes.max(initial=0))
         padded = math.ceil(padded / VECTOR) * VECTOR
         self.residual = workspace.empty((rows, padded), samples.x.dtype)
@@ -60,10 +61,12 @@ class MatchingPursuit:
         """Take sinusoids out of the active segments, until no significant one is left."""
         records = self.records
         searched = records["active"] > 0
-        trends.detrend_active(records, self.residual, self.segments.scaled_times)
+        trends.detrend_active(
+            records, self.residual, self.segments.weights, self.segments.scaled_times
+        )
         for size in np.unique(self.fft_sizes[searched]).tolist():
             chosen = np.flatnonzero(searched & (self.fft_sizes == size))
-            if self.even and size >= MIN_DECIMATED_SIZE and not records["periodic"].any():
+            if self.plain and size >= MIN_DECIMATED_SIZE and not records["periodic"].any():
                 self._fit_dominant(chosen, size)
             self._fit_all(chosen, size)
         records["count"] = records["fitted"]
@@ -86,10 +89,6 @@ class MatchingPursuit:
         records["count"][chosen] = np.where(dominant, 1, 0)
         if dominant.any():
             self._backfit(chosen[dominant])
-            # The alias of a faster sinusoid is rejected in the fit, and must leave no trace.
-            rejected = chosen[self.segments.sinusoids["power"][chosen, 0] == 0]
-            records["count"][rejected] = 0
-            records["fitted"][rejected] = 0
 
     def _fit_all(self, chosen: Array, size: int) -> None:
         """Propose and fit in rounds. The last periodogram only tests what has been fitted."""
@@ -107,15 +106,21 @@ class MatchingPursuit:
                 break
 
     def _grid(self, chosen: Array, size: int) -> tuple[Array, Array]:
-        """Return the residual at even steps, with zeros in gaps, and each chosen segment's row."""
+        """Return the weighted residual at even steps, with zeros in gaps, and each one's row."""
         residual = self.residual
-        if not self.even:
+        weights = self.segments.weights
+        rows = self.records["row"][chosen]
+        if not self.plain:
             grid = workspace.empty((chosen.size, size), residual.dtype)
             grid[:] = 0
-            weights = np.empty(residual.shape[1])
-            gridding.grid_uneven(self.records, chosen, residual, self.segments.times, weights, grid)
+            if self.even:
+                width = min(size, weights.shape[1])
+                np.multiply(residual[rows, :width], weights[rows, :width], out=grid[:, :width])
+            else:
+                times = self.segments.times
+                shares = np.empty(residual.shape[1])
+                gridding.grid_uneven(self.records, chosen, residual, times, weights, shares, grid)
             return grid, np.arange(chosen.size)
-        rows = self.records["row"][chosen]
         if rows.size > MAX_COPIED_SHARE * len(residual):
             return residual[:, :size], rows
         return residual[rows, :size], np.arange(rows.size)
@@ -143,17 +148,22 @@ class MatchingPursuit:
 
     def _backfit(self, chosen: Array) -> None:
         segments = self.segments
-        problem = (self.records, chosen, segments.sinusoids, self.residual, segments.times)
-        if not self.even:
-            sinusoids.put_best_first(*problem, self.cos, self.sin)
-        sinusoids.backfit(*problem, segments.scaled_times, self.cos, self.sin)
+        problem = (self.records, chosen, segments.sinusoids, self.residual, segments.weights)
+        if not self.plain:
+            sinusoids.put_best_first(*problem, segments.times, self.cos, self.sin)
+        sinusoids.backfit(*problem, segments.times, segments.scaled_times, self.cos, self.sin)
+        in_bursts = chosen[self.records["bursts"][chosen] > 0]
+        if in_bursts.size:
+            sinusoids.resolve_aliases(
+                self.records, in_bursts, *problem[2:], segments.times, self.cos, self.sin
+            )
 
     def _keep_significant(self, searched: Array) -> None:
         """Return to the residual what is not significant, and most of what barely is."""
         records = self.records
         every_slot = self.segments.sinusoids
         found = every_slot[:, : records["count"].max()]
-        in_fit = (np.arange(found.shape[1]) < records["count"][:, None]) & (found["power"] > 0)
+        in_fit = np.arange(found.shape[1]) < records["count"][:, None]
         kept = in_fit & (found["power"] > found["threshold"])
         kept &= found["frequency"] * records["span"][:, None] > MIN_PERIODS
         has_fundamental = (kept & (found["kind"] != HARMONIC)).any(axis=1)

@@ -15,7 +15,7 @@ from xgeb.compiled.jit import inlined, kernel, strict_helper
 from xgeb.compiled.simd import VECTOR, broadcast, load_upto, maximum, minimum, reduce_add
 from xgeb.cycles import periodogram
 from xgeb.cycles.periodogram import BAND, TINY, critical_ratio
-from xgeb.cycles.segments import FIXED, FREE, HARMONIC, MAX_SINUSOIDS, SLOTS
+from xgeb.cycles.segments import FIXED, FREE, HARMONIC, MAX_SINUSOIDS
 
 # The tests. At a level L, noise passes at one frequency with the chance exp(-L).
 # A search tries n / 2 frequencies or so, and at the level log(n) + 5 noise passes in one series of
@@ -58,6 +58,7 @@ SAME_AS_NYQUIST = 0.49  # a sinusoid's alias lies twice as far off
 FUNDAMENTALS = 2
 MAX_HARMONIC = 8
 MAX_MISSES = 2
+NEAR_HARMONIC = 0.4  # independent frequencies; a fitted one may miss its multiple by this much
 NYQUIST_SLACK = 0.1  # bins by which the error of a fundamental may carry a harmonic past Nyquist
 
 REFIT_RATIO = 50  # a fit is repeated once its floor proves this many times below its tolerance
@@ -102,12 +103,9 @@ def find_peaks(
         segment.search_level = math.log(n) + SEARCH_MARGIN
         segment.white_floor = _sum_from(floors, half) / (floors.size - half) * segment.variance
 
-        in_fit = 0
+        taken = positions[: segment.count]
         for j in range(segment.count):
-            if own[j].power:
-                positions[in_fit] = own[j].frequency * segment.grid_span
-                in_fit += 1
-        taken = positions[:in_fit]
+            taken[j] = own[j].frequency * segment.grid_span
 
         _test_fitted(segment, own, power, taken)
         min_power = min_share * n / 4  # half the height of a sinusoid with that share
@@ -123,8 +121,6 @@ def _test_fitted(segment: Any, sinusoids: Array, power: Array, taken: Array) -> 
     explained = TINY
     for j in range(segment.count):
         sinusoid = sinusoids[j]
-        if not sinusoid.power:
-            continue
         at = sinusoid.frequency * segment.grid_span
         floor, independent = periodogram.floor_at(power, at, segment.resolution, taken)
         sinusoid.floor = floor * segment.variance
@@ -133,9 +129,12 @@ def _test_fitted(segment: Any, sinusoids: Array, power: Array, taken: Array) -> 
 
         level = HARMONIC_LEVEL if sinusoid.kind == HARMONIC else segment.search_level
         for k in range(segment.count):
-            distance = abs(sinusoids[k].frequency - sinusoid.frequency) * segment.span
-            if distance < SIDEBAND_REACH and sinusoids[k].power > CARRIER_RATIO * sinusoid.power:
+            other = sinusoids[k]
+            distance = abs(other.frequency - sinusoid.frequency) * segment.span
+            if distance < SIDEBAND_REACH and other.power > CARRIER_RATIO * sinusoid.power:
                 level = minimum(level, SIDEBAND_LEVEL)
+            if other.power > sinusoid.power and _is_harmonic(sinusoid, other, segment.span):
+                level = HARMONIC_LEVEL
         sinusoid.threshold = sinusoid.floor * critical_ratio(level, independent)
         if sinusoid.power > sinusoid.threshold:
             slowest = minimum(slowest, at)
@@ -145,6 +144,13 @@ def _test_fitted(segment: Any, sinusoids: Array, power: Array, taken: Array) -> 
     first = np.int64(slowest / 2) + 1
     excess = _sum_from(power, first) * segment.variance - segment.white_floor * (power.size - first)
     segment.unexplained = excess / (segment.resolution * explained)
+
+
+@inlined
+def _is_harmonic(sinusoid: Any, fundamental: Any, span: float) -> bool:
+    multiple = np.rint(sinusoid.frequency / fundamental.frequency)
+    distance = abs(sinusoid.frequency - multiple * fundamental.frequency) * span
+    return bool(2 <= multiple <= MAX_HARMONIC and distance < NEAR_HARMONIC)
 
 
 @inlined
@@ -171,7 +177,7 @@ def _propose_peaks(
         top = maximum(tops[band], tops[maximum(band - 1, 0)])  # a pair may straddle two bands
         if top < LEAKY_GATE * level * rough_floor:
             continue
-        gaps_leak = segment.uneven and (rough_floor > raised_floor or tops[band] > large_peak)
+        gaps_leak = segment.leaky and (rough_floor > raised_floor or tops[band] > large_peak)
         leaky = gaps_leak or _is_near((band + 0.5) * BAND, taken, float(BAND))
         gate = maximum((LEAKY_GATE if leaky else CLEAN_GATE) * level * rough_floor, min_power)
         if top < gate:
@@ -202,7 +208,7 @@ def _propose_peaks(
                 at, height = periodogram.interpolate_peak(spectrum, at, scale)
             if height > ratio * floor:
                 strongest = maximum(strongest, height)
-                _propose(segment, sinusoids, taken.size, at, height, floor, kind)
+                _propose(segment, sinusoids, at, height, floor, kind)
 
     # Some were proposed before the strongest was met.
     faintest = FAINTEST * strongest * segment.variance
@@ -246,7 +252,7 @@ def _propose_harmonics(
             floor, independent = periodogram.floor_at(power, at, segment.resolution, taken)
             height = periodogram.power_at(spectrum, at, scale)
             if height > floor * critical_ratio(HARMONIC_LEVEL, independent):
-                _propose(segment, sinusoids, taken.size, at, height, floor, kind)
+                _propose(segment, sinusoids, at, height, floor, kind)
                 misses = 0
             else:
                 misses += 1
@@ -254,12 +260,12 @@ def _propose_harmonics(
 
 @strict_helper
 def _propose(
-    segment: Any, sinusoids: Array, in_fit: int, at: float, height: float, floor: float, kind: Any
+    segment: Any, sinusoids: Array, at: float, height: float, floor: float, kind: Any
 ) -> None:
-    """Insert a sinusoid among those proposed, strongest first, unless it has been tried."""
+    """Insert a sinusoid among those proposed, strongest first, unless it is there already."""
     n = segment.stop - segment.start
-    # A period shorter than two spacings of the bursts, and longer than two bursts, is not sampled:
-    # a peak there is an alias of slower signal.
+    # A period shorter than two spacings of the bursts, and longer than two bursts, peaks at all
+    # its aliases alike. Only the slowest is proposed, and `resolve_aliases` then tries the others.
     periods = at / segment.resolution
     if 0.5 * segment.bursts < periods < 0.5 * segment.bursts * segment.span / n:
         return
@@ -286,8 +292,8 @@ def _propose(
     sinusoid.threshold = UNTESTED
 
     # Where there is no more room, the weakest drops out.
-    room = minimum(MAX_SINUSOIDS, n // SAMPLES_PER_SINUSOID) - in_fit
-    segment.count = minimum(segment.count + 1, minimum(segment.fitted + room, SLOTS - 1))
+    room = minimum(MAX_SINUSOIDS, n // SAMPLES_PER_SINUSOID)
+    segment.count = minimum(segment.count + 1, room)
 
 
 @strict_helper

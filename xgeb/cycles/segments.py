@@ -12,13 +12,15 @@ import numpy as np
 from xgeb.arrays import Array, valid_mask
 from xgeb.compiled.jit import helper, kernel
 from xgeb.compiled.simd import minimum
+from xgeb.cycles.weights import weights_of
 from xgeb.noise.model import BREAK, Samples
 
 MIN_SAMPLES = 32  # the fewest whose periodogram holds a whole band of bins
 MAX_POINTS_PER_SAMPLE = 4  # in the grid of the FFT; this bounds its time and memory
 MIN_BURSTS = 4  # fewer runs of samples are a series with gaps, and have no rate of their own
 MAX_SINUSOIDS = 24  # in a segment; enough for a tide, and a bound on the time of a fit
-SLOTS = 36  # for a segment's sinusoids: those in the fit, those rejected, and one for swaps
+SLOTS = MAX_SINUSOIDS + 1  # the last is for swaps and insertions
+LIGHT = 0.01  # of the mean weight; lighter samples at the ends of a segment are much like none
 FAST_FACTORS = np.array([8, 9, 10, 12, 15, 16])  # times a power of two, these are fast FFT sizes
 
 # The kinds of frequency.
@@ -33,10 +35,13 @@ SEGMENT = np.dtype(
         ("start", np.int64),
         ("stop", np.int64),
         # Its times.
-        ("span", np.float64),  # in steps
+        ("span", np.float64),  # in steps, from the first sample that has weight to the last
+        ("full_span", np.float64),  # the same, of all the samples
         ("uneven", np.int64),  # whether they are uneven, or have gaps
+        ("leaky", np.int64),  # whether that, or unequal weights, spread a peak over all frequencies
         ("periodic", np.int64),  # whether the end joins the start: whole periods, and no trend
         ("bursts", np.int64),  # how many short, far-apart bursts they come in; else 0
+        ("burst_spacing", np.float64),  # the usual steps from one burst to the next
         # Its latest periodogram, whose values are in units of the samples' variance.
         ("grid_step", np.float64),  # steps between the points of the grid that is transformed
         ("grid_span", np.float64),  # steps in that grid: frequency f lies at bin f * grid_span
@@ -55,6 +60,7 @@ SEGMENT = np.dtype(
         ("intercept", np.float64),  # of the trend
         ("slope", np.float64),  # its rise across the span
         ("unexplained", np.float64),  # signal left at the sinusoids' scales and finer, over theirs
+        ("may_stop", np.int64),  # whether the sinusoids may be absent from some stretch
     ],
     align=True,
 )
@@ -64,7 +70,7 @@ SINUSOID = np.dtype(
         ("kind", np.int64),  # of the frequency
         ("cos", np.float64),  # the coefficients
         ("sin", np.float64),
-        ("power", np.float64),  # its height in the periodogram, half its energy; 0 once rejected
+        ("power", np.float64),  # its height in the periodogram, half its energy
         ("floor", np.float64),  # the mean of the periodogram around it
         ("tolerance", np.float64),  # the power to which it was fitted
         ("threshold", np.float64),  # the power from which it is significant
@@ -79,36 +85,42 @@ class Segments:
     sinusoids: Array  # [segment, slot], of the type SINUSOID
     times: Array  # from a whole step near the segment's middle; one row, if all have the same
     scaled_times: Array  # the same over the span, in the samples' type
+    weights: Array  # of the samples, as `weights.py` writes them; no columns, if all are equal
 
     @classmethod
-    def of(cls, samples: Samples, wanted: Array, periodic: bool) -> "Segments":
-        """Cut the wanted series into segments, which have no sinusoids yet."""
+    def of(
+        cls, samples: Samples, wanted: Array, periodic: bool, variances: Array | None
+    ) -> "Segments":
+        """Cut the wanted series into segments, weighted by any noise variances of the samples."""
+        weighted = variances is not None
         rows, width = samples.x.shape
         uneven = samples.times is not None
         records = _cut(samples, wanted)
         records["uneven"] = uneven
+        records["leaky"] = uneven or weighted
         records["periodic"] = periodic and not uneven
         records["active"] = True
 
-        same_times = not uneven and (records["stop"] == records["stop"][:1]).all()
+        same_times = not (uneven or weighted) and (records["stop"] == records["stop"][:1]).all()
         times = np.zeros((1 if same_times else rows, width))
         scaled_times = np.zeros(times.shape, samples.x.dtype)
+        weights = np.zeros((rows, 0), samples.x.dtype)
+        if variances is not None:
+            weights = weights_of(records, samples.x, variances)
         given = times_of(samples)
-        _centre_times(records, given, times, scaled_times)
+        _centre_times(records, given, weights, times, scaled_times)
 
-        mean_step = records["span"] / (records["stop"] - records["start"])
+        mean_step = records["full_span"] / (records["stop"] - records["start"])
         records["grid_step"] = np.ceil(mean_step / MAX_POINTS_PER_SAMPLE)
-        sparse = records["grid_step"] > 1
-        if sparse.any():
-            bursts = _count_bursts(records, given)
-            records["bursts"] = np.where(sparse & (bursts >= MIN_BURSTS), bursts, 0)
-        return cls(records, np.zeros((records.size, SLOTS), SINUSOID), times, scaled_times)
+        for k in np.flatnonzero(records["grid_step"] > 1):
+            _note_bursts(records[k], given)
+        return cls(records, np.zeros((records.size, SLOTS), SINUSOID), times, scaled_times, weights)
 
     def fft_sizes(self) -> Array:
         """Return for each segment a size of grid that holds it, and that transforms fast."""
         records = self.records
         # Crowded times may span few steps, and a periodogram is read in whole bands.
-        needed = np.maximum(records["span"] / records["grid_step"] + 1, MIN_SAMPLES)
+        needed = np.maximum(records["full_span"] / records["grid_step"] + 1, MIN_SAMPLES)
         bits = np.frexp(needed)[1]
         power_of_two = 2 ** np.maximum(bits - 4, 1)  # leaves a factor from 8 to 16
         factors = FAST_FACTORS[np.searchsorted(FAST_FACTORS, needed / power_of_two)]
@@ -158,27 +170,40 @@ def _any_is_sparse(times: Array, lengths: Array) -> bool:
     return bool((spans > MAX_POINTS_PER_SAMPLE * lengths[rows]).any())
 
 
-def _count_bursts(records: Array, times: Array) -> Array:
-    """Return how many runs of samples each segment has, with long gaps between them."""
-    breaks = np.cumsum(np.diff(times, prepend=times[:, :1]) >= BREAK, axis=1)
-    rows = records["row"]
-    return 1 + breaks[rows, records["stop"] - 1] - breaks[rows, records["start"]]
+def _note_bursts(segment: Any, times: Array) -> None:
+    """Note the runs of samples that have long gaps between them, if there are several."""
+    own = times[segment["row"], segment["start"] : segment["stop"]]
+    starts = own[np.diff(own, prepend=-np.inf) >= BREAK]
+    if starts.size >= MIN_BURSTS:
+        segment["bursts"] = starts.size
+        segment["burst_spacing"] = np.median(np.diff(starts))
 
 
 @kernel
-def _centre_times(records: Array, given: Array, times: Array, scaled_times: Array) -> None:
-    """Note each segment's span, and write its times from the whole step nearest their mean."""
+def _centre_times(
+    records: Array, given: Array, weights: Array, times: Array, scaled_times: Array
+) -> None:
+    """Note each segment's spans, and write its times from the whole step nearest their mean."""
     for k in range(records.size):
         segment = records[k]
         original = part(given, segment)
         centred = part(times, segment)
         scaled = part(scaled_times, segment)
         n = original.size
-        segment.span = original[n - 1] - original[0] + 1
+        w = part(weights, segment)
+        first = 0
+        last = n - 1
+        if w.size and not segment.periodic:
+            while w[first] < LIGHT and last - first >= MIN_SAMPLES:
+                first += 1
+            while w[last] < LIGHT and last - first >= MIN_SAMPLES:
+                last -= 1
+        segment.span = original[last] - original[first] + 1
+        segment.full_span = original[n - 1] - original[0] + 1
         if k == 0 or len(times) > 1:
             total = 0.0
             for i in range(n):
-                total += original[i] - original[0]
+                total += (original[i] - original[0]) * (w[i] if w.size else 1.0)
             middle = original[0] + np.rint(total / n)
             per_span = 1 / segment.span
             for i in range(n):

@@ -2,7 +2,8 @@
 
 The coefficients come from a linear regression, and the frequency from Gauss-Newton steps. Only
 `_regress`, `_frequency_step` and `trends.detrend` take sums over the samples for these fits.
-The arrays `cos` and `sin` are scratch, and hold the sinusoid in hand at the samples' times.
+They use the weights `w`, if there are any. The arrays `cos` and `sin` are scratch, and hold the
+sinusoid in hand at the samples' times.
 """
 
 import math
@@ -28,6 +29,7 @@ from xgeb.compiled.simd import (
 from xgeb.cycles.periodogram import TINY
 from xgeb.cycles.segments import FREE, part
 from xgeb.cycles.trends import detrend
+from xgeb.cycles.weights import weighted
 
 TABLE_LENGTH = 256  # samples of a sinusoid that are computed, and then rotated; they stay in cache
 
@@ -35,7 +37,7 @@ TABLE_LENGTH = 256  # samples of a sinusoid that are computed, and then rotated;
 # normal equations, usually n^2 / 4, then vanishes, and a ridge keeps the coefficients bounded.
 SINGULAR = 1e-3  # times n^2
 RIDGE = 1e-4  # times n
-MIN_POWER = 1e-300  # a power of 0 would mark the sinusoid as rejected
+MIN_POWER = 1e-300  # a power is a divisor
 
 # A fit ends once it gains less than noise would give it. A parameter fitted to noise gains an
 # energy of one floor on average, so gains are counted in floors.
@@ -49,8 +51,11 @@ MAX_PHASE_STEP = 2.0  # radians across the span: one at either end, as far as a 
 # Until a sinusoid is out, its floor is mostly its own leakage. So it is fitted at least as closely
 # as this many white floors ask.
 MAX_TOLERANCE = 2
-# A proposal left with less than this share of its peak was the alias of a stronger sinusoid.
-ALIAS_SHARE = 0.3
+
+# Samples in regular bursts fit a cycle and its aliases almost alike: only the slope within the
+# bursts tells them apart. A faster one is taken if it explains this many more noise variances.
+MIN_ALIAS_GAIN = 8.0
+ALIAS_PAIRS = 8  # on either side of this many multiples of the bursts' rate
 
 
 @kernel
@@ -59,6 +64,7 @@ def backfit(
     chosen: Array,
     sinusoids: Array,
     residual: Array,
+    weights: Array,
     times: Array,
     scaled_times: Array,
     cos: Array,
@@ -68,6 +74,7 @@ def backfit(
     for k in chosen:
         segment = records[k]
         y = part(residual, segment)
+        w = part(weights, segment)
         t = part(times, segment)
         scaled_t = part(scaled_times, segment)
         first = 0 if segment.needs_refit else segment.fitted
@@ -75,27 +82,13 @@ def backfit(
             gain = 0.0
             for j in range(first, segment.count):
                 sinusoid = sinusoids[k, j]
-                if not sinusoid.power:
-                    continue
-                peak = sinusoid.power
-                gain += _fit_one(y, t, scaled_t, cos, sin, sinusoid, segment)
-                if j >= segment.fitted and sinusoid.power < ALIAS_SHARE * peak:
-                    _add(y, cos, sin, sinusoid.cos, sinusoid.sin, 0.0)
-                    sinusoid.cos = 0.0
-                    sinusoid.sin = 0.0
-                    sinusoid.power = 0.0
+                gain += _fit_one(y, w, t, scaled_t, cos, sin, sinusoid, segment)
             if gain > MIN_ROUND_GAIN or segment.count > segment.fitted:
                 segment.active = True
             first = 0
             segment.fitted = segment.count
-            detrend(y, scaled_t, segment)
+            detrend(y, w, scaled_t, segment)
             if gain < MIN_SWEEP_GAIN * segment.count:
-                break
-            # The squared correlation of a sinusoid with the trend falls as 1 / periods^2. Another
-            # sweep would gain its square, times the power: for a lone sinusoid, often nothing.
-            only = sinusoids[k, 0]
-            periods = only.frequency * segment.span
-            if segment.count == 1 and only.power < periods**4.0 * only.floor:
                 break
 
 
@@ -105,6 +98,7 @@ def put_best_first(
     chosen: Array,
     sinusoids: Array,
     residual: Array,
+    weights: Array,
     times: Array,
     cos: Array,
     sin: Array,
@@ -119,7 +113,9 @@ def put_best_first(
         most = 0.0
         for j in range(first, segment.count):
             _sincos(part(times, segment), not segment.uneven, sinusoids[k, j].frequency, cos, sin)
-            explained = _regress(part(residual, segment), cos, sin, 0.0, 0.0)[3]
+            explained = _regress(
+                part(residual, segment), part(weights, segment), cos, sin, 0.0, 0.0
+            )[3]
             if explained > most:
                 best = j
                 most = explained
@@ -127,6 +123,47 @@ def put_best_first(
             sinusoids[k, -1] = sinusoids[k, best]
             sinusoids[k, best] = sinusoids[k, first]
             sinusoids[k, first] = sinusoids[k, -1]
+
+
+@kernel
+def resolve_aliases(
+    records: Array,
+    chosen: Array,
+    sinusoids: Array,
+    residual: Array,
+    weights: Array,
+    times: Array,
+    cos: Array,
+    sin: Array,
+) -> None:
+    """Move each sinusoid of segments sampled in bursts to an alias that clearly fits better."""
+    for k in chosen:
+        segment = records[k]
+        y = part(residual, segment)
+        w = part(weights, segment)
+        t = part(times, segment)
+        for j in range(segment.count):
+            sinusoid = sinusoids[k, j]
+            energy = 0.0
+            for i in range(y.size):
+                energy += y[i] ** 2 * (w[i] if w.size else 1.0)
+            _sincos(t, not segment.uneven, sinusoid.frequency, cos, sin)
+            _add(y, cos, sin, sinusoid.cos, sinusoid.sin, 0.0)
+            most = _regress(y, w, cos, sin, 0.0, 0.0)[3] + MIN_ALIAS_GAIN * energy / y.size
+            slow = sinusoid.frequency
+            for multiple in range(1, ALIAS_PAIRS + 1):
+                for sign in (-1, 1):
+                    alias = multiple / segment.burst_spacing + sign * slow
+                    if slow < alias < 0.5:
+                        _sincos(t, not segment.uneven, alias, cos, sin)
+                        explained = _regress(y, w, cos, sin, 0.0, 0.0)[3]
+                        if explained > most:
+                            most = explained
+                            sinusoid.frequency = alias
+            _sincos(t, not segment.uneven, sinusoid.frequency, cos, sin)
+            if sinusoid.frequency != slow:
+                sinusoid.cos, sinusoid.sin, _, _, _ = _regress(y, w, cos, sin, 0.0, 0.0)
+            _add(y, cos, sin, -sinusoid.cos, -sinusoid.sin, 0.0)
 
 
 @kernel
@@ -157,6 +194,8 @@ def restore(
 def project_out(
     residual: Array,
     lengths: Array,
+    has_weights: Array,
+    weights: Array,
     times: Array,
     even: bool,
     frequencies: Array,
@@ -166,17 +205,25 @@ def project_out(
     """Take the sinusoids of these frequencies, [series, cycle], out of each row. 0 means none."""
     for row in range(lengths.size):
         y = residual[row, : lengths[row]]
+        w = weights[row, : lengths[row] if has_weights[row] else 0]
         t = times[minimum(row, len(times) - 1), : lengths[row]]
         for frequency in frequencies[row]:
             if frequency > 0:
                 _sincos(t, even, frequency, cos, sin)
-                a, b, _, _, _ = _regress(y, cos, sin, 0.0, 0.0)
+                a, b, _, _, _ = _regress(y, w, cos, sin, 0.0, 0.0)
                 _add(y, cos, sin, -a, -b, 0.0)
 
 
 @inlined
 def _fit_one(
-    y: Array, t: Array, scaled_t: Array, cos: Array, sin: Array, sinusoid: Any, segment: Any
+    y: Array,
+    w: Array,
+    t: Array,
+    scaled_t: Array,
+    cos: Array,
+    sin: Array,
+    sinusoid: Any,
+    segment: Any,
 ) -> float:
     """Improve one sinusoid until a step explains little. Return the energy gained, in floors."""
     gain = 0.0
@@ -184,7 +231,7 @@ def _fit_one(
     highest = 0.5 - 0.5 / segment.span  # any nearer to Nyquist, it would beat with its alias
     for step in range(MAX_STEPS + 1):
         _sincos(t, not segment.uneven, sinusoid.frequency, cos, sin)
-        a, b, constant, explained, power = _regress(y, cos, sin, sinusoid.cos, sinusoid.sin)
+        a, b, constant, explained, power = _regress(y, w, cos, sin, sinusoid.cos, sinusoid.sin)
         _add(y, cos, sin, -a, -b, -constant)
         sinusoid.cos += a
         sinusoid.sin += b
@@ -195,7 +242,7 @@ def _fit_one(
         if sinusoid.kind != FREE or step == MAX_STEPS:
             break
 
-        radians, explained = _frequency_step(y, scaled_t, cos, sin, sinusoid.cos, sinusoid.sin)
+        radians, explained = _frequency_step(y, w, scaled_t, cos, sin, sinusoid.cos, sinusoid.sin)
         if explained < MIN_STEP_GAIN * sinusoid.tolerance:
             break
         gain += explained
@@ -210,7 +257,7 @@ def _fit_one(
 
 @helper
 def _regress(
-    y: Array, cos: Array, sin: Array, old_a: float, old_b: float
+    y: Array, w: Array, cos: Array, sin: Array, old_a: float, old_b: float
 ) -> tuple[float, float, float, float, float]:
     """Fit a cos + b sin + constant to y.
 
@@ -227,11 +274,18 @@ def _regress(
             c = load_upto(cos, i, n, 0)
             s = load_upto(sin, i, n, 0)
             values = load_upto(y, i, n, 0)
-            lanes_c += c
-            lanes_s += s
+            weighted_c = c
+            weighted_s = s
+            if w.size:
+                weight = load_upto(w, i, n, 0)
+                weighted_c = weight * c
+                weighted_s = weight * s
+                values = weight * values
+            lanes_c += weighted_c
+            lanes_s += weighted_s
             lanes_y += values
-            lanes_cc += c * c
-            lanes_cs += c * s
+            lanes_cc += weighted_c * c
+            lanes_cs += weighted_c * s
             lanes_yc += values * c
             lanes_ys += values * s
         sum_c += reduce_add(lanes_c)
@@ -241,7 +295,7 @@ def _regress(
         cs += reduce_add(lanes_cs)
         yc += reduce_add(lanes_yc)
         ys += reduce_add(lanes_ys)
-    ss = n - cc  # since cos^2 + sin^2 = 1
+    ss = n - cc  # since cos^2 + sin^2 = 1, and the weights add up to n
 
     # Taking the products about the means leaves two normal equations, in a and b.
     cc -= sum_c * sum_c / n
@@ -265,7 +319,7 @@ def _regress(
 
 @inlined
 def _frequency_step(
-    y: Array, scaled_t: Array, cos: Array, sin: Array, a: float, b: float
+    y: Array, w: Array, scaled_t: Array, cos: Array, sin: Array, a: float, b: float
 ) -> tuple[float, float]:
     """Return the Gauss-Newton step, in radians across the span, and the energy that it explains.
 
@@ -279,8 +333,9 @@ def _frequency_step(
         for i in range(start, minimum(start + SUM_LENGTH, n), VECTOR):
             by_phase = b * load_upto(cos, i, n, 0) - a * load_upto(sin, i, n, 0)
             d = by_phase * load_upto(scaled_t, i, n, 0)
-            lanes_dy += d * load_upto(y, i, n, 0)
-            lanes_dd += d * d
+            weighted_d = weighted(d, w, i)
+            lanes_dy += weighted_d * load_upto(y, i, n, 0)
+            lanes_dd += weighted_d * d
         dy += reduce_add(lanes_dy)
         dd += reduce_add(lanes_dd)
     return dy / dd, dy * dy / dd

@@ -12,7 +12,7 @@ from xgeb.noise import MODELS, counts, floor, quantisation, rain, spikes
 from xgeb.noise.floor import Floor
 from xgeb.noise.model import Noise, NoiseInputs, Samples
 from xgeb.noise.spikes import Spikes
-from xgeb.series import gaps, outliers, random_design, results, stderr
+from xgeb.series import cycle_fit, gaps, outliers, random_design, results, stderr
 from xgeb.series.core import dwt, margin, wavelet_shrinkage
 from xgeb.series.estimate import Estimate, Extras, Watcher, sure_blend
 from xgeb.series.outputs import AxisJob
@@ -81,6 +81,7 @@ def denoise_series(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResu
     else:
         rest, cycles = detect.find(samples, settings)
     noise, ready = fit_noise(rest, cycles, settings)
+    rest, noise, ready = _weight_cycles(rest, cycles, noise, ready, settings)
     white_floor = Floor.whole(len(rest.x))
     if settings.judges_scatter and samples.known is None:
         noise = noise.only(~rain.is_one_sided(samples, noise), rest.x.dtype)
@@ -103,6 +104,23 @@ def fit_noise(rest: Samples, cycles: Cycles, settings: Settings) -> tuple[Noise,
         other, _ = _fit_noise_model(take_rows(rest, rows).with_cycles(), settings)
         noise = noise.or_lower(other, rows, rest.x)
     return noise, transform
+
+
+def _weight_cycles(
+    rest: Samples, cycles: Cycles, noise: Noise, ready: Transform | None, settings: Settings
+) -> tuple[Samples, Noise, Transform | None]:
+    """Fit the cycles again where the noise has been found to vary, and then that noise."""
+    if rest.known is not None:
+        return rest, noise, ready
+    rows = np.flatnonzero(detect.to_weight(rest, noise, settings))
+    if not rows.size:
+        return rest, noise, ready
+    rest, changed = detect.find_again(rest, cycles, noise, settings, rows)
+    if changed.size:
+        again, _ = fit_noise(take_rows(rest, changed), take_rows(cycles, changed), settings)
+        again.profile = again.relative_variance(rest.x[changed])
+        put_rows(noise, changed, again)
+    return rest, noise, None
 
 
 def _fit_noise_model(samples: Samples, settings: Settings) -> tuple[Noise, Transform | None]:
@@ -200,38 +218,28 @@ def allow_for_cycles(
     """Count the error of the cycles' fit, and weigh doubtful cycles against leaving them in."""
     if not cycles.dof.any():
         return estimate, cycles
-    _add_error_of_cycles(estimate, cycles, rest.lengths)
+    cycle_fit.add_error(estimate, rest, cycles, noise)
     if noise.spectrum is not None:  # correlated noise hides how much other signal pulled on them
-        estimate.replace_residual(detect.refit(estimate.residual, rest, cycles))
+        cycle_fit.refit(estimate, rest, cycles, noise)
     rows = np.flatnonzero(cycles.doubtful)
     if not rows.size:
         return estimate, cycles
     part = take_rows(rest, rows)
+    own_noise = take_rows(noise, rows)
     with_cycles = take_rows(estimate, rows)
     if noise.spectrum is None:
-        refitted = detect.refit(with_cycles.residual, part, take_rows(cycles, rows))
-        with_cycles.replace_residual(refitted)
+        cycle_fit.refit(with_cycles, part, take_rows(cycles, rows), own_noise)
     unwatched = dataclasses.replace(extras, watcher=None)
-    without = remove_noise(part.with_cycles(), take_rows(noise, rows), settings, unwatched)
-    blend, weights = sure_blend([with_cycles, without], part.lengths, take_rows(noise, rows))
+    without = remove_noise(part.with_cycles(), own_noise, settings, unwatched)
+    blend, weights = sure_blend([with_cycles, without], part.lengths, own_noise)
     put_rows(estimate, rows, blend)
-    reported = take_rows(cycles, np.arange(len(rest.x)))
+    reported = dataclasses.replace(
+        cycles, period=cycles.period.copy(), amplitude=cycles.amplitude.copy()
+    )
     needless = rows[weights[:, 0] < BELIEVED]
     reported.period[needless] = np.nan
     reported.amplitude[needless] = np.nan
     return estimate, reported
-
-
-def _add_error_of_cycles(estimate: Estimate, cycles: Cycles, lengths: Array) -> None:
-    """Each fitted number keeps the noise at its cycle's frequency."""
-    noise = estimate.noise
-    quick = noise.sigma**2
-    slow = noise.long_run_sigma**2
-    kept = cycles.dof * np.clip(cycles.floor, np.minimum(quick, slow), np.maximum(quick, slow))
-    estimate.divergence = estimate.divergence - kept
-    if estimate.variance is not None:
-        total = np.maximum(lengths, 1) * np.where(noise.sigma > 0, quick, 1)
-        estimate.variance += (kept / total)[:, None]
 
 
 def _without_spikes_and_cycles(
@@ -262,5 +270,4 @@ def _by_random_design(
     evidence = None
     if job.needs_advice:
         evidence = advice.examine(samples, samples, estimate.noise, job.settings)
-    series = len(samples.x)
-    return SeriesResult(estimate, Cycles.none(series), None, evidence, np.ones(series))
+    return SeriesResult(estimate, Cycles.none(samples.x), None, evidence, np.ones(len(samples.x)))
