@@ -32,7 +32,7 @@ def blend_without_spikes(window: Window) -> Fields:
     own_spikes = window.own["spike"] > 0
     distance = _distance(window, window.own["denoised"], window.sigma)
     events = _shared_events(distance, own_spikes & valid)
-    foretold = _like_adjacent_cells(window) & (events | own_spikes)
+    foretold = _like_adjacent_cells(window, window.own["denoised"]) & (events | own_spikes)
     foretold = ndimage.binary_dilation(foretold, _adjacent(valid.ndim))  # with the flanks
     events |= foretold
     spikes = own_spikes & valid & ~events
@@ -49,6 +49,7 @@ def blend_without_spikes(window: Window) -> Fields:
         distance = _distance(window, fields["denoised"], fields["local_sigma"])
         found = abs(distance) > THRESHOLD
         found &= ~(foretold | _shared_events(distance, found))
+        found &= ~_like_adjacent_cells(window, fields["denoised"])
         if (found != spikes).sum() <= SETTLED * spikes.sum():
             break
         spikes = found
@@ -69,8 +70,8 @@ def _adjacent(ndim: int) -> Array:
     return np.ones((3,) * (ndim - 1))[..., None]
 
 
-def _like_adjacent_cells(window: Window) -> Array:
-    """Return the samples that the adjacent cells foretell far better than their own series does."""
+def _like_adjacent_cells(window: Window, estimate: Array) -> Array:
+    """Return the samples that the adjacent cells foretell far better than the estimate does."""
     # The core of a strong event may be too far out to take part, and still counts here.
     valid = np.isfinite(window.own["local_sigma"]) & np.isfinite(window.data)
     own = np.where(valid, window.own["denoised"], 0)
@@ -81,8 +82,8 @@ def _like_adjacent_cells(window: Window) -> Array:
     total = ndimage.convolve(anomaly, box, mode="constant") - anomaly
     adjacent = ndimage.convolve(valid.astype(own.dtype), box, mode="constant") - valid
     miss = abs(anomaly - total / np.maximum(adjacent, 1))
-    own_miss = abs(residual(window.data, own, window.period))
-    return np.asarray(valid & (adjacent > 1) & (miss < FORETOLD * own_miss))
+    estimate_miss = abs(residual(window.data, estimate, window.period))
+    return np.asarray(valid & (adjacent > 1) & (miss < FORETOLD * estimate_miss))
 
 
 def _shared_events(distance: Array, marked: Array) -> Array:
