@@ -78,9 +78,7 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
 
     A fit through a calm stretch spends sidebands on cancelling the cycle there, which hides it.
     """
-    many = _only(segments, segments.records["count"] > FEW)
-    if not many.records.size:
-        return np.zeros(rest.shape, bool)
+    many = _only(segments, (segments.records["count"] > FEW) & (segments.records["may_stop"] > 0))
     found = many.sinusoids
     frequency = found["frequency"][:, :, None]
     near = abs(frequency - frequency.mT) < SIDEBAND_WIDTH * frequency.mT
@@ -88,6 +86,8 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
     used = _used(many)
     sidebands = used & (near & weaker & used[:, None, :]).any(axis=2)
     many.records["may_stop"] = sidebands.any(axis=1)
+    if not sidebands.any():
+        return np.zeros(rest.shape, bool)
     wave = _sum_of(many, sidebands, cycles)
     return remove(many, step, cycles - wave, rest + wave)
 

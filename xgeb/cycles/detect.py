@@ -155,7 +155,7 @@ def _search(
     if ignored is not None:  # what lies between calm stretches may be pulses, and no cycle
         cycles.doubtful |= ignored.any(axis=1) & (cycles.dof > 0)
 
-    records["may_stop"] |= cycles.doubtful[records["row"]] | (variances is not None)
+    records["may_stop"] |= cycles.doubtful[records["row"]] | (ignored is not None)
     if variances is not None:
         cycles.weighted = cycles.dof > 0
         cycles.weights = segments.weights
