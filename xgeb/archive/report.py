@@ -15,11 +15,13 @@ from xgeb.cf.attributes import text
 from xgeb.diagnostics import findings, neighbours
 from xgeb.labelled.denoising import too_short
 from xgeb.labelled.selection import label
-from xgeb.labelled.trust import Trust, remarks
+from xgeb.labelled.trust import ALL, ARRAY, Trust, remarks
 from xgeb.memory import format_bytes
 from xgeb.series.outputs import Status
 
 Remark = TypeVar("Remark", bound=Hashable)
+
+_RULES = {ALL: "every sample", ARRAY: "the samples where the given array is true"}
 
 
 def _grouped(pairs: Iterable[tuple[str, Remark | None]]) -> dict[Remark, list[str]]:
@@ -75,12 +77,14 @@ def _trust(trusts: dict[str, Trust]) -> list[str]:
     shared = _grouped((name, trust.rule) for name, trust in trusts.items())
     patterns: dict[str, list[str]] = {}
     for rule, names in shared.items():
-        pattern = rule.replace(names[0], "*", 1) if len(names) == 1 else rule
+        is_own = len(names) == 1 and rule not in _RULES
+        pattern = rule.replace(names[0], "*", 1) if is_own else rule
         patterns.setdefault(pattern, []).extend(names)
     lines = []
     for pattern, names in patterns.items():
         rule = pattern if len(names) > 1 else str(trusts[names[0]].rule)
-        lines.append(f"Trusting the samples where {rule}: {', '.join(names)}")
+        which = _RULES.get(rule, f"the samples where {rule}")
+        lines.append(f"Trusting {which}: {', '.join(names)}")
     doubts = remarks(trusts)
     if doubts:
         lines += [*doubts, "Say which samples to trust with --where."]

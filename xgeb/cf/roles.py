@@ -119,7 +119,7 @@ def why_not_measured(
     if is_timekeeping(name, variable):
         return "time"
     if variable.dtype.kind not in "fiu":
-        return NOT_NUMBERS
+        return CODES if any(map(_FLAG_NAME.match, added)) else NOT_NUMBERS
     return linked or _declared(name, variable) or _described(name, variable, added)
 
 
@@ -129,11 +129,13 @@ def doubt(name: Hashable, variable: VariableLike, why: str) -> int:
     It is 0 where attributes state its role, 1 where its name says that it describes other data, and
     2 for what an instrument may well have measured.
     """
+    if variable.dtype.kind not in "fiu":
+        return 0
     if why in ("pointing angles", "integers without units", TOTALS):
         return 2
     if why == POSITION:
         return 0 if is_horizontal(name, variable) else 2
-    if why == "time" and variable.dtype.kind in "fiu" and not is_time(variable):
+    if why == "time" and not is_time(variable):
         return 2 if units.is_duration(text(variable, "units")) else 1
     if why == CODES:
         return int(not _is_declared_flag(variable) and not _is_integer(variable))

@@ -18,6 +18,10 @@ from xgeb.options import Where, closest
 
 Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
 
+# The rules that are no conditions.
+ARRAY = "array"
+ALL = "all"
+
 
 @dataclasses.dataclass(frozen=True)
 class Criterion:
@@ -63,7 +67,7 @@ class Trust:
     """A sample is trusted if it meets every criterion."""
 
     criteria: tuple[Criterion, ...] = ()
-    rule: str | None = None  # the criteria as `where` takes them, or "array"
+    rule: str | None = None  # the criteria as `where` takes them, or ARRAY or ALL
     doubts: tuple[Doubt, ...] = ()
 
     def mask(self, dims: tuple[Hashable, ...], region: Region | None = None) -> Any:
@@ -102,9 +106,11 @@ def parse(where: Where) -> list[Condition] | xr.DataArray | None:
             "where must be a DataArray of booleans, a condition such as 'quality_level >= 4', a "
             f"list of conditions, or True to trust all; not {type(where).__name__}."
         )
-    if "all" in texts and len(texts) > 1:
+    if not texts:
+        return None
+    if ALL in texts and len(texts) > 1:
         raise ValueError("where='all' trusts every sample, and cannot go with a condition.")
-    return [each for given in texts if given != "all" for each in conditions.parse(given)]
+    return [each for given in texts if given != ALL for each in conditions.parse(given)]
 
 
 class Finder:
@@ -120,7 +126,9 @@ class Finder:
         if self._where is None:
             return self._by_flags(path, array)
         if isinstance(self._where, xr.DataArray):
-            return Trust((Criterion(_aligned(self._where, array)),), "array")
+            return Trust((Criterion(_aligned(self._where, array)),), ARRAY)
+        if not self._where:
+            return Trust(rule=ALL)
         return _trust([self._criterion(path, array, condition) for condition in self._where])
 
     def _variable(self, key: Key) -> xr.Variable | None:
