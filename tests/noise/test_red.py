@@ -58,3 +58,12 @@ def test_busy_signal_over_white_noise_is_not_taken_for_smoothed_noise(name):
     array = rows(truth + normal(8, 1461))
     red, white = (array.geb.denoise("time", noise=noise) for noise in ("red", "white"))
     assert mse(red, truth) < 1.2 * mse(white, truth)
+
+
+def test_frequent_edges_do_not_inflate_the_noise():
+    steps = np.repeat(40 * normal(6, 10, seed=5), 100, axis=1)
+    truth = gaussian_filter1d(steps, 1.5)
+    noise = lfilter([np.sqrt(0.75)], [1, -0.5], normal(6, 1000))
+    report = rows(truth + noise).geb.analyze("time", noise="red")
+    assert 0.8 < report.sigma.median() < 1.5
+    assert mse(report.denoised, truth) < 0.18

@@ -8,12 +8,16 @@ import dataclasses
 
 import numpy as np
 
-from xgeb.arrays import Array
+from xgeb.arrays import Array, valid_mask
+from xgeb.compiled.jit import kernel
 from xgeb.noise import local_energy, scale, spectra, variance_hmm
 from xgeb.noise.model import Model, Noise, NoiseInputs, Samples
 from xgeb.rules.base import sizes
 from xgeb.wavelets.transform import Transform
 
+EDGE = 4.0  # noise levels; Gaussian noise makes so large a coefficient once in 16,000
+ROUNDS = 3
+INFLATED = 0.7  # a fit that falls below this share without the edges was mostly theirs
 FEWEST_COEFFICIENTS = 32  # independent ones, for a level's sigma to be worth measuring
 
 
@@ -22,6 +26,9 @@ def fit(inputs: NoiseInputs) -> Noise:
     samples = inputs.samples
     swt = inputs.fine_levels(depths(samples.lengths))
     sigma, spectrum = sigma_and_spectrum(swt)
+    if samples.known is None and not inputs.plain_mad:
+        swt = _without_edges(inputs, swt, sigma, spectrum)
+        sigma, spectrum = sigma_and_spectrum(swt)
     if samples.known is not None:
         noise = samples.known
     else:
@@ -35,6 +42,53 @@ def fit(inputs: NoiseInputs) -> Noise:
     if samples.known is not None:
         sigma = samples.known.sigma
     return dataclasses.replace(noise, sigma=sigma, spectrum=spectrum)
+
+
+def _without_edges(inputs: NoiseInputs, swt: Transform, sigma: Array, spectrum: Array) -> Transform:
+    """Return the fine levels of the series, less their edges where those have inflated the fit.
+
+    The long filter spreads each edge over many coefficients, and the more in coarser levels. So
+    the noise between frequent edges seems stronger and slower than it is.
+    """
+    samples = inputs.samples
+    levels = depths(samples.lengths) * inputs.usable
+    edges = np.zeros_like(samples.x)
+    for _ in range(ROUNDS):  # each lower fit shows more of the edges
+        found = _edges(inputs, sigma, spectrum)
+        lower, other = sigma_and_spectrum(
+            Transform(samples.x - found, samples.lengths, "sym8", levels)
+        )
+        inflated = lower < INFLATED * sigma
+        if not inflated.any():
+            break
+        edges[inflated] = found[inflated]
+        sigma = np.where(inflated, lower, sigma)
+        spectrum = np.where(inflated, other, spectrum)
+    if not edges.any():
+        return swt
+    return Transform(samples.x - edges, samples.lengths, "sym8", levels)
+
+
+def _edges(inputs: NoiseInputs, sigma: Array, spectrum: Array) -> Array:
+    """Return the quick part of the edges that stand far out of this noise."""
+    x = inputs.samples.x
+    lengths = inputs.samples.lengths
+    levels = depths(lengths) * inputs.usable
+    haar = Transform(x, lengths, "haar", levels)
+    limits = EDGE * sigma[:, None] * spectra.gains("haar", haar.spans.shape[-1])[spectrum]
+    _keep_large(haar.blocks.values, haar.spans, limits)
+    edges = haar.inverse()
+    edges[~valid_mask(lengths * inputs.usable, x.shape[1])] = 0
+    return edges
+
+
+@kernel
+def _keep_large(values: Array, spans: Array, limits: Array) -> None:
+    for r in range(len(spans)):
+        for j in range(spans.shape[1]):
+            level = values[spans[r, j].start : spans[r, j].stop]
+            for i in range(level.size):
+                level[i] = level[i] if abs(level[i]) > limits[r, j] else 0
 
 
 def depths(lengths: Array) -> Array:
