@@ -294,3 +294,12 @@ def test_the_last_to_leave_restores_the_users_setting():
             first.__exit__(None, None, None)
             assert 1 in threads() or not before
         assert threads() == before
+
+
+def test_the_default_takes_a_photon_image_for_counts():
+    y, x = np.ogrid[:40, :600]
+    truth = 30 * np.exp(-x / 60 - y / 15) + 0.05
+    image = xr.DataArray(np.random.default_rng(0).poisson(truth).astype(float), dims=("y", "x"))
+    together = mse(image.geb.denoise("x", across="y"), truth)
+    assert together < mse(image.geb.denoise("x"), truth)
+    assert together < 0.05 * mse(image, truth)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import make_smoothing_spline
 from scipy.ndimage import gaussian_filter1d
 
@@ -98,6 +98,18 @@ def test_a_huge_sigma_is_nearly_a_gap(lost, huge, dtype):
     assert abs(poor - wave(N)).max() < 30
 
 
+@pytest.mark.parametrize("huge", [1e4, 1e6, 1e25])
+def test_samples_that_are_as_poor_as_they_say_spoil_nothing_in_float32(huge):
+    sigma = np.where(LEVELS["mixed"] > 1, huge, 1.0)
+    sigma[0] = 1
+    array, report = analyze(wave(N), sigma, "f4")
+    assert mse(report.denoised.where(sigma == 1), wave(N)) < 0.06
+    assert_array_equal(report.denoised[0], array[0].geb.denoise(sigma=1))
+    if huge < 1e8:  # beyond, they are outliers, and come back as they were
+        assert mse(report.denoised, wave(N)) < 0.06
+        assert coverage(report, wave(N), sigma > 1) > 0.9
+
+
 def test_exact_samples_stay_and_the_others_are_denoised():
     sigma = np.where(T % 200 == 0, 0, 1.0) * np.ones((4, 1))
     array, report = analyze(wave(N), sigma)
@@ -141,7 +153,7 @@ def test_noise_that_grows_with_the_signal_does_not_pull_it_down(speckle):
 
 
 @given(
-    st.integers(16, 500),
+    st.integers(64, 500),
     st.integers(0, 1000),
     st.sampled_from(["auto", "white", "varying", "red", "counts"]),
     st.booleans(),

@@ -7,9 +7,11 @@ from scipy import ndimage
 
 from xgeb.arrays import Array
 from xgeb.grids import patches
+from xgeb.noise import counts
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob, Status
 from xgeb.series.results import residual
+from xgeb.series.tile import Tile
 from xgeb.settings import Settings
 
 Fields = dict[str, Array]
@@ -25,6 +27,7 @@ NEEDED_FIELDS = (
     "floor_share",
 )
 SQUARABLE = 1e15  # float32 holds the squares of noise levels up to this, and down to its inverse
+MANY_SPARSE = 0.25  # of the series that are not constant; the brighter ones are then counts too
 LOW_FLOOR = 0.9  # of the usual noise level; a smaller shortfall is not worth denoising again
 FLOOR_CELLS = 25  # whose median is the usual level
 PROBE = 0.2  # noise levels; enough to step over an estimate's jumps, and adds only 4% to the noise
@@ -43,6 +46,19 @@ def denoise(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     own = _denoise_alone(data, known_sigma, job)
     _raise_low_floors(data, job, own)
     return own
+
+
+def are_photon_counts(data: Array, settings: Settings) -> bool:
+    """Return whether the default should take a whole window for counts, as many of its series."""
+    if not settings.judges_scatter or settings.period is not None:
+        return False
+    for values in (data[..., :1], data):  # one step shows that most windows hold no counts
+        with np.errstate(invalid="ignore"):
+            if ((values < 0) | (abs(values - np.rint(values)) > 0)).any():
+                return False
+    tile = Tile.drop_gaps(data.reshape(-1, data.shape[-1]).copy())
+    sparse = counts.are_sparse_counts(tile.samples(None, settings))
+    return bool(sparse.sum() > MANY_SPARSE * np.count_nonzero(tile.x.any(axis=1)))
 
 
 def _denoise_alone(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:

@@ -29,6 +29,8 @@ ORDERED = 4.0  # standard errors by which adjacent cells must be more alike than
 
 def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fields:
     """Return the job's fields for a window with the axes (cells..., step)."""
+    if known_sigma is None and per_series.are_photon_counts(data, job.settings):
+        job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, noise="counts"))
     settings = job.settings
     if data.shape[-1] < FEWEST_STEPS:
         axis = _axis_to_denoise_along(data, known_sigma is not None or settings.noise == "counts")

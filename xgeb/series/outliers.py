@@ -54,10 +54,14 @@ class Outliers:
         return take_rows(self, chosen)
 
 
-def tile_without_outliers(raw: Array, settings: Settings) -> tuple[Tile, Outliers | None]:
+def tile_without_outliers(
+    raw: Array, sigma: Array | None, settings: Settings
+) -> tuple[Tile, Outliers | None]:
     """Return the tile of the ordinary samples. Outliers become NaN in `raw`."""
     tile = Tile.drop_gaps(raw)
-    rows = np.flatnonzero(tile.may_have_outliers & (tile.lengths >= SHORTEST))
+    drowning = _drowning(raw, sigma) if settings.weights_samples else np.zeros((len(raw), 1), bool)
+    rows = np.flatnonzero(tile.may_have_outliers | drowning.any(axis=1))
+    rows = rows[tile.lengths[rows] >= SHORTEST]
     if not rows.size:
         return tile, None
     values = raw[rows]
@@ -66,12 +70,27 @@ def tile_without_outliers(raw: Array, settings: Settings) -> tuple[Tile, Outlier
         fill &= abs(values) > settings.period
     if settings.noise == "counts":
         fill &= values != 0
-    some, columns = np.nonzero(fill | absurd)
+    some, columns = np.nonzero(fill | absurd | drowning[rows])
     if not some.size:
         return tile, None
     found = Outliers(rows[some], columns, values[some, columns], ~fill[some, columns])
     raw[found.rows, found.columns] = np.nan
     return Tile.drop_gaps(raw), found
+
+
+def _drowning(raw: Array, sigma: Array | None) -> Array:
+    """Return the samples whose known noise is so large that its round-off would reach others."""
+    if sigma is None or sigma.shape[1] <= 1:
+        return np.zeros((len(raw), 1), bool)
+    found = np.zeros(raw.shape, bool)
+    largest = np.fmax.reduce(sigma, axis=1) / OUT_OF_SCALE
+    for r in np.flatnonzero(largest > np.fmin.reduce(sigma, axis=1)):
+        known = np.isfinite(raw[r]) & (sigma[r] > 0)
+        if known.any():
+            usual = np.quantile(sigma[r, known], 0.25, method="lower")
+            distance = abs(raw[r] - np.median(raw[r, known & (sigma[r] <= usual)]))
+            found[r] = np.minimum(sigma[r], distance) / OUT_OF_SCALE > usual
+    return found
 
 
 def _classify(values: Array, lengths: Array, despike: bool) -> tuple[Array, Array]:

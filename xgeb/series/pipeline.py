@@ -22,6 +22,7 @@ from xgeb.series.weighting import Weighted, sharpen
 from xgeb.settings import Settings
 from xgeb.wavelets.transform import Transform
 
+SINGLE_RANGE = 1e3  # of a series' known sigmas; beyond it, poor samples look absurd in float32
 BELIEVED = 0.25  # the least weight in the blend at which doubtful cycles are reported
 
 
@@ -34,8 +35,17 @@ def denoise_tile(
 ) -> dict[str, Array]:
     """Return the job's fields for the series in the rows of `raw`, which may be overwritten."""
     settings = job.settings
+    wide = _needs_double_precision(raw, sigma, settings)
+    if sigma is not None and wide.any():
+        doubled = denoise_tile(raw[wide].astype(float), sigma[wide], sampling, job, watcher)
+        raw[wide] = np.nan
+        fields = denoise_tile(raw, np.where(wide[:, None], 1, sigma), sampling, job)
+        with np.errstate(over="ignore"):  # the square of a huge sigma may be infinite
+            for name, values in fields.items():
+                values[wide] = doubled[name]
+        return fields
     extras = results.extras_for(job, watcher)
-    tile, set_aside = outliers.tile_without_outliers(raw, settings)
+    tile, set_aside = outliers.tile_without_outliers(raw, sigma, settings)
     samples = tile.samples(sigma, settings)
     step = np.ones(len(raw))
     uneven = np.zeros(len(raw), bool)
@@ -53,6 +63,14 @@ def denoise_tile(
     else:
         result = _denoise_by_kind(timed if uneven.any() else samples, job, extras)
     return results.collect(result, tile, set_aside, samples, step, job)
+
+
+def _needs_double_precision(raw: Array, sigma: Array | None, settings: Settings) -> Array:
+    """Return the series whose poorest samples may drown the others in single precision."""
+    if sigma is None or raw.dtype != np.float32 or not settings.weights_samples:
+        return np.zeros(len(raw), bool)
+    lowest = np.min(sigma, axis=1, where=sigma > 0, initial=np.inf)
+    return np.asarray(np.fmax.reduce(sigma, axis=1, initial=0) / SINGLE_RANGE > lowest)
 
 
 def _denoise_by_kind(samples: Samples, job: AxisJob, extras: Extras) -> SeriesResult:
