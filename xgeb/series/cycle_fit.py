@@ -7,7 +7,7 @@ from xgeb.cycles import detect
 from xgeb.cycles.detect import Cycles
 from xgeb.cycles.segments import times_of
 from xgeb.noise.model import Noise, Samples
-from xgeb.series.estimate import Estimate, energy
+from xgeb.series.estimate import Estimate
 
 
 def add_error(estimate: Estimate, rest: Samples, cycles: Cycles, noise: Noise) -> None:
@@ -38,16 +38,12 @@ def add_error(estimate: Estimate, rest: Samples, cycles: Cycles, noise: Noise) -
             estimate.variance[rows] += mean[rows] * _extrapolation(times, weights, lengths[rows])
 
 
-def refit(estimate: Estimate, rest: Samples, cycles: Cycles, noise: Noise) -> None:
+def refit(estimate: Estimate, rest: Samples, cycles: Cycles) -> None:
     """Fit the cycles again to the residual, and keep the estimate's risk as it was."""
-    before = estimate.residual
-    divergence = estimate.divergence
-    estimate.replace_residual(detect.refit(before, rest, cycles))
-    rows = np.flatnonzero(~np.isnan(estimate.mean_variance))
-    if rows.size:  # their risk is weighted
-        local = np.sqrt(noise.relative_variance(before)[rows], dtype=float)
-        change = energy(estimate.residual[rows] / local) - energy(before[rows] / local)
-        estimate.divergence[rows] = divergence[rows] + change / 2
+    refitted = detect.refit(estimate.residual, rest, cycles)
+    weighted = ~np.isnan(estimate.mean_variance)
+    refitted[weighted] = estimate.residual[weighted]  # a refit would move the most precise samples
+    estimate.replace_residual(refitted)
 
 
 def _extrapolation(times: Array, weights: Array, lengths: Array) -> Array:

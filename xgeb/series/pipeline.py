@@ -238,7 +238,7 @@ def allow_for_cycles(
         return estimate, cycles
     cycle_fit.add_error(estimate, rest, cycles, noise)
     if noise.spectrum is not None:  # correlated noise hides how much other signal pulled on them
-        cycle_fit.refit(estimate, rest, cycles, noise)
+        cycle_fit.refit(estimate, rest, cycles)
     rows = np.flatnonzero(cycles.doubtful)
     if not rows.size:
         return estimate, cycles
@@ -246,7 +246,7 @@ def allow_for_cycles(
     own_noise = take_rows(noise, rows)
     with_cycles = take_rows(estimate, rows)
     if noise.spectrum is None:
-        cycle_fit.refit(with_cycles, part, take_rows(cycles, rows), own_noise)
+        cycle_fit.refit(with_cycles, part, take_rows(cycles, rows))
     unwatched = dataclasses.replace(extras, watcher=None)
     without = remove_noise(part.with_cycles(), own_noise, settings, unwatched)
     blend, weights = sure_blend([with_cycles, without], part.lengths, own_noise)

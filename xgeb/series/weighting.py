@@ -14,12 +14,14 @@ import numpy as np
 from xgeb import sure
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
+from xgeb.compiled.rows import row_sums
 from xgeb.noise.model import Noise, Samples
 from xgeb.series import gaps, weighted_haar
 from xgeb.series.core import dwt
 from xgeb.series.estimate import Estimate, Extras
 from xgeb.settings import Settings
 
+ROUGHEST = 100.0  # times the typical variance; more would cost the smoother its stiffest curves
 HEAVIEST = 32.0  # times the mean precision; a few exact samples must not set the typical one
 LIGHTEST = 1e-20  # of the typical precision; float32 holds the variance of such a sample
 # Gaussian noise passes this many noise levels once in 150,000 samples. An estimate that lies
@@ -126,9 +128,12 @@ def _pilot(
     no_guide = np.zeros_like(samples.x), variance
     if settings.levels is not None:  # coarser levels are to stay, and the smoother knows none
         return *weighted_haar.denoise(samples.x, lengths, weight, variance, *levels, no_guide), 0.0
-    smoother = gaps.Smoother.of(samples, noise, with_variance=True)
+    # The smoother tries curves as rough as the noise. What poor samples hide may be rougher.
+    unit = np.minimum(row_sums(variance, lengths) / lengths, ROUGHEST)[:, None].astype(weight.dtype)
+    rough = Noise(np.sqrt(unit[:, 0], dtype=float), noise.varies, variance / unit, noise.spectrum)
+    smoother = gaps.Smoother.of(samples, rough, with_variance=True)
     assert smoother.estimate.variance is not None
-    curve = smoother.estimate.residual, smoother.estimate.variance
+    curve = smoother.estimate.residual, smoother.estimate.variance * unit
     # Only a known sigma can be so large that a whole window says nothing.
     guide = no_guide if samples.known is None else curve
     x = smoother.close_breaks(samples).x
@@ -139,6 +144,10 @@ def _pilot(
     share = sure.simplex_weights(gram, penalty, sweeps=1)[:, 1:].astype(x.dtype)
     residual = _between(haar[0], curve[0], share)
     variance = _between(haar[1], curve[1], share)
+    if samples.known is not None:
+        # Where every coefficient of a level holds a poor sample, the Haar transform sees no signal
+        # there. The smoother infers it from the slower levels, and so knows what poor samples hide.
+        variance = np.maximum(variance, curve[1] * (1 - precision))
     # Each is sure of its own model. How far they lie apart tells what the choice adds to the error,
     # unless that is so far that one of them is plainly wrong.
     doubt = np.minimum(DISAGREEMENT * (haar[0] - curve[0]) ** 2, MOST_DOUBT * variance)
