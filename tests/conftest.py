@@ -6,6 +6,8 @@ import dask
 import pytest
 from hypothesis import settings
 
+import xgeb  # noqa: F401  (registers the accessor)
+
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
