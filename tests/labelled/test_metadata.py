@@ -32,10 +32,9 @@ def test_writing_the_result_of_a_packed_variable_loses_nothing(tmp_path, fill):
 def test_undecoded_input_stays_in_its_packed_units(tmp_path):
     path = packed(tmp_path / "in.nc", missing_value=np.int16(-32767))
     with xr.open_dataset(path, mask_and_scale=False, chunks={}) as raw:
-        raw.geb.denoise().to_netcdf(tmp_path / "out.nc")
-    assert_allclose(
-        read_masked(tmp_path / "out.nc", "x"), xr.load_dataset(path).x.geb.denoise(), atol=1e-4
-    )
+        raw.geb.denoise(noise="white").to_netcdf(tmp_path / "out.nc")
+    expected = xr.load_dataset(path).x.geb.denoise(noise="white")
+    assert_allclose(read_masked(tmp_path / "out.nc", "x"), expected, atol=1e-4)
 
 
 def test_a_stale_valid_range_neither_masks_nor_clips():

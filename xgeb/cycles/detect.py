@@ -162,11 +162,28 @@ def _search(
         if counted is not variances:  # the ignored samples are judged afresh
             segments.weights = weights.weights_of(records, rest, variances)
     step = samples.rounding.step
+    may_stop = np.unique(records["row"][records["may_stop"] > 0])
+    throughout = waves[may_stop]
     if ignored is None:
         cycles.calm |= calm.behind_sidebands(segments, step, waves, rest)
     cycles.calm |= calm.remove(segments, step, waves, rest)
+    for r, wave in zip(may_stop, throughout, strict=True):
+        if cycles.calm[r].any() and _is_calm_by_night(cycles, samples, r):
+            waves[r] = wave
+            rest[r] = samples.x[r] - wave
+            cycles.calm[r] = False
     cycles.firm[cycles.calm.any(axis=1)] = 0
     return dataclasses.replace(samples, x=rest, cycles=waves), cycles
+
+
+def _is_calm_by_night(cycles: Cycles, samples: Samples, r: int) -> bool:
+    """Return whether a series is calm only for a part of most periods, which is their shape."""
+    times = np.broadcast_to(times_of(samples), samples.x.shape)[r]
+    period = cycles.period[r, 0]
+    starts, stops = np.flatnonzero(np.diff(cycles.calm[r], prepend=0, append=0)).reshape(-1, 2).T
+    periods = (times[samples.lengths[r] - 1] - times[0]) / period
+    all_short = (times[stops - 1] - times[starts] < period).all()
+    return bool(all_short and starts.size > max(periods / 2, 2))
 
 
 def _search_again(

@@ -41,7 +41,8 @@ def worthwhile(noise: Noise, lengths: Array) -> Array:
 def variances_of(noise: Noise) -> Array:
     """Return the noise variance of each sample, for series that all have a profile."""
     assert noise.profile is not None
-    return np.clip(noise.sigma[:, None] ** 2 * noise.profile, 1 / IGNORED, IGNORED)
+    sigma = noise.sigma[:, None] * np.sqrt(noise.profile)  # its square may overflow
+    return np.clip(sigma, IGNORED**-0.5, IGNORED**0.5) ** 2
 
 
 def weights_of(records: Array, residual: Array, variances: Array) -> Array:

@@ -36,6 +36,10 @@ def add_error(estimate: Estimate, rest: Samples, cycles: Cycles, noise: Noise) -
         if rows.size:
             times = np.broadcast_to(times_of(rest), rest.x.shape)[rows]
             estimate.variance[rows] += mean[rows] * _extrapolation(times, weights, lengths[rows])
+            if rest.known is None:
+                # The noise may follow the cycle, as by day and night. The noisy half of each
+                # period then rests on its own samples alone.
+                estimate.variance[rows] += (2 * cycles.dof / lengths)[rows, None] * profile
 
 
 def refit(estimate: Estimate, rest: Samples, cycles: Cycles) -> None:

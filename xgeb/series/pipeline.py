@@ -120,7 +120,11 @@ def fit_noise(rest: Samples, cycles: Cycles, settings: Settings) -> tuple[Noise,
     if rows.size:
         # Signal in the finest level raises the fitted noise, and wrong cycles put some there.
         other, _ = _fit_noise_model(take_rows(rest, rows).with_cycles(), settings)
-        noise = noise.or_lower(other, rows, rest.x)
+        # The ends of calm stretches leave steps, among which a changing level can pass for signal.
+        hidden = other.varies & ~noise.varies[rows] & cycles.calm[rows].any(axis=1)
+        sigma = noise.sigma.copy()
+        sigma[rows[hidden]] = np.inf
+        noise = dataclasses.replace(noise, sigma=sigma).or_lower(other, rows, rest.x)
     return noise, transform
 
 
