@@ -92,6 +92,15 @@ def test_white_noise_on_a_smooth_signal_is_all_floor(n):
     assert (array.geb.analyze("time").floor_share == 1).mean() >= 0.9
 
 
+@pytest.mark.parametrize("height", [10, 1e4])
+def test_peaks_in_every_band_do_not_make_weather_look_white(height):
+    truth, white = draw("AR(2)", 4000, 0.03)
+    peaks = height * truth.std() * (np.arange(4000) % 800 == 400)
+    without = rows(truth + white).geb.analyze("time", cycles=False)
+    with_peaks = rows(truth + white + peaks).geb.analyze("time", cycles=False)
+    assert np.median(with_peaks.floor_share) < np.median(without.floor_share) + 0.1
+
+
 def test_a_silent_stretch_does_not_hide_the_floor():
     day = np.arange(1500) % 144 < 85
     values = day * (np.sin(np.pi * (np.arange(1500) % 144) / 85) + 0.1 * normal(6, 1500))

@@ -19,6 +19,7 @@ import pywt
 from xgeb.arrays import Array
 from xgeb.compiled import workspace
 from xgeb.compiled.jit import inlined, kernel
+from xgeb.compiled.simd import maximum
 from xgeb.noise import scale
 from xgeb.noise.model import FLOOR, Noise, Samples
 from xgeb.wavelets.transform import Transform
@@ -30,6 +31,13 @@ BANDWIDTHS = (1 / 4, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # independent coeffic
 FEWEST_COEFFICIENTS = 4  # independent ones, for a level to be measured
 SPACING = 4  # in every band, coefficients this far apart have independent noise
 SILENT = 1e-6  # of the mean variance; below it lies a night or a stuck sensor, with no noise
+# A band that plainly holds no jumps or peaks is measured by its root mean square, which is quicker
+# and more efficient than a robust sigma. Its mean magnitude must be near a Gaussian's. A few small
+# peaks pass that test, so the band must also be about as low as level 1.
+STANDARD_ERRORS = 2.0  # by which the mean magnitude may fall short
+PLAIN_RISE = 1.1  # at most, of the root mean square over that of level 1
+GAUSSIAN_MAGNITUDE = math.sqrt(2 / math.pi)  # the mean of |N(0, 1)|
+MAGNITUDE_ERROR = math.sqrt(1 - 3 / math.pi)  # of Geary's ratio of the two, times the root of n
 
 # The signals: AR(1), AR(1) applied twice, and power laws. Flatter ones than these pass for noise.
 PHIS = (0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -44,7 +52,8 @@ PROFILE_ERROR = 0.05  # in every band, after dividing by a noise level that was 
 # Jumps and peaks raise even a robust variance, but leave a floor between them. They show as a mean
 # magnitude far above the robust sigma, which weights the prior by up to this power of the share.
 SPARSE_POWER = 2.0
-NEGLIGIBLE = 12.0  # a hypothesis this far below the best, in log probability, is left out
+NEGLIGIBLE = 30.0  # no log probability counts as further below the best, lest it underflow
+COMPOUNDINGS = 4096  # (1 + x / n)^n is near exp(x) for this n, and it vectorises as exp does not
 # Under a high floor, noise that passes for signal costs more than the reverse. So the share is
 # raised by this times its square, and from 0.83 on the whole level counts as noise.
 MARGIN = 0.25
@@ -103,21 +112,21 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
 def _measure_bands(
     samples: Samples, noise: Noise, selected: Array, ready: Transform | None
 ) -> Array:
-    """Return each band's robust sigma and each level's mean magnitude, as [2, series, band]."""
+    """Return each band's robust sigma and mean magnitude, as [2, series, band]."""
     _, possible = np.frexp(samples.lengths // (2 * FEWEST_COEFFICIENTS))  # the binary digits
     depths = np.minimum(possible, LEVELS, dtype=np.int64) * selected
     measures = np.zeros((2, depths.size, BANDS))
     if ready is not None and ready.is_plain("sym8"):
         is_deep_enough = (ready.spans["last"] > ready.spans["first"]).sum(axis=1) >= depths
         shared = is_deep_enough & ~noise.varies
-        measures += _measure(ready, np.where(shared, depths, 0), samples.x)
+        measures += _measure(ready, np.where(shared, depths, 0), noise.varies, samples.x)
         depths[shared] = 0
     if depths.any():
         own = Transform(samples.x, samples.lengths, "sym8", depths)
         if noise.profile is not None:
             own.equalise(noise.profile, noise.varies & selected)
             _drop_silent(own.blocks.values, own.variances, own.spans, noise.varies & selected)
-        measures += _measure(own, depths, samples.x)
+        measures += _measure(own, depths, noise.varies, samples.x)
     return measures
 
 
@@ -135,61 +144,92 @@ def _drop_silent(values: Array, variances: Any, spans: Array, varies: Array) -> 
             span.last = kept
 
 
-def _measure(transform: Transform, depths: Array, like: Array) -> Array:
+def _measure(transform: Transform, depths: Array, varies: Array, like: Array) -> Array:
     """Return the same for the first `depths` levels of one transform, and 0 for the others."""
     values = transform.blocks.values
     halves = workspace.empty((2 * like.size,), like.dtype)
     first = np.zeros((depths.size, BANDS), np.int64)
     last = np.zeros_like(first)
-    gaps = np.zeros_like(first)
     measures = np.zeros((2, *first.shape))
-    _lay_out_bands(values, transform.spans, depths, halves, first, last, gaps, measures[1])
+    sigmas, magnitudes = measures
+    _measure_plain(values, transform.spans, depths, varies, halves, first, last, sigmas, magnitudes)
+    # A short band cannot spare its ends, which have no neighbour on one side.
+    gaps = np.where(last - first > 4 * SPACING, SPACING, 0)
     for source, bands in ((halves, np.s_[:, :2]), (values, np.s_[:, 2:])):
-        measures[0][bands] = scale.weighted_sigma(source, first[bands], last[bands], gaps[bands])
+        if last[bands].any():
+            sigmas[bands] += scale.weighted_sigma(source, first[bands], last[bands], gaps[bands])
     return measures
 
 
 @kernel
-def _lay_out_bands(
+def _measure_plain(
     values: Array,
     spans: Array,
     depths: Array,
+    varies: Array,
     halves: Array,
     first: Array,
     last: Array,
-    gaps: Array,
+    sigmas: Array,
     magnitudes: Array,
 ) -> None:
-    """Split level 1 into `halves` by a Haar step. Locate the bands, and average magnitudes."""
-    root_half = values.dtype.type(math.sqrt(0.5))
+    """Write each band's mean magnitude, and the sigma of those that plainly hold no peaks.
+
+    The others get their `first` and `last` place: in `halves` for level 1, and else in `values`.
+    """
     used = 0
     for r in range(depths.size):
         if depths[r] == 0:
             continue
-        finest = values[spans[r, 0].first : spans[r, 0].last]
-        following = finest[2:]
-        n = following.size
-        upper = halves[used : used + n]
-        lower = halves[used + n : used + 2 * n]
-        for i in range(n):
-            upper[i] = (finest[i] + following[i]) * root_half
-            lower[i] = (finest[i] - following[i]) * root_half
-        for band in range(2):
-            first[r, band] = used
-            used += n
-            last[r, band] = used
-        for j in range(1, depths[r]):
-            first[r, j + 1] = spans[r, j].first
-            last[r, j + 1] = spans[r, j].last
-            level = values[spans[r, j].first : spans[r, j].last]
-            total = 0.0
-            for i in range(level.size):
-                total += abs(level[i])
-            magnitudes[r, j + 1] = total / max(level.size, 1)
-        for band in range(BANDS):
-            # A short band cannot spare its ends, which have no neighbour on one side.
-            is_long = last[r, band] - first[r, band] > 4 * SPACING
-            gaps[r, band] = SPACING if is_long else 0
+        finest_rms = 0.0
+        for band in range(depths[r] + 1):
+            span = spans[r, max(band - 1, 0)]
+            start = span.first
+            coefficients = values[start : span.last]
+            if band < 2:
+                start = used
+                coefficients = _haar_step(coefficients, band == 0, halves[used:])
+            magnitude, rms = _magnitude_and_rms(coefficients)
+            magnitudes[r, band] = magnitude
+            # Oversampled, the coefficients count for fewer independent ones.
+            error = MAGNITUDE_ERROR * math.sqrt(SPACING / max(coefficients.size, 1))
+            is_gaussian = magnitude > (GAUSSIAN_MAGNITUDE - STANDARD_ERRORS * error) * rms
+            if band < 2:
+                finest_rms += rms / 2
+            is_low = band < 2 or rms < PLAIN_RISE * finest_rms
+            # A fitted profile errs, and that moves a mean square and a robust sigma apart.
+            if is_gaussian and is_low and not varies[r]:
+                sigmas[r, band] = rms
+            else:
+                first[r, band] = start
+                last[r, band] = start + coefficients.size
+                if band < 2:
+                    used += coefficients.size
+
+
+@inlined
+def _haar_step(finest: Array, upper: bool, out: Array) -> Array:
+    """Return the upper or the lower half of the frequencies of level 1, written to `out`."""
+    real = finest.dtype.type
+    root_half = real(math.sqrt(0.5))
+    sign = real(1 if upper else -1)
+    following = finest[2:]
+    for i in range(following.size):
+        out[i] = (finest[i] + sign * following[i]) * root_half
+    return out[: following.size]
+
+
+@inlined
+def _magnitude_and_rms(x: Array) -> tuple[float, float]:
+    """Return the mean magnitude and the root mean square."""
+    total = 0.0
+    squares = 0.0
+    for i in range(x.size):
+        value = np.float64(x[i])
+        total += abs(value)
+        squares += value * value
+    count = max(x.size, 1)
+    return total / count, math.sqrt(squares / count)
 
 
 @functools.cache
@@ -264,7 +304,7 @@ def _posterior(
         best = -np.inf
         for h in range(scores.size):
             scores[h] += log_priors[h] + power * log_shares[h]
-            best = max(best, scores[h])
+            best = maximum(best, scores[h])
         mean, deviation = _moments(shares, scores, best)
 
         # Gaps and wrong cycles put signal in the finest level that the noise's fit has left out.
@@ -282,8 +322,7 @@ def _sparsity(sigmas: Array, magnitudes: Array) -> float:
     total = 0.0
     for band in range(2, 4):
         if sigmas[band] > 0:
-            # A Gaussian's mean magnitude is sigma sqrt(2 / pi).
-            total += max(math.log(magnitudes[band] / sigmas[band] * math.sqrt(math.pi / 2)), 0.0)
+            total += max(math.log(magnitudes[band] / (GAUSSIAN_MAGNITUDE * sigmas[band])), 0.0)
     return min(total, 1.0)
 
 
@@ -310,10 +349,10 @@ def _moments(shares: Array, log_posterior: Array, best: float) -> tuple[float, f
     first = 0.0
     second = 0.0
     for h in range(shares.size):
-        if log_posterior[h] > best - NEGLIGIBLE:
-            probability = math.exp(log_posterior[h] - best)
-            total += probability
-            first += probability * shares[h]
-            second += probability * shares[h] ** 2
+        below_best = maximum(log_posterior[h] - best, -NEGLIGIBLE)
+        probability = (1 + below_best / COMPOUNDINGS) ** COMPOUNDINGS
+        total += probability
+        first += probability * shares[h]
+        second += probability * shares[h] ** 2
     mean = first / total
     return mean, math.sqrt(max(second / total - mean * mean, 0.0))
