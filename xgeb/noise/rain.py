@@ -10,6 +10,15 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import inlined, kernel
+from xgeb.compiled.simd import (
+    VECTOR,
+    broadcast,
+    load_upto,
+    maximum,
+    minimum,
+    reduce_max,
+    reduce_min,
+)
 from xgeb.noise.model import Noise, Samples
 
 PARTS = 5  # the limit is the median of so many parts' extremes, which two bad samples cannot move
@@ -51,13 +60,14 @@ def _examine(
         row = x[r, :n]
         for k in range(PARTS):
             part = row[k * n // PARTS : (k + 1) * n // PARTS]
-            low = part[0]
-            high = part[0]
-            for i in range(part.size):
-                low = min(low, part[i])
-                high = max(high, part[i])
-            extremes[0, k] = low
-            extremes[1, k] = high
+            low = broadcast(part[0])
+            high = broadcast(part[0])
+            for i in range(0, part.size, VECTOR):
+                values = load_upto(part, i, part.size, part[0])
+                low = minimum(low, values)
+                high = maximum(high, values)
+            extremes[0, k] = reduce_min(low)
+            extremes[1, k] = reduce_max(high)
         variances = profile[r] if varies[r] else ones
         for side in range(2):
             found[r] |= _rests_on(row, _median(extremes[side]), tolerance[r], variances)
