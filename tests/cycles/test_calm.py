@@ -51,6 +51,14 @@ def test_a_stuck_gauge_stays_stuck(noise):
     assert mse(denoised, truth) < 0.03
 
 
+def test_a_gauge_stays_stuck_for_a_small_part_of_a_slow_cycle():
+    calm = stretch(160)
+    season = 30 * sine(1000)
+    truth = np.where(calm, season[1003], season)
+    denoised = rows(truth + np.where(calm, 0.05, 1) * normal(6, T.size)).geb.denoise("time")
+    assert mse(denoised[:, inside(calm)], season[1003]) < 0.02
+
+
 def test_a_daily_cycle_stops_while_a_weekly_one_goes_on():
     calm = stretch(500)
     truth = 3 * sine(24) * ~calm + 3 * sine(168)

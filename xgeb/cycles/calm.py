@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from xgeb.arrays import Array
-from xgeb.compiled.jit import helper, kernel, strict_helper
+from xgeb.compiled.jit import helper, inlined, kernel, strict_helper
+from xgeb.compiled.simd import VECTOR, broadcast, converted, iota, load_upto, reduce_add, where
 from xgeb.cycles import sinusoids
 from xgeb.cycles.periodogram import TINY
 from xgeb.cycles.segments import SLOTS, Segments, part
 
-BLOCK = 8  # samples; the shortest window is two of these
+BLOCK = 8  # samples; the shortest window is two blocks, and slow cycles have longer blocks
 # The log likelihood ratio passes L by chance in fewer than exp(-L) of the windows. So with
 # log(n / size) + this for L, few series have a false stretch, and that costs them little.
 MARGIN = 3.0
@@ -54,10 +55,11 @@ def remove(segments: Segments, step: Array, cycles: Array, rest: Array) -> Array
 
     Only the segments that may have one are searched. `step` is that of each series' rounding.
     """
-    suspects = _only(segments, (segments.records["count"] > 0) & (segments.records["may_stop"] > 0))
+    chosen = (segments.records["count"] > 0) & (segments.records["may_stop"] > 0)
     calm = np.zeros(rest.shape, bool)
-    if not suspects.records.size:
+    if not chosen.any():
         return calm
+    suspects = _only(segments, chosen)
 
     # A day's cycle may stop while the seasons go on, so the fast sinusoids are tried by themselves.
     fast = _fast_group(suspects)
@@ -78,7 +80,10 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
 
     A fit through a calm stretch spends sidebands on cancelling the cycle there, which hides it.
     """
-    many = _only(segments, (segments.records["count"] > FEW) & (segments.records["may_stop"] > 0))
+    chosen = (segments.records["count"] > FEW) & (segments.records["may_stop"] > 0)
+    if not chosen.any():
+        return np.zeros(rest.shape, bool)
+    many = _only(segments, chosen)
     found = many.sinusoids
     frequency = found["frequency"][:, :, None]
     near = abs(frequency - frequency.mT) < SIDEBAND_WIDTH * frequency.mT
@@ -157,13 +162,14 @@ def _remove(
         n = marks.size
         # Rounded samples stay on one value while the signal moves half a step either way.
         hidden = step[segment.row] ** 2 / 4
-        count = n // BLOCK
+        own = found[k, : segment.count]
+        half = _block_size(own, segment)
+        count = n // half
         for j in range(count):
-            _measure(windows[j], series, j * BLOCK, (j + 1) * BLOCK)
+            _measure(windows[j], series, j * half, (j + 1) * half)
 
-        half = BLOCK
         while count > 1:
-            floor = _floor(found[k, : segment.count], 2 * half * segment.span / n)
+            _, floor = _about_line(own, segment, 2 * half)
             level = math.log(n / half) + MARGIN
             for j in range(count - 1):
                 # Both halves must agree, or one step in the signal could pass for a whole stretch.
@@ -184,17 +190,30 @@ def _remove(
             half *= 2
 
 
-@helper
-def _floor(found: Array, duration: float) -> float:
-    """Return the mean floor of the periodogram, by each sinusoid's energy about a window's line."""
+@inlined
+def _block_size(found: Array, segment: Any) -> int:
+    """Return half the shortest window in which the cycles depart from a line by more than noise."""
+    block = BLOCK
+    while 4 * block <= segment.stop - segment.start:
+        energy, _ = _about_line(found, segment, 2 * block)
+        if energy > segment.white_floor:
+            break
+        block *= 2
+    return block
+
+
+@strict_helper
+def _about_line(found: Array, segment: Any, size: int) -> tuple[float, float]:
+    """Return the sinusoids' energy about a window's line, and their floors' mean by that energy."""
+    share = size / (segment.stop - segment.start)
     total = TINY
     floor = 0.0
     for j in range(found.size):
-        curvature = (found[j].frequency * duration / HALF_ENERGY_PERIODS) ** 4
-        energy = found[j].power * curvature / (1 + curvature)
+        curvature = (found[j].frequency * share * segment.span / HALF_ENERGY_PERIODS) ** 4
+        energy = 2 * found[j].power * share * curvature / (1 + curvature)
         total += energy
         floor += energy * found[j].floor
-    return floor / total + TINY
+    return total, floor / total + TINY
 
 
 @strict_helper
@@ -238,7 +257,8 @@ def _flatten(series: Any, start: int, stop: int, window: Any) -> None:
     slope = (window.tx - window.tr) / window.tt
     energy = 0.0
     for i in range(start, stop):
-        energy += _weight(weights, i) * cycles[i] ** 2
+        weight = weights[i] if weights.size else 1.0
+        energy += np.float64(weight) * cycles[i] ** 2
     if window.w * mean**2 + window.tt * slope**2 < energy / 2:
         mean = 0.0
         slope = 0.0
@@ -246,11 +266,6 @@ def _flatten(series: Any, start: int, stop: int, window: Any) -> None:
         line = mean + slope * (t[i] - window.t)
         rest[i] += cycles[i] - line
         cycles[i] = line
-
-
-@helper
-def _weight(weights: Array, i: int) -> float:
-    return np.float64(weights[i]) if weights.size else 1.0
 
 
 @helper
@@ -278,44 +293,58 @@ def _evidence(window: Any, floor: float, hidden: float) -> float:
 @strict_helper
 def _measure(window: Any, series: Any, start: int, stop: int) -> None:
     """Write the moments of the samples from `start` up to `stop`."""
-    t, weights, cycles, rest = series
-    w = ww = TINY
-    sum_t = sum_x = sum_r = 0.0
-    for i in range(start, stop):
-        weight = _weight(weights, i)
+    times, weights, cycles, rest = series
+    zero = broadcast(np.float64(0))
+    w = ww = sum_t = sum_x = sum_r = zero
+    for i in range(start, stop, VECTOR):
+        weight = _weights(weights, i, stop, times)
+        values = load_upto(rest, i, stop, 0)
         w += weight
         ww += weight * weight
-        sum_t += weight * t[i]
-        sum_x += weight * (rest[i] + cycles[i])
-        sum_r += weight * rest[i]
-    window.w = w
-    window.ww = ww
-    window.t = sum_t / w
-    window.x = sum_x / w
-    window.r = sum_r / w
+        sum_t += weight * load_upto(times, i, stop, 0)
+        sum_x += weight * converted(values + load_upto(cycles, i, stop, 0), times)
+        sum_r += weight * converted(values, times)
+    window.w = reduce_add(w) + TINY
+    window.ww = reduce_add(ww) + TINY
+    window.t = reduce_add(sum_t) / window.w
+    window.x = reduce_add(sum_x) / window.w
+    window.r = reduce_add(sum_r) / window.w
 
-    tt = TINY
-    tx = tr = xx = rr = roughness = 0.0
-    for i in range(start, stop):
-        weight = _weight(weights, i)
-        time = t[i] - window.t
-        x = (rest[i] + cycles[i]) - window.x
-        r = rest[i] - window.r
-        tt += weight * time * time
-        tx += weight * time * x
-        tr += weight * time * r
+    tt = tx = tr = xx = rr = zero
+    for i in range(start, stop, VECTOR):
+        weight = _weights(weights, i, stop, times)
+        values = load_upto(rest, i, stop, 0)
+        t = load_upto(times, i, stop, 0) - window.t
+        x = converted(values + load_upto(cycles, i, stop, 0), times) - window.x
+        r = converted(values, times) - window.r
+        tt += weight * t * t
+        tx += weight * t * x
+        tr += weight * t * r
         xx += weight * x * x
         rr += weight * r * r
-        if i > 0:
-            change = (rest[i] + cycles[i]) - (rest[i - 1] + cycles[i - 1])
-            before = _weight(weights, i - 1)
-            roughness += weight * before / (weight + before + TINY) * change * change
-    window.tt = tt
-    window.tx = tx
-    window.tr = tr
-    window.xx = xx
-    window.rr = rr
-    window.roughness = roughness
+    window.tt = reduce_add(tt) + TINY
+    window.tx = reduce_add(tx)
+    window.tr = reduce_add(tr)
+    window.xx = reduce_add(xx)
+    window.rr = reduce_add(rr)
+
+    roughness = zero
+    for i in range(max(start, 1), stop, VECTOR):
+        weight = _weights(weights, i, stop, times)
+        weight_before = _weights(weights, i - 1, stop - 1, times)
+        now = load_upto(rest, i, stop, 0) + load_upto(cycles, i, stop, 0)
+        before = load_upto(rest, i - 1, stop - 1, 0) + load_upto(cycles, i - 1, stop - 1, 0)
+        change = converted(now - before, times)
+        roughness += weight * weight_before / (weight + weight_before + TINY) * change * change
+    window.roughness = reduce_add(roughness)
+
+
+@inlined
+def _weights(weights: Array, i: int, stop: int, like: Array) -> Any:
+    """Return a vector of the weights from i on, in an array's type. From `stop` on, they are 0."""
+    if weights.size:
+        return converted(load_upto(weights, i, stop, 0), like)
+    return where(iota(like) < stop - i, broadcast(like.dtype.type(1)), 0)
 
 
 @helper
