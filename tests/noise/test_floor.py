@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter
 
 import xgeb  # noqa: F401
 from tests.helpers import coverage, mse, normal, rows, timed, wave
@@ -154,3 +154,10 @@ def test_one_series_does_not_change_anothers_floor(dtype):
         alone = rows(row).geb.analyze("time")
         assert_array_equal(alone.floor_share[0], together.floor_share[k])
         assert_array_equal(alone.denoised[0], together.denoised[k])
+
+
+@pytest.mark.parametrize("band", [(0.3, 0.6), (0.45, 0.5), (0.55, 0.65)])
+def test_quick_waves_are_not_taken_for_noise(band):
+    waves = lfilter(*butter(3, band, "band"), normal(4, 3000, seed=1))
+    truth = 10 * waves / waves.std()
+    assert mse(rows(truth + normal(4, 3000)).geb.denoise("time"), truth) < 1.5

@@ -27,6 +27,9 @@ MAX_FIRM_RATIO = 0.2  # a refit undoes shrinkage, so it is for those well clear 
 # freedom than it has parameters. At the threshold, it is charged this many times as much again.
 SELECTION_COST = 2
 
+STRONG = 0.2  # of the largest amplitude
+STOPPED_PERIODS = 3  # a night lasts for fewer periods than this of any strong harmonic
+
 
 @dataclasses.dataclass
 class Cycles:
@@ -182,8 +185,11 @@ def _is_calm_by_night(cycles: Cycles, samples: Samples, r: int) -> bool:
     period = cycles.period[r, 0]
     starts, stops = np.flatnonzero(np.diff(cycles.calm[r], prepend=0, append=0)).reshape(-1, 2).T
     periods = (times[samples.lengths[r] - 1] - times[0]) / period
-    all_short = (times[stops - 1] - times[starts] < period).all()
-    return bool(all_short and starts.size > max(periods / 2, 2))
+    longest = (times[stops - 1] - times[starts]).max()
+    # A polar night comes every year, but it is the daily cycle that has stopped.
+    strong = cycles.amplitude[r] > STRONG * cycles.amplitude[r, 0]
+    has_stopped = (STOPPED_PERIODS * cycles.period[r, strong] < longest).any()
+    return bool(longest < period and starts.size > max(periods / 2, 2) and not has_stopped)
 
 
 def _search_again(

@@ -60,6 +60,8 @@ MARGIN = 0.25
 # Under a low floor there is little to gain, and much to lose if it is lower still. So the share is
 # lowered by up to a posterior standard deviation: by all of it at 0, and by none from here on.
 LOW_SHARE = 0.3
+BY_CHANCE = 3.0  # standard errors of a band's sigma
+WAVES = 1.1  # beyond chance, and beyond what the fit of cycles takes from a band
 UNSEEN_SHARE = 0.07  # may lie under a spectrum that falls faster than any in the table
 
 
@@ -106,7 +108,25 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
         floor.share,
         floor.upper,
     )
+    _hold_below_waves(floor, sigmas, samples.lengths, noise.sigma, selected)
     return floor
+
+
+def _hold_below_waves(
+    floor: Floor, sigmas: Array, lengths: Array, sigma: Array, selected: Array
+) -> None:
+    """Bound the share by the quietest band, where a fine band holds waves. No hypothesis has those.
+
+    Such a band is louder than both the finest one and a coarser one. White noise is in all of them.
+    """
+    errors = 1 / np.sqrt(2 * np.maximum(lengths, 1)[:, None] * np.array(BANDWIDTHS))
+    highest = np.where(sigmas > 0, sigmas * (1 + BY_CHANCE * errors), np.inf)
+    peak = (sigmas * (1 - BY_CHANCE * errors))[:, 1:3].max(axis=1)
+    quietest = highest[:, 3:].min(axis=1)
+    rows = np.flatnonzero(selected & (peak > WAVES * np.maximum(highest[:, 0], quietest)))
+    bound = (highest[rows].min(axis=1) / sigma[rows]) ** 2
+    floor.share[rows] = np.minimum(floor.share[rows], bound)
+    floor.upper[rows] = np.minimum(floor.upper[rows], bound)
 
 
 def _measure_bands(

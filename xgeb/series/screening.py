@@ -48,7 +48,7 @@ def untrusted(block: Array, trusted: Array | None) -> Array:
     """Return where the block has a sample that is not trusted. A gap is no sample."""
     if trusted is None:
         return np.zeros((), bool)
-    return np.asarray(~trusted & np.isfinite(block) & (block != DEFAULT_FILL))
+    return np.asarray(~trusted & np.isfinite(block) & (block != np.float32(DEFAULT_FILL)))
 
 
 def restore(fields: dict[str, Array], block: Array, trusted: Array | None) -> None:
