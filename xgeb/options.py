@@ -31,6 +31,7 @@ class SettingsOptions(TypedDict, total=False):
     boundary: Literal["reflect", "periodic"]
     noise: Literal["auto", "white", "varying", "red", "counts"] | None
     despike: bool
+    fill: bool
     cycles: bool | None
     bounds: Bounds | None
     period: float | None
@@ -46,7 +47,7 @@ class Options(SettingsOptions, total=False):
 
 
 # Every other option is None by default.
-DEFAULTS: dict[str, Any] = {"method": "geb", "boundary": "reflect", "despike": False}
+DEFAULTS: dict[str, Any] = {"method": "geb", "boundary": "reflect", "despike": False, "fill": False}
 
 DOCS = {
     "method": """str or Zhang2005, default "geb"
@@ -65,6 +66,8 @@ DOCS = {
     that the level changes, "red" is correlated noise, and "counts" is Poisson noise.""",
     "despike": """bool, default False
     Also remove lone bad samples, and runs of up to three.""",
+    "fill": """bool, default False
+    Also estimate the gaps, and the samples that are not trusted.""",
     "cycles": """bool, optional
     Find steady cycles, fit them in true time, and denoise what is left. On for "geb".""",
     "bounds": """tuple of float or None, optional

@@ -31,6 +31,7 @@ class Settings:
     boundary: str
     noise: str
     despike: bool
+    fill: bool
     cycles: bool
     bounds: Bounds
     period: float | None
@@ -96,6 +97,8 @@ class Settings:
         settings |= {"levels": self.levels, "noise": self.noise}
         if self.despike:
             settings["despike"] = True
+        if self.fill:
+            settings["fill"] = True
         if self.cycles or self.method.cycles:
             settings["cycles"] = self.cycles
         if self.bounds != (None, None):
@@ -130,6 +133,7 @@ def resolve(**options: Any) -> Settings:
         boundary=_choice("boundary", given["boundary"], ("reflect", "periodic")),
         noise=_choice("noise", noise, tuple(MODELS)),
         despike=_switch("despike", given["despike"], False),
+        fill=_switch("fill", given["fill"], False),
         cycles=_switch("cycles", given["cycles"], method.cycles),
         bounds=_bounds(given["bounds"]),
         period=_period(given["period"]),

@@ -31,6 +31,7 @@ _LONG_NAMES = {
     "risk": "Stein's estimate of the mean squared error",
     "residual_autocorrelation": "lag-1 autocorrelation of the residual",
     "spike": "whether the sample was removed as a spike",
+    "filled": "whether the value was filled in, and not measured",
     "rounding_step": "step that the data are rounded to",
     "correlation": "lag-1 autocorrelation of all that looks like noise",
     "spikes": "number of spikes",
@@ -44,6 +45,7 @@ _LONG_NAMES = {
 _FLAGS: dict[str, type[enum.IntEnum]] = {"status": Status, "branch": Branch, "advice": Advice}
 _TYPES: dict[str, Any] = dict.fromkeys(_FLAGS, np.int8) | {
     "spike": bool,
+    "filled": bool,
     "spikes": int,
     "markers": int,
 }
@@ -132,6 +134,7 @@ def _field_names(checked: CheckedVariable) -> list[str]:
     varies = settings.noise != "white" if checked.sigma is None else checked.sigma_varies
     absent = {"phi": settings.noise != "red", "local_sigma": not varies}
     absent |= {"spike": not settings.despike} | dict.fromkeys(PER_CYCLE, not settings.cycles)
+    absent["filled"] = not settings.fill
     absent |= dict.fromkeys(PER_LEVEL, bool(settings.across))
     every = (*PER_SAMPLE, *PER_SERIES, *PER_CYCLE, *PER_LEVEL)
     return [name for name in every if not absent.get(name)]

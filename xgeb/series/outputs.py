@@ -13,7 +13,7 @@ from xgeb.cycles.detect import REPORTED
 from xgeb.series.sampling_times import SamplingTimes
 from xgeb.settings import Settings
 
-PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma", "spike")
+PER_SAMPLE = ("denoised", "residual", "stderr", "local_sigma", "spike", "filled")
 PER_SERIES = (
     "status",
     "sigma",
