@@ -8,6 +8,7 @@ from xgeb.arrays import Array, cut, float_type
 from xgeb.compiled import workspace
 from xgeb.compiled.rows import copy_transposed
 from xgeb.compiled.simd import VECTOR
+from xgeb.series.fill import denoise_and_fill
 from xgeb.series.outputs import PER_SAMPLE, AxisJob, Selection
 from xgeb.series.pipeline import denoise_tile
 from xgeb.settings import Settings
@@ -36,16 +37,17 @@ def denoise_block(block: Array, sigma: Array | None = None, *, job: AxisJob, axi
     out = workspace.aligned(job.width * columns.shape[1], dtype)
     out = out.reshape(job.width, columns.shape[1], order="F" if axis == block.ndim - 1 else "C")
     targets = job.split(out, 0)
+    process = denoise_and_fill if job.settings.fill else denoise_tile
     for k, segment in enumerate(job.segments):
         length = len(columns[segment, :0])
         for series in cut(0, columns.shape[1], tile_rows(length, job.settings)):
             raw = _as_rows(columns[segment, series])
             known = _sigma_of(sigma, segment, series)
-            fields = denoise_tile(raw, known, job.sampling_of(k), job)
+            fields = process(raw, known, job.sampling_of(k), job)
             _store(fields, targets, job, k, series)
             del raw, fields  # so that the next tile gets their memory
     if job.unassigned is not None:
-        untouched = {"denoised": columns[job.unassigned], "spike": 0}
+        untouched = {"denoised": columns[job.unassigned], "spike": 0, "filled": 0}
         for name in set(PER_SAMPLE) & set(targets):
             targets[name][job.unassigned] = untouched.get(name, np.nan)
     workspace.trim()

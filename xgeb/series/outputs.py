@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     ALL_MISSING = 1
     TOO_SHORT = 2
     NO_MEASURABLE_NOISE = 3
+    TOO_ABRUPT_TO_FILL = 4  # no measurable noise, and `fill` left its gaps: rain, or a switch
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
