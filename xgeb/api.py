@@ -44,7 +44,7 @@ def denoise(
     Returns
     -------
     DataArray, Dataset or DataTree
-        The same kind of object, with gaps where the input has them. A series that is too short,
+        The same kind of object, with the input's gaps unless `fill`. A series that is too short,
         or has no measurable noise, is unchanged; `analyze` tells which.
 
     Examples
@@ -122,7 +122,7 @@ def analyze(
     -------
     Dataset
         - For each sample: `denoised`, `residual`, `stderr`, `local_sigma` where the noise may
-          vary, and `spike` with `despike`.
+          vary, `spike` with `despike`, and `filled` with `fill`.
         - For each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` for red
           noise, `rounding_step`, `correlation`, `spikes`, `markers` and `advice`.
         - For each of a series' strongest cycles: `cycle_period` and `cycle_amplitude`.

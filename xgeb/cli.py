@@ -64,11 +64,11 @@ def _parse_list(given: list[str]) -> list[str]:
     return [name for names in given for name in names.split(",")]
 
 
-def _parse_sigma(given: str) -> float | str:
+def _parse_number_or_text(given: str) -> float | str:
     try:
         return float(given)
     except ValueError:
-        return given  # a variable's name
+        return given
 
 
 def _parse_bounds(given: str) -> tuple[float | None, float | None]:
@@ -158,12 +158,19 @@ PLAN_FLAGS = (
     Flag("boundary", "reflect (default) or periodic.", "NAME", default="reflect"),
     Flag("noise", "auto (default for geb), white, varying, red or counts.", "NAME"),
     _switch("despike", "Also remove runs of up to three bad samples."),
+    _switch("fill", "Also estimate gaps and untrusted samples, and mark them in NAME_filled."),
+    Flag(
+        "max_gap",
+        "Fill no longer gap: a duration such as 3h or 5D, or a number in the coordinate's units.",
+        "GAP",
+        parse=_parse_number_or_text,
+    ),
     _on_or_off("cycles", "Fit steady cycles. Default: on for geb."),
     Flag(
         "sigma",
         "The known noise level: a number, or a variable's name.",
         "VALUE",
-        parse=_parse_sigma,
+        parse=_parse_number_or_text,
     ),
     Flag(
         "bounds",
@@ -216,6 +223,7 @@ FLAGS = {flag.keyword: flag for flag in (OUTPUT, *PLAN_FLAGS, *RUN_FLAGS)}
 SECTIONS = {
     "What to denoise": ("variables", "dim", "across", "where", "by", "isel", "repeats"),
     "The noise and the signal": ("noise", "sigma", "despike", "cycles", "bounds", "period"),
+    "Gaps": ("fill", "max_gap"),
     "The method": ("method", "wavelet", "levels", "invariant", "boundary"),
     "The output": ("output", "overwrite", "stderr", "compress", "chunks", "plot", "plot_at"),
     "Large jobs": ("memory", "workers", "scratch", "scheduler", "resume"),

@@ -3,11 +3,13 @@
 This module imports nothing slow, so that the accessor can show them as soon as xgeb is imported.
 """
 
+import datetime
 import difflib
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xgeb.arrays import Bounds
@@ -32,6 +34,7 @@ class SettingsOptions(TypedDict, total=False):
     noise: Literal["auto", "white", "varying", "red", "counts"] | None
     despike: bool
     fill: bool
+    max_gap: float | str | datetime.timedelta | np.timedelta64 | None
     cycles: bool | None
     bounds: Bounds | None
     period: float | None
@@ -67,7 +70,11 @@ DOCS = {
     "despike": """bool, default False
     Also remove lone bad samples, and runs of up to three.""",
     "fill": """bool, default False
-    Also estimate the gaps, and the samples that are not trusted.""",
+    Also estimate the gaps, and the samples that are not trusted. A Dataset or a file gets the flag
+    <name>_filled, which marks those values.""",
+    "max_gap": """float, str or timedelta, optional
+    Fill no gap that is longer, from the sample before it to the one after, as in xarray's
+    `interpolate_na`: a duration such as "3h", or a number in the coordinate's units.""",
     "cycles": """bool, optional
     Find steady cycles, fit them in true time, and denoise what is left. On for "geb".""",
     "bounds": """tuple of float or None, optional

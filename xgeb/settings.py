@@ -1,13 +1,16 @@
 """The options, checked and resolved once into frozen settings."""
 
 import dataclasses
+import datetime
 import functools
 import math
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Set
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pywt
 
 from xgeb.arrays import Array, Bounds
@@ -32,6 +35,7 @@ class Settings:
     noise: str
     despike: bool
     fill: bool
+    max_gap: float | pd.Timedelta | None
     cycles: bool
     bounds: Bounds
     period: float | None
@@ -99,6 +103,9 @@ class Settings:
             settings["despike"] = True
         if self.fill:
             settings["fill"] = True
+        if self.max_gap is not None:
+            is_number = isinstance(self.max_gap, float)
+            settings["max_gap"] = self.max_gap if is_number else str(self.max_gap)
         if self.cycles or self.method.cycles:
             settings["cycles"] = self.cycles
         if self.bounds != (None, None):
@@ -134,6 +141,7 @@ def resolve(**options: Any) -> Settings:
         noise=_choice("noise", noise, tuple(MODELS)),
         despike=_switch("despike", given["despike"], False),
         fill=_switch("fill", given["fill"], False),
+        max_gap=_max_gap(given["max_gap"]),
         cycles=_switch("cycles", given["cycles"], method.cycles),
         bounds=_bounds(given["bounds"]),
         period=_period(given["period"]),
@@ -142,6 +150,15 @@ def resolve(**options: Any) -> Settings:
     period = given["period"]
     if settings.noise == "counts" and period is not None:
         raise ValueError(f"period={period!r} has no meaning for noise='counts'. Leave one out.")
+    if settings.max_gap is not None and not settings.fill:
+        raise ValueError(
+            "max_gap= limits the gaps that are filled. Add fill=True, or leave it out."
+        )
+    if settings.fill and not method.weights_samples:
+        raise ValueError(
+            f"fill=True cannot be used with method={method.name!r}, which says nothing of what "
+            "lies in a gap. Use method='geb'."
+        )
     if settings.across:
         _check_across(settings)
     if method.random_design:
@@ -173,6 +190,27 @@ def _levels(levels: Any) -> int | None:
             f"levels={levels!r} must be a whole number from 1 to {MOST_LEVELS}, or None."
         )
     return int(levels)
+
+
+def _max_gap(max_gap: Any) -> float | pd.Timedelta | None:
+    if max_gap is None:
+        return None
+    problem = f"max_gap={max_gap!r} must be a number above 0, or a duration such as '3h' or '5D'."
+    if not isinstance(max_gap, str | datetime.timedelta | np.timedelta64):
+        if not (_is(max_gap, numbers.Real) and max_gap > 0):
+            raise ValueError(problem)
+        return float(max_gap)
+    if isinstance(max_gap, str):
+        if not any(character.isalpha() or character == ":" for character in max_gap):
+            raise ValueError(problem)  # pandas would take a bare number for nanoseconds
+        max_gap = re.sub(r"(?<![a-zA-Z])d\b", "D", max_gap)  # pandas is retiring the small letter
+    try:
+        duration = pd.Timedelta(max_gap)
+    except ValueError:
+        raise ValueError(problem) from None
+    if not duration > pd.Timedelta(0):
+        raise ValueError(problem)
+    return duration
 
 
 def _period(period: Any) -> float | None:

@@ -159,8 +159,12 @@ def _draw_map(
     shape = [indexes[dim].stop - indexes[dim].start for dim in sides]
     values = planned.read_trusted(region).reshape(shape)
     written = open_file(str(output)).read(output, key, region).reshape(shape)
-    denoised = np.where(np.isfinite(values), written, np.nan)
+    filled = np.zeros(shape, bool)
+    for result, field in planned.results.items():
+        if field == "filled":
+            filled = open_file(str(output)).read(output, result, region).reshape(shape) == 1
+    denoised = np.where(np.isfinite(values) | filled, written, np.nan)
     coords = {dim: _decode_time(group[dim].variable[k]) for dim, k in indexes.items()}
     data = xr.DataArray(values, coords, sides, key[1], _labels(planned))
-    maps = map_figure.Maps(data, denoised, planned.checked.job.settings.period)
+    maps = map_figure.Maps(data, denoised, planned.checked.job.settings.period, filled=filled)
     maps.draw(_figure(map_figure.SIZE)).savefig(path, dpi=DPI)

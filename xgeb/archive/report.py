@@ -158,6 +158,8 @@ def _counts(tally: Tally) -> str:
     phrase = f"{tally.denoised:,} series denoised, {_unchanged(tally)}"
     if not tally.denoised:
         phrase = f"no series denoised, {_unchanged(tally)}"
+    if tally.filled:
+        phrase += f"; {tally.filled:,} values filled"
     if tally.untrusted:
         phrase += f"; {tally.untrusted:,} untrusted samples left as they were"
     if tally.outside_range:

@@ -41,6 +41,9 @@ _NEUTRAL = (
 )
 
 
+FILL_MEANINGS = "not_filled filled"  # of xgeb's own flag, NAME_filled
+
+
 class Verdict(enum.Enum):
     """What one meaning says of a sample."""
 
@@ -69,6 +72,11 @@ def has_conventional_name(flag: Hashable) -> bool:
     return bool(re.fullmatch(_CONVENTIONAL_NAMES.format(".+"), str(flag), re.IGNORECASE))
 
 
+def marks_fills(attrs: Attributes) -> bool:
+    """Return whether a variable is the flag of the values that an earlier run filled in."""
+    return "xgeb" in attrs and as_text(attrs.get("flag_meanings", "")) == FILL_MEANINGS
+
+
 def states_meanings(flag: xr.Variable) -> bool:
     return bool(_meanings(flag) or _assessments(flag.attrs, "(bit|flag)"))
 
@@ -91,6 +99,8 @@ def fill_among_values(flag: xr.Variable) -> float:
 
 def read(name: str, flag: xr.Variable, file_attrs: Attributes) -> Reading:
     """Return what a flag says of the samples to trust."""
+    if marks_fills(flag.attrs):
+        return _excluding(name, [1])
     by_arm = _read_assessments(name, flag, file_attrs)
     if by_arm is not None:
         return by_arm

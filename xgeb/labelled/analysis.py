@@ -63,6 +63,7 @@ _GIVE_WAY = {
     "local_sigma",
     "floor_share",
     "spike",
+    "filled",
     "spikes",
     "rounding_step",
     "correlation",
@@ -200,7 +201,7 @@ def attributes(field: str, source: VariableLike) -> dict[str, Any]:
         attrs["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[field])
     elif field in _UNITLESS:
         attrs["units"] = "1"
-    elif units and field != "spike":
+    elif units and field not in ("spike", "filled"):
         attrs["units"] = f"({units})^2" if field == "risk" else units
     if field == "stderr" and standard_name and " " not in standard_name:
         attrs["standard_name"] = f"{standard_name} standard_error"

@@ -1,12 +1,13 @@
 """A DataArray, Dataset or DataTree in, and the same kind of thing out."""
 
 from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from xgeb import chunked
-from xgeb.labelled import dimension, duck_arrays, selection
+from xgeb.labelled import dimension, duck_arrays, filled, selection
 from xgeb.labelled.trust import Key
 from xgeb.labelled.variable import CheckedVariable, check_array, warn_of_flags, with_one_marker
 from xgeb.options import Names, Options
@@ -101,10 +102,29 @@ def _result(checked: CheckedVariable, denoised: object, source: xr.Variable) -> 
 def _replace(dataset: xr.Dataset, path: str, chosen: dict[Key, CheckedVariable]) -> xr.Dataset:
     """Return one group with its chosen variables denoised."""
     result = dataset.copy()
+    flags = {}
     for name in dataset.data_vars:
         checked = chosen.get((path, name))
         if checked is None:
             result[name] = with_one_marker(result.variables[name])
-        else:
-            result[name] = _result(checked, checked.run()["denoised"], dataset.variables[name])
-    return result
+            continue
+        fields = checked.run()
+        denoised = _result(checked, fields["denoised"], dataset.variables[name])
+        if "filled" in fields:
+            flag = filled.flag_name(name)
+            flags[flag] = _fill_flag(name, checked, fields["filled"], dataset.variables.get(flag))
+            denoised.attrs["ancillary_variables"] = filled.linked(checked.variable, flag)
+        result[name] = denoised
+    return result.assign(flags) if flags else result
+
+
+def _fill_flag(
+    name: Hashable, checked: CheckedVariable, marks: Any, earlier: xr.Variable | None
+) -> xr.Variable:
+    """Return the flag of the values that this run has filled in, or an earlier one."""
+    filled.check_name_is_free(name, earlier)
+    flag = xr.Variable(checked.variable.dims, marks > 0)
+    if earlier is not None:
+        flag = flag | (earlier == 1)
+    attrs = filled.flag_attributes(name, checked.variable, checked.record)
+    return xr.Variable(flag.dims, flag.data.astype(np.int8), attrs)

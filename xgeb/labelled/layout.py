@@ -285,6 +285,19 @@ def sampling_times(layout: Layout, settings: Settings) -> tuple[SamplingTimes, .
     return tuple(SamplingTimes.of(tick * _centred(numbers[s], missing[s])) for s in layout.segments)
 
 
+def distances(layout: Layout, length: int) -> Array:
+    """Return where each sample lies, in `interval_units`; without a coordinate, its number."""
+    keys = layout.keys()
+    if keys is None or layout.coordinate is None:
+        return np.arange(length, dtype=float)
+    return (_days_in_a_tick(layout.coordinate) or 1.0) * _centred(*keys)
+
+
+def holds_dates(coordinate: xr.Variable | None) -> bool:
+    """Return whether a coordinate holds dates or durations, and not plain numbers."""
+    return coordinate is not None and _days_in_a_tick(coordinate) is not None
+
+
 def interval_units(coordinate: xr.Variable | None) -> str:
     """Return the units of a distance along the coordinate; "days" for dates, "" if it has none."""
     if coordinate is None:

@@ -13,7 +13,7 @@ from xgeb.cf import conditions, flags, roles, time_variables
 from xgeb.cf.attributes import linked_roles_in_tree, resolve, text
 from xgeb.cf.conditions import Condition
 from xgeb.cf.packing import scale_and_offset
-from xgeb.labelled import reading
+from xgeb.labelled import filled, reading
 from xgeb.options import Where, closest
 
 Key = tuple[str, Hashable]  # a group's path, and a variable's name in it
@@ -125,11 +125,22 @@ class Finder:
     def find(self, path: str, array: xr.DataArray) -> Trust:
         if self._where is None:
             return self._by_flags(path, array)
+        # Only `where=True` takes the values that an earlier run filled in for measurements.
+        fills = self._earlier_fills(path, array)
         if isinstance(self._where, xr.DataArray):
-            return Trust((Criterion(_aligned(self._where, array)),), ARRAY)
+            return Trust((Criterion(_aligned(self._where, array)), *fills), ARRAY)
         if not self._where:
             return Trust(rule=ALL)
-        return _trust([self._criterion(path, array, condition) for condition in self._where])
+        criteria = [self._criterion(path, array, condition) for condition in self._where]
+        return _trust(criteria + fills)
+
+    def _earlier_fills(self, path: str, array: xr.DataArray) -> list[Criterion]:
+        name = filled.flag_name(array.name)
+        flag = self._variable((path, name))
+        if flag is None or not flags.marks_fills(flag.attrs):
+            return []
+        (condition,) = flags.read(name, flag, {}).conditions
+        return [Criterion(flag, condition, (path, name))]
 
     def _variable(self, key: Key) -> xr.Variable | None:
         group = self._groups.get(key[0])
@@ -171,16 +182,19 @@ class Finder:
         linked = text(array, "ancillary_variables").split()
         siblings = self._groups[path].variables
         named = [str(name) for name in siblings if flags.is_named_for(name, array.name)]
-        criteria = []
+        criteria = self._earlier_fills(path, array)
         doubts = []
         is_flagged = False
         for name in dict.fromkeys(linked + named):
             found = self._lookup(name, path)
             if found is None:
-                if roles.may_be_flag(name) if self._of_array else roles.has_flag_name(name):
+                is_flag = roles.may_be_flag(name) if self._of_array else roles.has_flag_name(name)
+                if is_flag or name == filled.flag_name(array.name):
                     doubts.append(Doubt(self._absent(name)))
                 continue
             key, flag = found
+            if any(criterion.key == key for criterion in criteria):
+                continue
             read = flags.read(name, flag, self._file_attributes(key[0]))
             is_stated = flags.states_meanings(flag) or bool(read.conditions)
             if name == array.name or not (is_stated or roles.is_flag(name, flag)):
@@ -221,6 +235,7 @@ class Finder:
                 name
                 for name, flag in variables.items()
                 if flags.states_meanings(flag)
+                and not flags.marks_fills(flag.attrs)
                 and linked.get((path, name)) != "ancillary"
                 and not flags.has_conventional_name(name)
                 and not any(flags.is_named_for(name, other) for other in variables)

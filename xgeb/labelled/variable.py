@@ -16,7 +16,7 @@ from xgeb.cf.missing import MARKERS, declared_markers, fill_value, marker_names
 from xgeb.cf.packing import RANGES, describes_rounding
 from xgeb.diagnostics import findings
 from xgeb.grids.tiling import WindowGrid
-from xgeb.labelled import dimension, reading, rows, sampling
+from xgeb.labelled import dimension, filled, reading, rows, sampling
 from xgeb.labelled.known_sigma import noise_level
 from xgeb.labelled.layout import Layout, by_clock, interval_units, sampling_times
 from xgeb.labelled.layout import find as find_layout
@@ -91,6 +91,8 @@ class CheckedVariable:
         return WindowGrid(shape, self.axis, across, self.job) if across and all(shape) else None
 
     def with_fields(self, *fields: str) -> "CheckedVariable":
+        if self.job.settings.fill and "filled" not in fields:  # it says which samples to restore
+            fields = (*fields, "filled")
         return dataclasses.replace(self, job=dataclasses.replace(self.job, fields=fields))
 
     def run(self) -> dict[str, Any]:
@@ -199,10 +201,11 @@ def prepare(
     layout = by_clock(layout, settings)
     times = sampling_times(layout, settings)
     job = AxisJob(settings, array.sizes[layout.dim], layout.segments, layout.unassigned, times)
+    job = dataclasses.replace(job, gap_limit=filled.gap_limit(settings.max_gap, layout, job.length))
     footprint.check_length(job)
     settings.check_levels(job.longest)
     known = None if sigma is None else noise_level(sigma, array, layout.dim, settings)
-    return CheckedVariable(array.variable, layout, job, known, trust)
+    return CheckedVariable(array.variable, layout, job, known, trust).with_fields("denoised")
 
 
 def check_across_exists(settings: Settings, dims: Iterable[Hashable]) -> None:

@@ -44,18 +44,21 @@ OUTAGE = 3  # times the usual interval: a longer one is left blank
 
 @dataclasses.dataclass(frozen=True)
 class Maps:
-    """Two-dimensional data and their estimate, which is NaN where they are missing."""
+    """Two-dimensional data and their estimate, which is NaN where a gap was not filled."""
 
     data: xr.DataArray
     denoised: Array
     period: float | None
     hint: Sequence[str] = ()  # lines under the title
+    filled: Array | None = None  # where the estimate stands for no measurement
 
     @classmethod
     def of(cls, array: xr.DataArray, checked: CheckedVariable, where: Mapping[Any, int]) -> "Maps":
         fields = fields_at(checked.with_fields("denoised", *findings.POLLED_FIELDS), where)
         data = array.isel(where).compute()
-        return cls(data, fields["denoised"], checked.job.settings.period, hint(fields, checked))
+        filled = fields["filled"] > 0 if "filled" in fields else None
+        period = checked.job.settings.period
+        return cls(data, fields["denoised"], period, hint(fields, checked), filled)
 
     def draw(self, figure: "Figure") -> "Figure":
         data = np.where(np.isnan(self.denoised), np.nan, self.data.values)
@@ -70,7 +73,7 @@ class Maps:
             axes = figure.subplots(1, 3, sharex=True, sharey=True)
         colours, norm = self._colour_scale()
         self._panel(axes[0], "data", data, colours, norm)
-        kept = self._panel(axes[1], "estimate", self.denoised, colours, norm)
+        kept = self._estimate_panel(axes[1], colours, norm)
         lost = self._panel(axes[2], "removed", removed, "RdBu_r", _centred_norm(removed))
         for ax in axes:
             ax.tick_params(labelbottom=True)
@@ -88,9 +91,16 @@ class Maps:
         return figure
 
     def draw_estimate(self, ax: "Axes") -> "Figure":
-        mesh = self._panel(ax, "estimate", self.denoised, *self._colour_scale())
+        mesh = self._estimate_panel(ax, *self._colour_scale())
         ax.figure.colorbar(mesh, ax=ax, label=label(self.data))
         return ax.get_figure(root=True)  # type: ignore[return-value]
+
+    def _estimate_panel(self, ax: "Axes", colours: str, norm: "Normalize") -> Any:
+        if self.filled is None or not self.filled.any():
+            return self._panel(ax, "estimate", self.denoised, colours, norm)
+        share = self.filled.sum() / np.isfinite(self.denoised).sum()
+        title = f"estimate; the outlined {share:.0%} is filled"
+        return self._panel(ax, title, self.denoised, colours, norm, self.filled)
 
     def _time_dimension(self) -> Hashable | None:
         return dimension.time_dimension(self.data)
@@ -103,22 +113,35 @@ class Maps:
         start = -self.period / 2 if _limits(self.denoised, OUTLYING)[0] < 0 else 0
         return "twilight", colors.Normalize(start, start + self.period)
 
-    def _panel(self, ax: "Axes", title: str, values: Array, colours: str, norm: "Normalize") -> Any:
+    def _panel(
+        self,
+        ax: "Axes",
+        title: str,
+        values: Array,
+        colours: str,
+        norm: "Normalize",
+        outlined: Array | None = None,
+    ) -> Any:
+        outline = np.zeros(values.shape) if outlined is None else outlined.astype(float)
         y_dim, x_dim = self.data.dims
         time_dim = self._time_dimension()
         if time_dim == y_dim:
             x_dim, y_dim = y_dim, x_dim
             values = values.T
+            outline = outline.T
         if time_dim is None:
             x, x_label = _axis(self.data[x_dim])
             ax.set_xlabel(x_label)
         else:
             x = set_time_axis(ax, self._times(time_dim))
+            _, outline = _with_blank_outages(x, outline)
             x, values = _with_blank_outages(x, values)
         y, y_label = _axis(self.data[y_dim])
         ax.set(facecolor=MISSING_COLOUR, ylabel=y_label)
         ax.set_title(title, loc="left", fontsize="medium")
         mesh = ax.pcolormesh(x, y, values, cmap=colours, norm=norm, rasterized=True)
+        if min(outline.shape) > 1 and (outline == 0).any() and (outline == 1).any():
+            ax.contour(x, y, outline, [0.5], colors="white", linewidths=0.6)
         ax.yaxis.set_inverted(text(self.data[y_dim], "positive").lower() == "down")
         return mesh
 

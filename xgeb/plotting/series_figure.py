@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import binary_dilation
 
 from xgeb.cf import decoding
 from xgeb.diagnostics import findings
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 SIZE = (9.0, 7.8)  # inches
 DATA_COLOUR = "0.62"
 ESTIMATE_COLOUR = "#0b5cad"
+FILLED_COLOUR = "#d98200"
 SPIKE_COLOUR = "#c8431f"
 Z_95 = 1.96  # 95% of a normal distribution lies within this many standard deviations
 INVISIBLE = 1e-3  # a difference between two rules, in noise levels, that a panel cannot show
@@ -80,7 +82,8 @@ class SeriesPanels:
         self.hint = hint(self.result, checked)
         # Outliers that were left as they are have no residual. Drawn, they would flatten the rest.
         hidden = np.isnan(self.result["residual"])
-        self.result["denoised"] = np.where(hidden, np.nan, self.result["denoised"])
+        self.filled = self.result.get("filled", np.zeros(hidden.shape)) > 0
+        self.result["denoised"] = np.where(hidden & ~self.filled, np.nan, self.result["denoised"])
         self.data = np.where(hidden, np.nan, series.values[order])
         self.coordinate = series[checked.dim][order]
         self.bounds = checked.job.settings.bounds
@@ -100,15 +103,23 @@ class SeriesPanels:
             line = np.where(wraps, np.nan, line)
         low = np.clip(line - half_width, *self.bounds)
         high = np.clip(line + half_width, *self.bounds)
-        band = ax.fill_between(x, low, high, color=ESTIMATE_COLOUR, alpha=0.3, lw=0, zorder=2)
-        band.set(label="95% band", rasterized=True)
-        ax.plot(x, line, color=ESTIMATE_COLOUR, lw=0.9, label="estimate", zorder=3)
+        style: dict[str, Any] = {"alpha": 0.3, "lw": 0, "zorder": 2, "rasterized": True}
+        ax.fill_between(
+            x, low, high, ~self.filled, color=ESTIMATE_COLOUR, label="95% band", **style
+        )
+        measured = np.where(self.filled, np.nan, line)
+        ax.plot(x, measured, color=ESTIMATE_COLOUR, lw=0.9, label="estimate", zorder=3)
+        if self.filled.any():
+            joined = binary_dilation(self.filled)  # each fill is drawn up to the samples beside it
+            ax.fill_between(x, low, high, joined, color=FILLED_COLOUR, **style)
+            fills = np.where(joined, line, np.nan)
+            ax.plot(x, fills, color=FILLED_COLOUR, lw=0.9, label="filled", zorder=3)
         ax.set_ylabel(label(self.source))
         ax.set_title(self._title(), loc="left", fontsize="medium")
         ax.legend(
             loc="lower right",
             bbox_to_anchor=(1, 0.98),
-            ncols=4,
+            ncols=5,
             frameon=False,
             markerscale=2,
             columnspacing=1,

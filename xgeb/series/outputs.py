@@ -44,6 +44,14 @@ class Status(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class GapLimit:
+    """The longest gap that is filled, and where each place of the axis lies, in one unit."""
+
+    positions: Array
+    longest: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class AxisJob:
     """What to do along one axis, and which results to return.
 
@@ -57,6 +65,7 @@ class AxisJob:
     unassigned: Array | None = None  # samples of a ragged array that belong to no series
     sampling_times: tuple[SamplingTimes, ...] | None = None  # by segment; None for steps of 1
     fields: tuple[str, ...] = ("denoised",)
+    gap_limit: GapLimit | None = None
 
     @functools.cached_property
     def longest(self) -> int:

@@ -1,15 +1,16 @@
-"""What every route does around an estimator: it hides the untrusted samples, and puts them back."""
+"""What every route does around an estimator: it hides untrusted samples, and limits the fill."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from xgeb.arrays import DEFAULT_FILL, Array, float_type
-from xgeb.series.outputs import AxisJob
+from xgeb.series.outputs import AxisJob, GapLimit, Selection
 from xgeb.settings import Settings
 
 Estimator = Callable[[Array, Array | None], Array]  # from a block and its sigma to the job's fields
 
+CLOCK_JITTER = 1e-6  # of `max_gap`: times that were stored as floats are not exact
 MOST_MARKERS = 3  # distinct values that may stand for missing data
 ROUNDING = 1e-3  # in turns: a file may round the ends of one outwards
 
@@ -30,8 +31,11 @@ def denoise_trusted(
     if job.settings.checks_period:
         _check_period(samples, job.settings, axis)
     packed = estimator(samples, sigma)
+    fields = job.split(packed, axis)
+    if job.gap_limit is not None:
+        _empty_long_gaps(fields, samples, job.gap_limit, job.segments, axis)
     if samples is not block:
-        restore(job.split(packed, axis), block, trusted)
+        restore(fields, block, trusted)
     return packed
 
 
@@ -52,12 +56,42 @@ def untrusted(block: Array, trusted: Array | None) -> Array:
 
 
 def restore(fields: dict[str, Array], block: Array, trusted: Array | None) -> None:
-    """Give the untrusted samples back as they were. The other fields stay as at a gap."""
+    """Give back the untrusted samples that were not filled. Other fields stay as at a gap."""
     hidden = untrusted(block, trusted)
+    if "filled" in fields:
+        hidden = hidden & (fields["filled"] == 0)
     if "denoised" in fields:
         np.copyto(fields["denoised"], block, where=hidden)
     if "residual" in fields:
         np.copyto(fields["residual"], 0, where=hidden)
+
+
+def _empty_long_gaps(
+    fields: dict[str, Array],
+    samples: Array,
+    limit: GapLimit,
+    segments: tuple[Selection, ...],
+    axis: int,
+) -> None:
+    """Undo the fill of each gap that is too long, as a whole."""
+    present = np.moveaxis(np.isfinite(samples) & (samples != DEFAULT_FILL), axis, -1)
+    too_long = np.zeros_like(present)
+    for segment in segments:
+        lengths = _gap_lengths(present[..., segment], limit.positions[segment])
+        too_long[..., segment] = ~(lengths <= limit.longest * (1 + CLOCK_JITTER))
+    too_long = np.moveaxis(too_long, -1, axis) & (fields["filled"] > 0)
+    for name, empty in {"denoised": np.nan, "stderr": np.nan, "filled": 0}.items():
+        if name in fields:
+            fields[name][too_long] = empty
+
+
+def _gap_lengths(present: Array, positions: Array) -> Array:
+    """Return the distance between the samples on either side of each place, or the record's end."""
+    places = np.arange(positions.size, dtype=np.int32)
+    before = np.maximum.accumulate(np.where(present, places, 0), axis=-1)
+    later = np.where(present, places, places[-1:])[..., ::-1]
+    after = np.minimum.accumulate(later, axis=-1)[..., ::-1]
+    return np.asarray(abs(positions[after] - positions[before]))
 
 
 def _check_period(samples: Array, settings: Settings, axis: int) -> None:

@@ -125,6 +125,10 @@ def series_bytes(job: AxisJob, dtype: np.dtype[Any], sigma_varies: bool, series:
     copies = BLOCK_COPIES
     if "stderr" in job.fields:
         copies += MOVING_COPIES
+    if "filled" in job.fields:
+        copies += MOVING_COPIES
+    if job.gap_limit is not None:
+        copies += 32 // dtype.itemsize  # the places and the positions of each gap's ends
     if sigma_varies:
         copies += MOVING_COPIES
     block_bytes = series * job.length * dtype.itemsize

@@ -14,8 +14,7 @@ from xgeb.archive.planning.blocks import Shape, ceil_div, clipped
 from xgeb.archive.planning.storage import CHUNK_BYTES
 from xgeb.arrays import Bounds, fit_shape, rounded_inwards
 from xgeb.cf import missing, packing, time_units
-from xgeb.cf.attributes import text
-from xgeb.labelled import analysis
+from xgeb.labelled import analysis, filled
 from xgeb.labelled.selection import label
 from xgeb.labelled.variable import RECORD, CheckedVariable, result_attributes
 from xgeb.version import VERSION
@@ -178,11 +177,18 @@ def denoised(
     )
 
 
-def with_ancillary(result: Variable, checked: CheckedVariable, name: str) -> Variable:
-    """Return the result with a link to a companion, beside the input's own links."""
-    linked = text(checked.variable, "ancillary_variables").split()
-    names = " ".join(dict.fromkeys([*linked, name]))
-    return dataclasses.replace(result, attrs=result.attrs | {"ancillary_variables": names})
+def with_ancillary(result: Variable, checked: CheckedVariable, names: list[str]) -> Variable:
+    """Return the result with links to its companions, beside the input's own links."""
+    if not names:
+        return result
+    links = {"ancillary_variables": filled.linked(checked.variable, *names)}
+    return dataclasses.replace(result, attrs=result.attrs | links)
+
+
+def fill_flag(name: str, result: Variable, checked: CheckedVariable) -> Variable:
+    """Return the description of the flag that marks a result's filled values."""
+    attrs = filled.flag_attributes(name, result, checked.record)
+    return dataclasses.replace(result, dtype=np.dtype(np.int8), attrs=attrs)
 
 
 def standard_error(result: Variable, checked: CheckedVariable) -> Variable:

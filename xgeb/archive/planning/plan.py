@@ -32,6 +32,7 @@ class VariablePlan:
     source: Source
     sigma: SigmaReader | None
     trusted: TrustReader | None
+    earlier_fills: Source | None  # the flag of an earlier run, if this one fills too
     schedule: Schedule
     fill_value: Any  # what marks a gap in the output
     output_blocks: Tiling | None  # if the output's chunks cut across the blocks that are denoised
@@ -41,12 +42,11 @@ class VariablePlan:
         return self.source.dtype
 
     @property
-    def results(self) -> list[Key]:
-        """The variables that are written."""
+    def results(self) -> dict[Key, str]:
+        """The variables that are written, and the field that each holds."""
         path, name = self.source.key
-        if "stderr" in self.checked.job.fields:
-            return [(path, name), (path, f"{name}_stderr")]
-        return [(path, name)]
+        companions = [field for field in ("stderr", "filled") if field in self.checked.job.fields]
+        return {(path, name): "denoised"} | {(path, f"{name}_{f}"): f for f in companions}
 
     @property
     def stages_sigma(self) -> bool:

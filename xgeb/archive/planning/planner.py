@@ -20,7 +20,7 @@ from xgeb.archive.planning.file_trust import TrustReader
 from xgeb.archive.planning.plan import ArchivePlan, CopyPlan, VariablePlan
 from xgeb.archive.planning.storage import Storage
 from xgeb.arrays import Bounds
-from xgeb.labelled import denoising, dimension, selection, trust
+from xgeb.labelled import denoising, dimension, filled, selection, trust
 from xgeb.labelled.variable import CheckedVariable
 from xgeb.memory import format_bytes
 from xgeb.options import Options, Where
@@ -58,6 +58,8 @@ class Request:
             fields.append("spikes")
         if self.stderr:
             fields.append("stderr")
+        if self.settings.fill:
+            fields.append("filled")
         return tuple(fields)
 
     def series_bytes(self, length: int) -> int:
@@ -135,6 +137,8 @@ class _Planner:
         written = set(chosen)
         if self.request.stderr:
             written |= {(path, f"{name}_stderr") for path, name in chosen}
+        if self.request.settings.fill:
+            written |= {(path, filled.flag_name(name)) for path, name in chosen}
         copied = [key for key in keys(self.joined.first.tree) if key not in written]
         refusals = []
         for key in [*chosen, *copied]:
@@ -180,16 +184,26 @@ class _Planner:
         written_in = schedule.series_blocks if output_blocks is None else output_blocks
         result = output_variables.denoised(self.joined, checked, source, chunks, written_in.largest)
 
+        companions = []
         self._check_earlier_stderr(name, variables.get(f"{name}_stderr"))
         if self.request.stderr:
             variables[f"{name}_stderr"] = output_variables.standard_error(result, checked)
-            result = output_variables.with_ancillary(result, checked, f"{name}_stderr")
-        variables[name] = result
+            companions.append(f"{name}_stderr")
+        earlier_fills = None
+        if settings.fill:
+            flag = filled.flag_name(name)
+            filled.check_name_is_free(name, variables.get(flag))
+            if flag in variables:
+                earlier_fills = self.joined.stored((path, flag))
+            variables[flag] = output_variables.fill_flag(name, result, checked)
+            companions.append(flag)
+        variables[name] = output_variables.with_ancillary(result, checked, companions)
         self.denoised[key] = VariablePlan(
             checked=checked,
             source=source,
             sigma=None if self.sigma is None else SigmaReader.of(self.sigma, checked.variable),
             trusted=trusted,
+            earlier_fills=earlier_fills,
             schedule=schedule,
             fill_value=result.attrs["_FillValue"],
             output_blocks=output_blocks,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats.data_model import Key, Writable
+from xgeb.archive.formats.data_model import Key, Readable, Writable
 from xgeb.archive.planning.plan import VariablePlan
 from xgeb.archive.running.checkpoint import Written
 from xgeb.archive.running.tally import Tally, count_statuses
@@ -34,7 +34,9 @@ class BlockWriter:
     job: AxisJob
     axis: int
     fill_value: Any
-    targets: Mapping[Key, Writable]  # of the result, and of its standard error
+    targets: Mapping[Key, Writable]  # of the result, and of its companions
+    results: Mapping[Key, str]  # the field that each target gets
+    earlier_fills: Readable | None
     blocks: int  # in the whole variable
 
     @classmethod
@@ -42,7 +44,16 @@ class BlockWriter:
         job = planned.checked.job
         axis = planned.checked.axis
         blocks = len(planned.schedule.series_blocks)
-        return cls(planned.source.key, job, axis, planned.fill_value, targets, blocks)
+        return cls(
+            planned.source.key,
+            job,
+            axis,
+            planned.fill_value,
+            targets,
+            planned.results,
+            planned.earlier_fills,
+            blocks,
+        )
 
     def denoise_and_write(
         self, region: Region, block: Array, sigma: Array | None, trusted: Array | None, poll: bool
@@ -78,7 +89,8 @@ class BlockWriter:
 
     def _poll(self, block: Array, among: Array) -> Array:
         """Return the votes of a few of the block's series: those of all would double the time."""
-        job = dataclasses.replace(self.job, fields=findings.POLLED_FIELDS)
+        settings = dataclasses.replace(self.job.settings, fill=False)
+        job = dataclasses.replace(self.job, settings=settings, fields=findings.POLLED_FIELDS)
         if len(job.segments) == 1 and job.length > findings.POLLED_SAMPLES:
             job = job.head(findings.POLLED_SAMPLES)
         series = findings.series_to_poll(block, among, self.axis, job.length)
@@ -87,10 +99,13 @@ class BlockWriter:
     def write(self, region: Region, block: Array, trusted: Array | None, packed: Array) -> Written:
         """Write a block's results. Their gaps become the fill value in `packed`, to save a copy."""
         fields = self.job.split(packed, self.axis)
+        untrusted = screening.untrusted(block, trusted)
+        is_filled = fields.get("filled", np.zeros(())) > 0
         tally = Tally(
             statuses=count_statuses(fields["status"]),
             outside_range=int(np.count_nonzero(np.isinf(block))),  # the decoder marks them so
-            untrusted=int(np.count_nonzero(screening.untrusted(block, trusted))),
+            untrusted=int(np.count_nonzero(untrusted & ~is_filled)),
+            filled=int(np.count_nonzero(is_filled)),
             spikes=int(np.sum(fields.get("spikes", 0), dtype=float)),
             markers=int(np.sum(fields.get("markers", 0), dtype=float)),
             negative_inputs=int(_has_negative(block)),
@@ -99,9 +114,12 @@ class BlockWriter:
         finite = np.isfinite(fields["denoised"])
         if not finite.all():
             fields["denoised"][~finite] = self.fill_value
+        if self.earlier_fills is not None:
+            is_filled |= self.earlier_fills.read(region) == 1
+        fields["filled"] = is_filled.astype(np.int8)
         files = []
-        for (key, target), field in zip(self.targets.items(), ("denoised", "stderr"), strict=False):
-            files += target.write(key, region, fields[field])
+        for key, target in self.targets.items():
+            files += target.write(key, region, fields[self.results[key]])
         return Written(files, tally)
 
 

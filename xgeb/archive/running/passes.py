@@ -103,9 +103,12 @@ class DenoisingPasses:
             return
         results = {
             key: self._scratch(
-                f"result{k}", planned.schedule.series_blocks, planned.output_blocks, planned.dtype
+                field,
+                planned.schedule.series_blocks,
+                planned.output_blocks,
+                np.int8 if field == "filled" else planned.dtype,
             )
-            for k, key in enumerate(targets)
+            for key, field in planned.results.items()
         }
         self.counting = self._denoising(dict(results), [store.path for store in results.values()])
         task = task_maker(_rechunk_block, results, targets)

@@ -20,7 +20,8 @@ class Tally:
     votes: Array = dataclasses.field(default_factory=lambda: np.zeros(findings.VOTES, int))
     # Values.
     outside_range: int = 0
-    untrusted: int = 0
+    untrusted: int = 0  # and left as they were
+    filled: int = 0
     spikes: int = 0
     markers: int = 0  # outliers that seem to be undeclared fill values
     # Blocks that have a negative value.
@@ -42,7 +43,8 @@ class Tally:
     @property
     def is_notable(self) -> bool:
         """Whether there is more to say than that every series was denoised."""
-        return bool(self.unchanged or self.untrusted or self.outside_range or self.spikes)
+        values = self.untrusted + self.filled + self.outside_range + self.spikes
+        return bool(self.unchanged or values)
 
     @property
     def turned_negative(self) -> bool:
