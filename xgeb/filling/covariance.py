@@ -13,8 +13,9 @@ from scipy.optimize import nnls
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
+from xgeb.compiled.simd import VECTOR
 
-MOST_TERMS = 16  # this bounds the time and memory of a step, and fills whole SIMD registers
+MOST_TERMS = VECTOR  # the filter has a lane for each
 
 # The candidates. More of them would cost time, and follow the variogram's own errors.
 TIMESCALE_RATIO = 3  # of one term to the next
@@ -31,7 +32,8 @@ FEWEST_PAIRS = 4  # at a lag
 FEWEST_LAGS = 3  # to tell noise, a rise and a plateau apart
 # Pairs that start close together say nearly the same, so a long series skips some.
 STARTS_PER_LAG = 8
-FEWEST_STARTS = 1000
+FEWEST_STARTS = 500
+CELLS_PER_SAMPLE = 4  # at most, in the index by which a sample's partner is found
 
 ROUND_OFF = 1e-10  # of the variance: the least nugget that keeps the filter's differences exact
 WALK_TIMESCALE = 1000  # records; a rough term that is this slow is a random walk
@@ -62,7 +64,7 @@ class Covariance:
     @property
     def least_noise(self) -> float:
         """The noise variance that stands for an exact sample."""
-        return ROUND_OFF * (float(self.variance.sum()) + self.nugget)
+        return ROUND_OFF * max(float(self.variance.sum()) + self.nugget, ROUND_OFF)
 
 
 def learn(times: Array, values: Array, weights: Array, step: float, cycles: Array) -> Covariance:
@@ -159,25 +161,35 @@ def _sum_pairs(
 ) -> None:
     """Pair samples with the first that is about a target later. Sum weights, lags and squares."""
     n = times.size
-    density = n / (times[n - 1] - times[0])
+    span = times[n - 1] - times[0]
+    origin = times[0] - tolerance
+    per_cell = min(0.5 / tolerance, CELLS_PER_SAMPLE * n / span)
+    firsts = np.empty(int((span + tolerance) * per_cell) + 1, np.int64)  # in or after each cell
+    j = 0
+    for cell in range(firsts.size):
+        while j < n - 1 and (times[j] - origin) * per_cell < cell:
+            j += 1
+        firsts[cell] = j
+
     for k in range(targets.size):
-        stride = 1 + min(int(targets[k] * density / STARTS_PER_LAG), n // FEWEST_STARTS)
+        stride = 1 + min(int(targets[k] * n / span / STARTS_PER_LAG), n // FEWEST_STARTS)
         pairs = 0.0
         lags = 0.0
         squares = 0.0
         j = 0
         for i in range(0, n - 1, stride):
             earliest = times[i] + targets[k] - tolerance
-            j = min(max(j + stride, i + 1), n - 1)
-            while j > i + 1 and times[j - 1] >= earliest:
-                j -= 1
-            while j < n - 1 and times[j] < earliest:
+            if earliest > times[n - 1]:
+                break
+            cell = min(int((earliest - origin) * per_cell), firsts.size - 1)
+            j = max(j, i + 1, firsts[cell])
+            while times[j] < earliest:
                 j += 1
-            if earliest <= times[j] < earliest + 2 * tolerance:
-                weight = stride * weights[i] * weights[j]
-                pairs += weight
-                lags += weight * (times[j] - times[i])
-                squares += weight * (values[j] - values[i]) ** 2
+            is_pair = times[j] < earliest + 2 * tolerance  # no branch: gaps cannot be predicted
+            weight = is_pair * stride * weights[i] * weights[j]
+            pairs += weight
+            lags += weight * (times[j] - times[i])
+            squares += weight * (values[j] - values[i]) ** 2
         sums[0, k] = pairs
         sums[1, k] = lags
         sums[2, k] = squares

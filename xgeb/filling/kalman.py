@@ -3,23 +3,28 @@
 Each term of the covariance is a pair of states, x and y, that turns and decays. The signal is the
 sum of the terms' x. The filter tracks the covariance that the samples have explained, which evolves
 as the states do, so the terms' driving noise never has to be written down.
+
+The terms lie side by side in the lanes of a SIMD vector.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.filling.covariance import MOST_TERMS, Covariance
+from xgeb.compiled.simd import VECTOR, broadcast, load, load_upto, reduce_add, store, store_upto
+from xgeb.filling.covariance import Covariance
 
-# A vector of states is [part, term], and a matrix is [term, pair of parts, term].
-X = 0
-Y = 1
+# Where the parts start in a flat array: of a transition, and of one term's block of a matrix.
+COS = 0
+SIN = VECTOR
 XX = 0
-XY = 1
-YX = 2
-YY = 3
+XY = VECTOR
+YX = 2 * VECTOR
+YY = 3 * VECTOR
+BLOCK = 4 * VECTOR
 
 
 def krige(
@@ -30,17 +35,16 @@ def krige(
     `noise` is the variance of each value's noise. In a gap it is infinite, and the value is 0.
     """
     terms = covariance.variance.size
-    prior = np.zeros((2, MOST_TERMS))  # the covariance of each state with the signal
-    prior[X, :terms] = covariance.variance
-    prior[Y, :terms] = -covariance.variance * covariance.skew
+    # The covariance of each state with the signal.
+    prior = (covariance.variance, -covariance.variance * covariance.skew)
     model = (times, covariance.decay, covariance.turn)
 
     # What the filter finds at each time, from the samples before it.
     mean = np.empty(times.size)
     variance = np.empty(times.size)
-    precision = np.empty(times.size)  # of the value, given those samples
-    gains = np.empty((times.size, 2, terms))  # the covariance of the states with the signal
-    _filter(*model, prior, values, noise, gains, precision, mean, variance)
+    precision = np.empty(times.size)  # of the value
+    gains = np.empty(times.size * 2 * terms)  # what is left of `prior`
+    _filter(*model, *prior, values, noise, gains, precision, mean, variance)
 
     _smooth_mean(*model, values, gains, precision, variance, mean)
     if not with_variance:
@@ -54,7 +58,8 @@ def _filter(
     times: Array,
     decay: Array,
     turn: Array,
-    prior: Array,
+    prior_x: Array,
+    prior_y: Array,
     values: Array,
     noise: Array,
     gains: Array,
@@ -63,39 +68,37 @@ def _filter(
     variance: Array,
 ) -> None:
     terms = decay.size
-    state = np.zeros((2, MOST_TERMS))
-    gain = np.zeros((2, MOST_TERMS))
-    transition = np.zeros((2, MOST_TERMS))
-    explained = np.zeros((terms, 4, MOST_TERMS))
+    x = broadcast(0.0)
+    y = broadcast(0.0)
+    explained = np.zeros(terms * BLOCK)
+    transition = np.zeros(2 * VECTOR)
     interval = math.inf
     for i in range(times.size):
         if i > 0:
             interval = _set_transition(transition, decay, turn, times[i] - times[i - 1], interval)
-            _advance_vector(state, transition)
-            _advance_matrix(explained, transition)
-        for k in range(MOST_TERMS):
-            gain[X, k] = prior[X, k]
-            gain[Y, k] = prior[Y, k]
+            x, y = _rotate(x, y, load(transition, COS), load(transition, SIN))
+            _advance(explained, transition, terms)
+        gain_x = load_upto(prior_x, 0, terms, 0.0)
+        gain_y = load_upto(prior_y, 0, terms, 0.0)
         for j in range(terms):
-            for k in range(MOST_TERMS):
-                gain[X, k] -= explained[j, XX, k]
-                gain[Y, k] -= explained[j, XY, k]
-        predicted = 0.0
-        spread = 0.0
-        for k in range(terms):
-            predicted += state[X, k]
-            spread += gain[X, k]
-            gains[i, X, k] = gain[X, k]
-            gains[i, Y, k] = gain[Y, k]
-        mean[i] = predicted
-        variance[i] = max(spread, 0.0)
+            gain_x -= load(explained, j * BLOCK + XX)
+            gain_y -= load(explained, j * BLOCK + XY)
+        at = 2 * terms * i
+        store_upto(gains, at, at + terms, gain_x)
+        store_upto(gains, at + terms, at + 2 * terms, gain_y)
+        mean[i] = reduce_add(x)
+        variance[i] = max(reduce_add(gain_x), 0.0)
         precision[i] = 1 / (variance[i] + noise[i])
-        if precision[i] > 0:
-            surprise = precision[i] * (values[i] - predicted)
-            for k in range(MOST_TERMS):
-                state[X, k] += surprise * gain[X, k]
-                state[Y, k] += surprise * gain[Y, k]
-            _add_square(explained, gain, precision[i])
+        surprise = precision[i] * (values[i] - mean[i])
+        x += gain_x * surprise
+        y += gain_y * surprise
+        for j in range(terms):
+            own_x = precision[i] * gains[at + j]
+            own_y = precision[i] * gains[at + terms + j]
+            _add(explained, j * BLOCK + XX, gain_x * own_x)
+            _add(explained, j * BLOCK + XY, gain_y * own_x)
+            _add(explained, j * BLOCK + YX, gain_x * own_y)
+            _add(explained, j * BLOCK + YY, gain_y * own_y)
 
 
 @kernel
@@ -110,20 +113,19 @@ def _smooth_mean(
     mean: Array,
 ) -> None:
     """Add to each predicted mean what its own sample and the later ones say."""
-    score = np.zeros((2, MOST_TERMS))  # the slope of their log-likelihood in the states
-    transition = np.zeros((2, MOST_TERMS))
+    x = broadcast(0.0)  # the score: the slope of their log-likelihood in the states
+    y = broadcast(0.0)
+    transition = np.zeros(2 * VECTOR)
     interval = math.inf
     for i in range(times.size - 1, -1, -1):
         if i < times.size - 1:
             interval = _set_transition(transition, decay, turn, times[i] - times[i + 1], interval)
-            _advance_vector(score, transition)
-        later = 0.0
-        for k in range(decay.size):
-            later += gains[i, X, k] * score[X, k] + gains[i, Y, k] * score[Y, k]
+            x, y = _rotate(x, y, load(transition, COS), load(transition, SIN))
+        gain_x, gain_y = _gains_at(gains, i, decay.size)
+        later = reduce_add(gain_x * x + gain_y * y)
         surprise = precision[i] * (values[i] - mean[i] - later)
         mean[i] += later + variance[i] * surprise
-        for k in range(MOST_TERMS):
-            score[X, k] += surprise
+        x += surprise
 
 
 @kernel
@@ -132,37 +134,33 @@ def _smooth_variance(
 ) -> None:
     """Take from each predicted variance what its own sample and the later ones explain."""
     terms = decay.size
-    information = np.zeros((terms, 4, MOST_TERMS))  # the covariance of the score
-    product = np.zeros((2, MOST_TERMS))  # of that and the gain
-    transition = np.zeros((2, MOST_TERMS))
+    information = np.zeros(terms * BLOCK)  # the covariance of the score
+    products = np.zeros(2 * VECTOR)
+    transition = np.zeros(2 * VECTOR)
     interval = math.inf
     for i in range(times.size - 1, -1, -1):
         if i < times.size - 1:
             interval = _set_transition(transition, decay, turn, times[i] - times[i + 1], interval)
-            _advance_matrix(information, transition)
-        for k in range(MOST_TERMS):
-            product[X, k] = 0
-            product[Y, k] = 0
+            _advance(information, transition, terms)
+        x = broadcast(0.0)  # the information times the gains
+        y = broadcast(0.0)
         for j in range(terms):
-            x = gains[i, X, j]
-            y = gains[i, Y, j]
-            for k in range(MOST_TERMS):
-                product[X, k] += x * information[j, XX, k] + y * information[j, YX, k]
-                product[Y, k] += x * information[j, XY, k] + y * information[j, YY, k]
-        later = 0.0
-        for k in range(terms):
-            later += gains[i, X, k] * product[X, k] + gains[i, Y, k] * product[Y, k]
+            own_x = gains[2 * terms * i + j]
+            own_y = gains[2 * terms * i + terms + j]
+            block = j * BLOCK
+            x += load(information, block + XX) * own_x + load(information, block + YX) * own_y
+            y += load(information, block + XY) * own_x + load(information, block + YY) * own_y
+        gain_x, gain_y = _gains_at(gains, i, terms)
+        later = reduce_add(gain_x * x + gain_y * y)
         p = precision[i]
         left = 1 - p * variance[i]  # the share that the sample itself leaves
         variance[i] = max(left * variance[i] - left * left * later, 0.0)
-        if p > 0:
-            for j in range(terms):
-                x = p * (1 + p * later - product[X, j])
-                y = p * product[Y, j]
-                for k in range(MOST_TERMS):
-                    information[j, XX, k] += x - p * product[X, k]
-                    information[j, XY, k] -= p * product[Y, k]
-                    information[j, YX, k] -= y
+        store(products, 0, x)
+        store(products, VECTOR, y)
+        for j in range(terms):
+            _add(information, j * BLOCK + XX, (x + (products[j] - 1 - p * later)) * -p)
+            _add(information, j * BLOCK + XY, y * -p)
+            _add(information, j * BLOCK + YX, broadcast(-p * products[VECTOR + j]))
 
 
 @helper
@@ -176,41 +174,39 @@ def _set_transition(
     if interval != previous:
         for k in range(decay.size):
             damping = math.exp(-decay[k] * abs(interval))
-            transition[X, k] = damping * math.cos(turn[k] * interval)
-            transition[Y, k] = damping * math.sin(turn[k] * interval)
+            transition[COS + k] = damping * math.cos(turn[k] * interval)
+            transition[SIN + k] = damping * math.sin(turn[k] * interval)
     return interval
 
 
 @helper
-def _rotate(x: float, y: float, transition: Array, k: int) -> tuple[float, float]:
-    cos = transition[X, k]
-    sin = transition[Y, k]
-    return cos * x - sin * y, sin * x + cos * y
+def _rotate(x: Any, y: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
+    return x * cos - y * sin, x * sin + y * cos
 
 
 @helper
-def _advance_vector(vector: Array, transition: Array) -> None:
-    for k in range(MOST_TERMS):
-        vector[X, k], vector[Y, k] = _rotate(vector[X, k], vector[Y, k], transition, k)
+def _advance(matrix: Array, transition: Array, terms: int) -> None:
+    """Apply the transition to the matrix's rows, and to its columns."""
+    cos = load(transition, COS)
+    sin = load(transition, SIN)
+    for j in range(terms):
+        block = j * BLOCK
+        xx, xy = _rotate(load(matrix, block + XX), load(matrix, block + XY), cos, sin)
+        yx, yy = _rotate(load(matrix, block + YX), load(matrix, block + YY), cos, sin)
+        xx, yx = _rotate(xx, yx, transition[COS + j], transition[SIN + j])
+        xy, yy = _rotate(xy, yy, transition[COS + j], transition[SIN + j])
+        store(matrix, block + XX, xx)
+        store(matrix, block + XY, xy)
+        store(matrix, block + YX, yx)
+        store(matrix, block + YY, yy)
 
 
 @helper
-def _advance_matrix(matrix: Array, transition: Array) -> None:
-    for j in range(len(matrix)):
-        for k in range(MOST_TERMS):
-            xx, yx = _rotate(matrix[j, XX, k], matrix[j, YX, k], transition, j)
-            xy, yy = _rotate(matrix[j, XY, k], matrix[j, YY, k], transition, j)
-            matrix[j, XX, k], matrix[j, XY, k] = _rotate(xx, xy, transition, k)
-            matrix[j, YX, k], matrix[j, YY, k] = _rotate(yx, yy, transition, k)
+def _add(array: Array, start: int, vector: Any) -> None:
+    store(array, start, load(array, start) + vector)
 
 
 @helper
-def _add_square(matrix: Array, vector: Array, factor: float) -> None:
-    for j in range(len(matrix)):
-        x = factor * vector[X, j]
-        y = factor * vector[Y, j]
-        for k in range(MOST_TERMS):
-            matrix[j, XX, k] += x * vector[X, k]
-            matrix[j, XY, k] += x * vector[Y, k]
-            matrix[j, YX, k] += y * vector[X, k]
-            matrix[j, YY, k] += y * vector[Y, k]
+def _gains_at(gains: Array, i: int, terms: int) -> tuple[Any, Any]:
+    at = 2 * terms * i
+    return load_upto(gains, at, at + terms, 0.0), load_upto(gains, at + terms, at + 2 * terms, 0.0)

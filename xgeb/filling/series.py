@@ -7,7 +7,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import kernel
-from xgeb.filling import covariance, kalman, regression
+from xgeb.filling import covariance, kalman, steady
 from xgeb.filling.covariance import Covariance
 
 # The shortest lag is an interval that is short, and yet common enough to give a variance.
@@ -19,6 +19,9 @@ NEIGHBOURS = 1.5  # times the shortest lag: the farthest that two samples count 
 # over POOR times that of the good samples. Milder weights would learn only from the calm spells.
 POOR = 4
 GOOD_QUANTILE = 0.1
+
+# A variance from half of n samples has a relative error of 2 / sqrt(n). This is two such errors.
+CHANCE = 4
 
 MOST_PERSISTENCE = 0.999  # of the difference from the denoised samples, over the shortest lag
 
@@ -32,7 +35,7 @@ CLOSE_QUANTILE = 0.25  # of the distances between those neighbours; a line acros
 class Series:
     """The samples of a series, which are not all equal, and the times of its gaps among them."""
 
-    times: Array  # of the samples and the gaps, ascending
+    times: Array  # of the samples and the gaps, ascending from 0
     is_sample: Array
     # For each sample, in units in which the values have a mean near 0 and a variance near 1.
     values: Array
@@ -40,36 +43,49 @@ class Series:
     noise: Array  # the variance of its noise; infinite if the value says nothing
 
 
-def interpolate(series: Series, with_variance: bool) -> tuple[Array, Array | None]:
+@dataclasses.dataclass(frozen=True)
+class Fill:
+    """The signal in each gap."""
+
+    mean: Array
+    variance: Array | None  # if it was asked for
+    # Where the cycles go at phases that no sample shows. A fill may leave the samples' range so far.
+    low: float = np.inf
+    high: float = -np.inf
+
+
+def interpolate(series: Series, with_variance: bool) -> Fill:
     """Return straight lines through the gaps, and the variance of a random walk about them."""
     model = Covariance.random_walk(series.times[series.is_sample], series.values)
     noise = np.full(series.values.size, model.least_noise)
     mean, variance = _krige(series, series.values, noise, model, with_variance)
     gaps = ~series.is_sample
-    return mean[gaps], None if variance is None else variance[gaps]
+    return Fill(mean[gaps], None if variance is None else variance[gaps])
 
 
-def estimate(series: Series, cycles: Array, with_variance: bool) -> tuple[Array, Array | None]:
-    """Return the signal in the gaps, and perhaps its variance. `cycles` are frequencies."""
-    is_sample = series.is_sample
-    times = series.times[is_sample]
+def estimate(series: Series, frequencies: Array, with_variance: bool) -> Fill:
+    """Return the fill of a series that has cycles at these frequencies, strongest first."""
+    samples = np.flatnonzero(series.is_sample)
+    gaps = np.flatnonzero(~series.is_sample)
+    times = series.times[samples]
     step = _shortest_lag(times)
     weights = _learning_weights(series)
 
-    steady = regression.fit_line_and_cycles(
-        series.times, _spread(series.values, is_sample), _spread(weights, is_sample), cycles
+    cycles = steady.fit(
+        series.times, _spread(series, series.values), _spread(series, weights), frequencies
     )
-    rest = series.values - steady[is_sample]
-    model = covariance.learn(times, rest, weights, step, cycles)
+    rest = series.values - cycles.curve[samples]
+    model = covariance.learn(times, rest, weights, step, cycles.frequencies)
     noise, white_signal = _share_nugget(model.nugget, series.noise, weights)
-    least = max(model.least_noise, float(np.finfo(float).eps) ** 2)
-    mean, variance = _krige(series, rest, noise + white_signal + least, model, with_variance)
-    mean += steady
+    mean, variance = _krige(series, rest, noise + model.least_noise, model, with_variance)
+    mean += cycles.curve
 
-    gaps = ~is_sample
-    seam = np.empty(np.count_nonzero(gaps))
-    _carry_over(times, series.denoised - mean[is_sample], step, series.times[gaps], seam)
-    return mean[gaps] + seam, None if variance is None else variance[gaps] + white_signal
+    seam = np.empty(gaps.size)
+    _carry_over(times, series.denoised - mean[samples], step, series.times[gaps], seam)
+    if variance is not None:
+        variance = variance[gaps] + cycles.variance[gaps] + white_signal
+    unseen = cycles.curve[cycles.unseen]
+    return Fill(mean[gaps] + seam, variance, unseen.min(initial=np.inf), unseen.max(initial=-np.inf))
 
 
 def is_smooth(times: Array, values: Array) -> bool:
@@ -105,29 +121,30 @@ def _learning_weights(series: Series) -> Array:
 
 
 def _share_nugget(nugget: float, noise: Array, weights: Array) -> tuple[Array, float]:
-    """Return each sample's noise variance, and that of the white signal which the nugget leaves.
+    """Return the variance of what is white in each sample, and how much of that is signal.
 
     Where the variogram shows less noise than the denoiser took, the rest is signal that is worth
     carrying into a gap. What makes a sample poorer than the usual one always stays noise.
     """
-    counted = weights > 0
-    usual = float(np.sum(weights[counted] * noise[counted]) / np.sum(weights))
-    if nugget >= usual:
-        return noise, nugget - usual
-    return noise - (1 - nugget / usual) * np.minimum(noise, usual), 0.0
+    total = weights.sum()
+    usual = float((weights * np.where(weights > 0, noise, 0)).sum() / total)
+    if nugget < usual:
+        return noise - (1 - nugget / usual) * np.minimum(noise, usual), 0.0
+    excess = nugget - usual
+    is_chance = excess < CHANCE * usual / math.sqrt(total)
+    return noise + excess, 0.0 if is_chance else excess
 
 
 def _krige(
     series: Series, values: Array, noise: Array, model: Covariance, with_variance: bool
 ) -> tuple[Array, Array | None]:
-    values = _spread(values, series.is_sample)
-    noise = _spread(noise, series.is_sample, np.inf)
-    return kalman.krige(series.times, values, noise, model, with_variance)
+    noise = _spread(series, noise, np.inf)
+    return kalman.krige(series.times, _spread(series, values), noise, model, with_variance)
 
 
-def _spread(of_samples: Array, is_sample: Array, in_gaps: float = 0.0) -> Array:
-    out = np.full(is_sample.size, in_gaps)
-    out[is_sample] = of_samples
+def _spread(series: Series, of_samples: Array, in_gaps: float = 0.0) -> Array:
+    out = np.full(series.times.size, in_gaps)
+    out[series.is_sample] = of_samples
     return out
 
 

@@ -107,13 +107,16 @@ def _fill_series(
         found = _estimate(series, fields, cycles[~np.isnan(cycles)])
         if found is None:
             return
-        mean, variance = found
         with np.errstate(over="ignore"):
-            fill = np.clip(centre + scale * mean, low, high)
-            stderr = None if variance is None else scale * np.sqrt(variance)
+            low = min(low, centre + scale * found.low)
+            high = max(high, centre + scale * found.high)
+            if settings.noise == "counts":
+                low = max(low, 0)
+            fill = np.clip(centre + scale * found.mean, low, high)
+            stderr = None if found.variance is None else scale * np.sqrt(found.variance)
 
     denoised = fields["denoised"]
-    fill = fill.astype(denoised.dtype)
+    fill = np.clip(fill, *rounded_inwards((None, None), denoised.dtype)).astype(denoised.dtype)
     if settings.period is not None:
         circular.wrap(fill[None], raw[None], np.array([True]), settings.period, settings.bounds)
     denoised[0, gaps] = np.clip(fill, *rounded_inwards(settings.bounds, denoised.dtype))
@@ -169,10 +172,8 @@ def _standardise(
     )
 
 
-def _estimate(
-    series: filling.Series, fields: Fields, cycles: Array
-) -> tuple[Array, Array | None] | None:
-    """Return the mean and the variance in the gaps; or None, with the reason in the status."""
+def _estimate(series: filling.Series, fields: Fields, cycles: Array) -> filling.Fill | None:
+    """Return the fill; or None, with the reason in the status."""
     status = fields["status"]
     with_variance = "stderr" in fields
     if status[0] == Status.TOO_SHORT:
