@@ -22,6 +22,7 @@ from xgeb.settings import resolve
         {"noise": "red"},
         {"noise": "counts"},
         {"despike": True},
+        {"fill": True},
         {"method": "zhang2005"},
     ],
     ids=str,

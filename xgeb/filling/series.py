@@ -49,7 +49,7 @@ class Fill:
 
     mean: Array
     variance: Array | None  # if it was asked for
-    # Where the cycles go at phases that no sample shows. A fill may leave the samples' range so far.
+    # The cycles' range at phases that no sample shows. It widens the range that a fill must keep.
     low: float = np.inf
     high: float = -np.inf
 
@@ -85,7 +85,9 @@ def estimate(series: Series, frequencies: Array, with_variance: bool) -> Fill:
     if variance is not None:
         variance = variance[gaps] + cycles.variance[gaps] + white_signal
     unseen = cycles.curve[cycles.unseen]
-    return Fill(mean[gaps] + seam, variance, unseen.min(initial=np.inf), unseen.max(initial=-np.inf))
+    return Fill(
+        mean[gaps] + seam, variance, unseen.min(initial=np.inf), unseen.max(initial=-np.inf)
+    )
 
 
 def is_smooth(times: Array, values: Array) -> bool:

@@ -14,10 +14,15 @@ from xgeb.compiled.jit import kernel
 LINE = 2  # coefficients
 LEAST_RIDGE = 1e-12  # of the samples' total weight; it keeps the equations solvable
 
-# A phase of the strongest cycle is unseen if the samples near it are this rare, beside the mean.
-UNSEEN = 0.1
+# A phase of a cycle is unseen if the samples near it are this rare, beside the mean.
+UNSEEN = 0.2
 PHASES = 32  # each counts with its two neighbours, so that twelve months leave none empty
-HARMONIC = 1.5  # times the strongest cycle's frequency; a nearer one is its sideband
+HARMONIC = 1.5  # times the fundamental frequency; a nearer one is its sideband
+# One hump in each summer fits a half-year cycle as well as a yearly one. So where the gaps recur at
+# a multiple of the strongest period, that is the fundamental, unless the cycle is seen to repeat.
+MULTIPLES = (3, 2)
+REPEATS = 1.5  # periods between two such gaps
+FEWEST_RECURRENCES = 3  # of those gaps
 
 # A hole of this share of the record leaves in doubt how many periods it held.
 LONG_HOLE = 0.25
@@ -39,20 +44,20 @@ class Steady:
 
 def fit(times: Array, values: Array, weights: Array, frequencies: Array) -> Steady:
     """Fit cycles, given strongest first, to values with a variance near 1."""
-    variance = np.zeros(times.size)
-    unseen = np.zeros(times.size, bool)
-    if frequencies.size:
-        frequencies, variance = _count_periods(times, values, weights, frequencies)
-        unseen = _unseen_phases(times, weights, frequencies[0])
+    if not frequencies.size:
+        line = _least_squares(times, values, weights, frequencies).sum(axis=0)
+        return Steady(line, np.zeros(times.size), np.zeros(times.size, bool), frequencies)
+    frequencies, variance = _count_periods(times, values, weights, frequencies)
     parts = _least_squares(times, values, weights, frequencies)
     curve = parts.sum(axis=0)
+    fundamental, unseen = _unseen_phases(times, weights, frequencies[0])
     if unseen.any():
         # If every winter is missing, the harmonics that shape the summers would draw waves there.
-        is_harmonic = np.repeat(frequencies > HARMONIC * frequencies[0], 2)
+        is_harmonic = np.repeat(frequencies > HARMONIC * fundamental, 2)
         harmonics = parts[LINE:][is_harmonic].sum(axis=0)
         bridge = np.interp(times[unseen], times[~unseen], harmonics[~unseen])
         curve[unseen] += bridge - harmonics[unseen]
-        # Nor is the strongest cycle known to go on as a sinusoid.
+        # Nor is the fundamental known to go on as a sinusoid.
         edges = np.interp(times[unseen], times[~unseen], curve[~unseen])
         variance[unseen] += (curve[unseen] - edges) ** 2 + (bridge - harmonics[unseen]) ** 2
     return Steady(curve, variance, unseen, frequencies)
@@ -79,13 +84,18 @@ def _least_squares(times: Array, values: Array, weights: Array, frequencies: Arr
     return basis
 
 
-def _unseen_phases(times: Array, weights: Array, frequency: float) -> Array:
-    """Return the gaps at those phases of a cycle at which there is hardly a sample."""
-    phase = (times * (frequency * PHASES)).astype(np.int64) % PHASES
-    seen = np.bincount(phase, weights, PHASES)
-    around = np.arange(PHASES)
-    near = seen[around - 1] + seen + seen[(around + 1) % PHASES]
-    return np.asarray((near < UNSEEN * near.mean())[phase] & (weights == 0))
+def _unseen_phases(times: Array, weights: Array, strongest: float) -> tuple[float, Array]:
+    """Return the fundamental frequency, and the times at whose phase there is hardly a sample."""
+    phase = np.empty(times.size, np.uint8)
+    is_unseen = np.empty(PHASES, bool)
+    for multiple in MULTIPLES:
+        frequency = strongest / multiple
+        if frequency * times[-1] >= FEWEST_RECURRENCES:
+            seen = _survey_phases(times, weights, frequency, phase, is_unseen)
+            if multiple * seen < REPEATS:
+                return frequency, is_unseen[phase]
+    _survey_phases(times, weights, strongest, phase, is_unseen)
+    return strongest, is_unseen[phase]
 
 
 def _count_periods(
@@ -163,3 +173,22 @@ def _normal_equations(
                 total += weights[i] * basis[j, i] * basis[k, i]
             gram[j, k] = total
             gram[k, j] = total
+
+
+@kernel
+def _survey_phases(
+    times: Array, weights: Array, frequency: float, phase: Array, is_unseen: Array
+) -> float:
+    """Write each time's phase, and which phases are unseen. Return the share of the others."""
+    counts = np.zeros(PHASES)
+    total = 0.0
+    for i in range(times.size):
+        phase[i] = int(times[i] * frequency * PHASES) % PHASES
+        counts[phase[i]] += weights[i]
+        total += weights[i]
+    seen = 0
+    for k in range(PHASES):
+        near = (counts[k - 1] + counts[k] + counts[(k + 1) % PHASES]) / 3
+        is_unseen[k] = near < UNSEEN * total / PHASES
+        seen += not is_unseen[k]
+    return seen / PHASES

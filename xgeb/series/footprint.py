@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xgeb import memory
+from xgeb.filling.covariance import MOST_TERMS
 from xgeb.series import weighted_haar
 from xgeb.series.block import tile_rows
 from xgeb.series.outputs import AxisJob
@@ -17,6 +18,9 @@ MARGIN = 1.1  # for small arrays, and for the spare room in each buffer
 # Coefficients for each sample, with the margins of their levels.
 STATIONARY = 5.5
 DECIMATED = 1.2
+
+# Series are filled one at a time: two Kalman gains for each term, and plain arrays.
+FILL_DOUBLES = 2 * MOST_TERMS + 24
 HAAR_SCRATCH = 14 + 3 * weighted_haar.DEEPEST  # its windows, and what each level has shrunk
 
 
@@ -38,7 +42,7 @@ def working_bytes(
     doubles = 0
     if "stderr" in job.fields:
         floats += 3 * coefficients  # their slopes and variances
-    if not {"stderr", "residual", "local_sigma"}.isdisjoint(job.fields):
+    if settings.fill or not {"stderr", "residual", "local_sigma"}.isdisjoint(job.fields):
         doubles += 8  # these fields, with their gaps back
     if settings.noise != "white":
         floats += 4  # the noise model's own DWT
@@ -56,12 +60,17 @@ def working_bytes(
         doubles += 8  # angles, or positions
     if settings.uses_time and not plain:
         doubles += 6  # the times, and the Kalman smoother
+    if settings.fill:
+        floats += 8  # `filled`, and the second search for cycles
+        doubles += 4  # its times
 
     samples = min(series, tile_rows(job.longest, settings)) * (job.longest + 8 * taps)
     # A rule's own scratch is for one level of one series at a time.
     scratch = settings.method.scratch_doubles * min(coefficients, 2) / 2 * job.longest
     if varies and settings.weights_samples:  # so is that of the weighted Haar transform
         scratch += HAAR_SCRATCH * dtype.itemsize / 8 * job.longest
+    if settings.fill and not plain:
+        scratch += FILL_DOUBLES * job.longest
     return int(MARGIN * (samples * (floats * dtype.itemsize + 8 * doubles) + 8 * scratch))
 
 
