@@ -182,7 +182,7 @@ def test_the_command_line_counts_and_draws_them():
     assert "15 values filled" in result.output
     with netCDF4.Dataset("out.nc") as file:
         assert file["x_filled"][:].sum() == 15
-    assert "--fill" in CliRunner().invoke(app, "inspect in.nc --max-gap 6".split()).output
+    assert "--fill" in CliRunner().invoke(app, ["inspect", "in.nc", "--max-gap", "6"]).output
 
 
 def test_plots_show_them_as_filled():

@@ -21,7 +21,7 @@ def gap_limit(max_gap: float | pd.Timedelta | None, layout: Layout, length: int)
         if holds_dates(layout.coordinate):
             raise ValueError(
                 f"max_gap={max_gap:g} has no unit, and {layout.dim!r} holds times. Give a "
-                f"duration, such as max_gap='{max_gap:g}D' for days or max_gap='{max_gap:g}h' for hours."
+                f"duration, such as max_gap='{max_gap:g}D' for days or '{max_gap:g}h' for hours."
             )
         return GapLimit(positions, max_gap)
     unit = interval_units(layout.coordinate)
