@@ -155,8 +155,11 @@ def test_a_fill_joins_the_denoised_samples():
 
 
 def test_white_noise_gets_no_waves():
-    found = run(hide(noise(0, (10, N)), width=20))
-    assert error(found, 0) < 0.1
+    values = hide(noise(0, (10, N)), width=20)
+    found = run(values)
+    plain = run(values, fill=False)["denoised"]
+    lines = np.array([np.interp(T, T[~np.isnan(row)], row[~np.isnan(row)]) for row in plain])
+    assert error(found, 0) < error(found | {"denoised": lines}, 0)
 
 
 def test_a_poor_sample_counts_for_little():

@@ -27,11 +27,12 @@ SIDEBAND = 0.04  # relative distance of two frequencies that one oscillation cov
 
 # The variogram.
 LAGS_PER_OCTAVE = 6
+LAGS = np.unique(np.rint(2 ** np.arange(0, 62, 1 / LAGS_PER_OCTAVE)))  # in shortest lags
 LONGEST_LAG = 0.25  # of the record; longer lags have too few independent pairs
 FEWEST_PAIRS = 4  # at a lag
 FEWEST_LAGS = 3  # to tell noise, a rise and a plateau apart
 # Pairs that start close together say nearly the same, so a long series skips some.
-STARTS_PER_LAG = 8
+STARTS_PER_LAG = 4
 FEWEST_STARTS = 500
 CELLS_PER_SAMPLE = 4  # at most, in the index by which a sample's partner is found
 
@@ -78,13 +79,10 @@ def learn(times: Array, values: Array, weights: Array, step: float, cycles: Arra
     _write_variograms(lags, decay, turn, _skew(decay, turn), shapes)
 
     # The error at a lag is in proportion to the variogram there, and falls with the root of the
-    # number of pairs that do not overlap. The second round takes that size from the first fit.
+    # number of pairs that do not overlap.
     independent = pairs / np.maximum(lags / step, 1)
-    size = semivariance
-    for _ in range(2):
-        precision = np.sqrt(independent) / np.maximum(size, ROUND_OFF * semivariance.max())
-        variance = _fit(shapes * precision[:, None], semivariance * precision)
-        size = (shapes * variance).sum(axis=1)
+    precision = np.sqrt(independent) / np.maximum(semivariance, ROUND_OFF * semivariance.max())
+    variance = _fit(shapes * precision[:, None], semivariance * precision)
 
     nugget = float(variance[-1])
     largest = np.argsort(-variance[:-1], stable=True)[:MOST_TERMS]
@@ -96,8 +94,8 @@ def variogram(
     times: Array, values: Array, weights: Array, step: float
 ) -> tuple[Array, Array, Array]:
     """Return lags, half the mean squared difference at each, and the weight of their pairs."""
-    octaves = math.log2(max(LONGEST_LAG * (times[-1] - times[0]) / step, FEWEST_LAGS))
-    steps = np.unique(np.rint(2 ** np.arange(0, octaves, 1 / LAGS_PER_OCTAVE)))
+    longest = max(LONGEST_LAG * (times[-1] - times[0]) / step, FEWEST_LAGS)
+    steps = LAGS[: LAGS.searchsorted(longest, side="right")]
     targets = step * np.append(0, steps)  # a lag of about 0 shows the noise, where times crowd
     sums = np.zeros((3, targets.size))
     _sum_pairs(times, values, weights, targets, step / 2, sums)

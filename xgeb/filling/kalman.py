@@ -14,7 +14,7 @@ import numpy as np
 
 from xgeb.arrays import Array
 from xgeb.compiled.jit import helper, kernel
-from xgeb.compiled.simd import VECTOR, broadcast, load, load_upto, reduce_add, store, store_upto
+from xgeb.compiled.simd import VECTOR, broadcast, load, load_upto, reduce_add, store
 from xgeb.filling.covariance import Covariance
 
 # Where the parts start in a flat array: of a transition, and of one term's block of a matrix.
@@ -43,7 +43,7 @@ def krige(
     mean = np.empty(times.size)
     variance = np.empty(times.size)
     precision = np.empty(times.size)  # of the value
-    gains = np.empty(times.size * 2 * terms)  # what is left of `prior`
+    gains = np.empty(times.size * 2 * terms + VECTOR)  # what is left of `prior`
     _filter(*model, *prior, values, noise, gains, precision, mean, variance)
 
     _smooth_mean(*model, values, gains, precision, variance, mean)
@@ -84,8 +84,8 @@ def _filter(
             gain_x -= load(explained, j * BLOCK + XX)
             gain_y -= load(explained, j * BLOCK + XY)
         at = 2 * terms * i
-        store_upto(gains, at, at + terms, gain_x)
-        store_upto(gains, at + terms, at + 2 * terms, gain_y)
+        store(gains, at, gain_x)  # the spare lanes are overwritten in their turn
+        store(gains, at + terms, gain_y)
         mean[i] = reduce_add(x)
         variance[i] = max(reduce_add(gain_x), 0.0)
         precision[i] = 1 / (variance[i] + noise[i])

@@ -36,7 +36,8 @@ class Series:
     """The samples of a series, which are not all equal, and the times of its gaps among them."""
 
     times: Array  # of the samples and the gaps, ascending from 0
-    is_sample: Array
+    samples: Array  # their places in `times`
+    gaps: Array
     # For each sample, in units in which the values have a mean near 0 and a variance near 1.
     values: Array
     denoised: Array
@@ -56,17 +57,16 @@ class Fill:
 
 def interpolate(series: Series, with_variance: bool) -> Fill:
     """Return straight lines through the gaps, and the variance of a random walk about them."""
-    model = Covariance.random_walk(series.times[series.is_sample], series.values)
+    model = Covariance.random_walk(series.times[series.samples], series.values)
     noise = np.full(series.values.size, model.least_noise)
     mean, variance = _krige(series, series.values, noise, model, with_variance)
-    gaps = ~series.is_sample
-    return Fill(mean[gaps], None if variance is None else variance[gaps])
+    return Fill(mean[series.gaps], None if variance is None else variance[series.gaps])
 
 
 def estimate(series: Series, frequencies: Array, with_variance: bool) -> Fill:
     """Return the fill of a series that has cycles at these frequencies, strongest first."""
-    samples = np.flatnonzero(series.is_sample)
-    gaps = np.flatnonzero(~series.is_sample)
+    samples = series.samples
+    gaps = series.gaps
     times = series.times[samples]
     step = _shortest_lag(times)
     weights = _learning_weights(series)
@@ -114,8 +114,11 @@ def _shortest_lag(times: Array) -> float:
 
 def _learning_weights(series: Series) -> Array:
     """Return how much each sample counts in the cycles and the variogram."""
-    limit = max(POOR**2 * _quantile(series.noise, GOOD_QUANTILE), series.denoised.var())
     weights = np.ones(series.noise.size)
+    limit = POOR**2 * _quantile(series.noise, GOOD_QUANTILE)
+    if series.noise.max() <= limit:
+        return weights
+    limit = max(limit, series.denoised.var())
     poor = series.noise > limit
     # The variogram is made of squares, whose precision is the square of the samples' own.
     weights[poor] = (limit / series.noise[poor]) ** 2
@@ -146,13 +149,16 @@ def _krige(
 
 def _spread(series: Series, of_samples: Array, in_gaps: float = 0.0) -> Array:
     out = np.full(series.times.size, in_gaps)
-    out[series.is_sample] = of_samples
+    out[series.samples] = of_samples
     return out
 
 
 def _quantile(values: Array, share: float) -> float:
     """Return the lower quantile. On a short series, `np.quantile` takes many times as long."""
     rank = int(share * (values.size - 1))
+    least = values.min()
+    if np.count_nonzero(values == least) > rank:  # as of the intervals of a regular clock
+        return float(least)
     return float(np.partition(values, rank)[rank])
 
 

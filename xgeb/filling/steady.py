@@ -107,7 +107,7 @@ def _count_periods(
     opposite sign in the middle. Each count is weighed by its likelihood.
     """
     span = times[-1]
-    hole = np.diff(times[weights > 0]).max(initial=0)
+    hole = np.diff(times[np.flatnonzero(weights > 0)]).max(initial=0)
     if hole < LONG_HOLE * span:
         return frequencies, np.zeros(times.size)
     part = np.minimum(times * (PARTS / span), PARTS - 1).astype(np.int64)

@@ -1,6 +1,7 @@
 """Fill the gaps of a tile that has been denoised. The estimator is in `filling/series.py`."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def denoise_and_fill(
         times = np.arange(raw.shape[1], dtype=float) if sampling.times is None else sampling.times
         for k, r in enumerate(rows):
             own = {name: field[r : r + 1] for name, field in fields.items()}
-            _fill_series(own, raw[r], values[k], gaps[r], times, cycles[k], settings)
+            _fill_series(own, raw[r], values[k], np.flatnonzero(gaps[r]), times, cycles[k], job)
     return {name: fields[name] for name in job.fields}
 
 
@@ -89,9 +90,13 @@ def _fill_series(
     gaps: Array,
     times: Array,
     cycles: Array,
-    settings: Settings,
+    job: AxisJob,
 ) -> None:
-    """Write one series' fill into its fields, which have one row. `values` are fit for a line."""
+    """Fill the places `gaps` in one series' fields, which have one row.
+
+    `values` are those of `raw`, with spikes replaced and directions unwrapped.
+    """
+    settings = job.settings
     at = np.flatnonzero(~np.isnan(raw))
     if times[at[0]] == times[at[-1]]:  # the clock says no more than the order
         times = np.arange(times.size, dtype=float)
@@ -99,7 +104,7 @@ def _fill_series(
     low = values.min()
     high = values.max()
     if low == high:
-        fill = np.full(np.count_nonzero(gaps), low)
+        fill = np.full(gaps.size, low)
         stderr: Array | None = np.zeros(fill.size)
     else:
         centre, scale = _centre_and_scale(values)
@@ -116,13 +121,15 @@ def _fill_series(
             stderr = None if found.variance is None else scale * np.sqrt(found.variance)
 
     denoised = fields["denoised"]
-    fill = np.clip(fill, *rounded_inwards((None, None), denoised.dtype)).astype(denoised.dtype)
+    largest = np.finfo(denoised.dtype).max
+    fill = fill.clip(-largest, largest).astype(denoised.dtype)
     if settings.period is not None:
         circular.wrap(fill[None], raw[None], np.array([True]), settings.period, settings.bounds)
-    denoised[0, gaps] = np.clip(fill, *rounded_inwards(settings.bounds, denoised.dtype))
+    denoised[0, gaps] = fill.clip(*rounded_inwards(settings.bounds, denoised.dtype))
     fields["filled"][0, gaps] = 1
-    local_sigma = fields["local_sigma"][0]
-    local_sigma[gaps] = np.interp(times[gaps], times[at], local_sigma[at])
+    if "local_sigma" in job.fields:
+        local_sigma = fields["local_sigma"][0]
+        local_sigma[gaps] = np.interp(times[gaps], times[at], local_sigma[at])
     if stderr is not None and "stderr" in fields:
         beside = np.nan_to_num(np.interp(times[gaps], times[at], fields["stderr"][0, at]))
         # A fill is no surer than the samples beside it. If it was made from their estimates, it has
@@ -136,7 +143,9 @@ def _centre_and_scale(values: Array) -> tuple[float, float]:
     """Return the mean and the standard deviation, though the values' squares may overflow."""
     size = abs(values).max()
     relative = values / size
-    return size * relative.mean(), max(size * relative.std(), np.finfo(float).tiny)
+    mean = relative.sum() / relative.size
+    deviation = math.sqrt(np.square(relative - mean).sum() / relative.size)
+    return size * mean, max(size * deviation, np.finfo(float).tiny)
 
 
 def _standardise(
@@ -161,11 +170,14 @@ def _standardise(
         noise[:] = 0
     if settings.despike:
         noise[fields["spike"][0, at] > 0] = np.inf
-    used = gaps.copy()
+    used = np.zeros(times.size, bool)  # the outliers' places are neither samples nor gaps
     used[at] = True
+    used[gaps] = True
+    places = np.cumsum(used) - 1
     return filling.Series(
         times=times[used] - times[at[0]],
-        is_sample=~gaps[used],
+        samples=places[at],
+        gaps=places[gaps],
         values=values / scale - centre / scale,
         denoised=denoised / scale - centre / scale,
         noise=noise,
@@ -181,7 +193,7 @@ def _estimate(series: filling.Series, fields: Fields, cycles: Array) -> filling.
             return None
         return filling.interpolate(series, with_variance)
     noiseless = status[0] == Status.NO_MEASURABLE_NOISE
-    if noiseless and not filling.is_smooth(series.times[series.is_sample], series.values):
+    if noiseless and not filling.is_smooth(series.times[series.samples], series.values):
         status[0] = Status.TOO_ABRUPT_TO_FILL
         return None
     return filling.estimate(series, cycles, with_variance)
