@@ -15,7 +15,7 @@ import threadpoolctl
 
 from xgeb.arrays import Array, float_type, replace_at, rounded_inwards
 from xgeb.diagnostics.advice import Advice
-from xgeb.grids import combination, despiking, per_series
+from xgeb.grids import combination, despiking, gap_filling, per_series
 from xgeb.grids.joint import FEWEST_STEPS
 from xgeb.grids.per_series import Fields
 from xgeb.series import circular, results
@@ -83,12 +83,34 @@ def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fiel
     return fields
 
 
+def denoise_and_fill_window(
+    data: Array, known_sigma: Array | None, job: AxisJob, is_part: bool
+) -> Fields:
+    """Denoise a window just as without `fill`, and then fill its gaps if the job says so."""
+    if not job.settings.fill:
+        return denoise_window(data, known_sigma, job)
+    names = tuple(name for name in job.fields if name != "filled")
+    plain = dataclasses.replace(job.settings, fill=False)
+    fields = denoise_window(
+        data, known_sigma, dataclasses.replace(job, settings=plain, fields=names)
+    )
+    gap_filling.fill(fields, data, job.settings, is_part)
+    return fields
+
+
 def denoise_window_block(
-    block: Array, sigma: Array | None, *, job: AxisJob, axis: int, across: tuple[int, ...]
+    block: Array,
+    sigma: Array | None,
+    *,
+    job: AxisJob,
+    axis: int,
+    across: tuple[int, ...],
+    is_part: bool = False,
 ) -> Array:
     """Return the job's fields end to end along `axis`, for a block that is one window `across`.
 
-    Each place along the block's other axes is a window of its own.
+    Each place along the block's other axes is a window of its own. `is_part` says that the grid
+    has more windows `across`.
     """
     dtype = float_type(block.dtype)
     out = np.empty(replace_at(block.shape, axis, job.width), dtype)
@@ -107,7 +129,8 @@ def denoise_window_block(
     with serial_blas():
         for place in np.ndindex(data.shape[: len(others)]):
             window = np.ascontiguousarray(data[place][..., time_order], dtype)
-            fields = denoise_window(window, None if sigma is None else sigma[place], sorted_job)
+            known_sigma = None if sigma is None else sigma[place]
+            fields = denoise_and_fill_window(window, known_sigma, sorted_job, is_part)
             for name, where in job.slices.items():
                 steps = time_order if name in PER_SAMPLE else slice(None)
                 target[place][..., where][..., steps] = fields[name]

@@ -33,6 +33,7 @@ STDERR_ARRAYS = 3
 ANGLE_ARRAYS = 8
 DESPIKE_ARRAYS = 8
 COUNTS_ARRAYS = 3
+FILL_BYTES = 160  # for each sample: the whole record is filled at once
 # Arrays of a stretch's size, which may be float64. An image always tries the block DCT.
 STRETCH_ARRAYS = 24
 IMAGE_STRETCH_ARRAYS = 32
@@ -99,8 +100,9 @@ class WindowGrid:
 
     def denoise(self, block: Array, sigma: Array | None = None) -> Array:
         """Return the job's fields for one block."""
+        is_part = any(len(cover.starts) > 1 for cover in self.covers.values())
         return pipeline.denoise_window_block(
-            block, sigma, job=self.job, axis=self.axis, across=self.across
+            block, sigma, job=self.job, axis=self.axis, across=self.across, is_part=is_part
         )
 
     def working_bytes(self, dtype: np.dtype[Any]) -> int:
@@ -116,7 +118,8 @@ class WindowGrid:
         arrays = STRETCH_ARRAYS if len(self.across) > 1 else IMAGE_STRETCH_ARRAYS
         steps = min(job.length, standardise.stretch_steps(self.cells))
         joint = arrays * self.cells * steps * np.dtype(np.float64).itemsize
-        return block + window + max(own, joint) + RETAINED_BYTES
+        filling = FILL_BYTES * self.cells * job.length if job.settings.fill else 0
+        return block + window + max(own, joint, filling) + RETAINED_BYTES
 
     def join(self, region: Region, read: Callable[[Index], Array]) -> Array:
         """Return the fields of a region, from those of the blocks that reach into it."""
@@ -150,6 +153,9 @@ class WindowGrid:
             new = part[field]
             if name == "status":  # denoised, if in any window
                 np.fmin(old, new, out=old)
+                continue
+            if name == "filled":  # by any window; the others have NaN there, which yields below
+                np.fmax(old, new, out=old)
                 continue
             if name in ("spike", "spikes"):  # as the nearer window has them
                 np.copyto(old, new, where=share > 0.5)
