@@ -221,9 +221,10 @@ def test_the_periods_in_a_long_hole_are_counted_or_doubted():
     assert coverage(run(values), WAVE) > 0.85
 
 
-def test_a_sinusoid_goes_on_through_seasons_that_are_never_seen():
+@pytest.mark.parametrize("seen", [45, 60])
+def test_a_sinusoid_goes_on_through_seasons_that_are_never_seen(seen):
     truth = np.sin(T * np.pi / 50)
-    assert error(run(np.where(T % 100 < 60, truth + 0.1 * noise(), np.nan)), truth) < 0.1
+    assert error(run(np.where(seen > T % 100, truth + 0.1 * noise(), np.nan)), truth) < 0.1
 
 
 def test_no_second_summer_is_drawn_into_missing_winters():

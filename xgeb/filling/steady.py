@@ -20,7 +20,7 @@ PHASES = 32  # each counts with its two neighbours, so that twelve months leave 
 HARMONIC = 1.5  # times the fundamental frequency; a nearer one is its sideband
 # One hump in each summer fits a half-year cycle as well as a yearly one. So where the gaps recur at
 # a multiple of the strongest period, that is the fundamental, unless the cycle is seen to repeat.
-MULTIPLES = (3, 2)
+MULTIPLES = (2, 3)
 REPEATS = 1.5  # periods between two such gaps
 FEWEST_RECURRENCES = 3  # of those gaps
 
@@ -88,14 +88,16 @@ def _unseen_phases(times: Array, weights: Array, strongest: float) -> tuple[floa
     """Return the fundamental frequency, and the times at whose phase there is hardly a sample."""
     phase = np.empty(times.size, np.uint8)
     is_unseen = np.empty(PHASES, bool)
+    own_share = _survey_phases(times, weights, strongest, phase, is_unseen)
+    unseen = is_unseen[phase]
     for multiple in MULTIPLES:
         frequency = strongest / multiple
         if frequency * times[-1] >= FEWEST_RECURRENCES:
-            seen = _survey_phases(times, weights, frequency, phase, is_unseen)
-            if multiple * seen < REPEATS:
+            share = _survey_phases(times, weights, frequency, phase, is_unseen)
+            # Gaps that recur in every period also recur at its multiples, and hide no more there.
+            if multiple * share < REPEATS * own_share:
                 return frequency, is_unseen[phase]
-    _survey_phases(times, weights, strongest, phase, is_unseen)
-    return strongest, is_unseen[phase]
+    return strongest, unseen
 
 
 def _count_periods(
