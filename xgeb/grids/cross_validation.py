@@ -67,8 +67,8 @@ def blend_weights(errors: list[Array]) -> Array:
 def error_variance(valid: Array, hidden: Array, errors: Array) -> Array:
     """Return the variance to expect in the gaps, given the errors at the hidden samples.
 
-    The unit is the signal's spread. Precisions add up: a gap's is a least one plus a weighted sum of
-    its supports, so it falls into a gap.
+    The unit is the signal's spread. Precisions add up: a gap's is a least one plus a weighted sum
+    of its supports, so it falls into a gap.
     """
     squares = np.square(errors, dtype=float)
     if not squares.any():  # nothing could be hidden, so the gaps may hold anything of this scale
