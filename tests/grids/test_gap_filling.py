@@ -69,6 +69,14 @@ def test_stations_in_no_order_fill_each_other():
     assert 0.9 < coverage(found, truth) < 0.995
 
 
+def test_stations_whose_records_overlap_in_part_fill_each_other():
+    truth = network(900, 24)
+    steps = np.arange(900)[:, None]
+    starts = np.random.default_rng(1).permutation(np.linspace(-300, 750, 24))
+    noisy = with_noise(truth, 0.2, dims=STATIONS).where((steps >= starts) & (steps < starts + 450))
+    assert rms_in_gaps(analyze(noisy), truth) < 0.25 * truth.std()
+
+
 def test_stations_may_differ_in_size():
     truth = network()
     sizes = 10.0 ** np.arange(-2, 3).repeat(4)

@@ -173,7 +173,7 @@ def _krige(x: Array, valid: Array, hidden: Array, noise: Array) -> Array:
     methods = [kriging.by_spectrum]
     if steps >= FEWEST_STEPS:  # to learn how the cells go together
         if not is_map:
-            methods.append(kriging.by_regression)
+            methods += [kriging.by_factors, kriging.by_regression]
         methods.append(kriging.by_components)
 
     shown = valid & ~hidden

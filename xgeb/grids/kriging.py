@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 
 from xgeb.arrays import Array
-from xgeb.grids import local_pca, patches
+from xgeb.grids import imputation, local_pca, patches
 
 Method = Callable[[Array, Array, Array], Array]  # of x, its gaps and each cell's noise level
 Precision = Callable[[Array], Array]  # multiplies by the inverse of a covariance, in any unit
@@ -28,6 +28,9 @@ FREQUENCY_POOLING = 0.2
 LINE = 12.0  # times the pooled power; chance passes it at one frequency in 2000
 PATCH_CELLS = 144  # more would reach across wider gaps, and leave each component less certain
 PATCH_OVERLAP = 1 / 4  # of a side
+ALTERNATIONS = 5  # between factors and loadings
+# Of the largest singular value of noise. At 1 no factor would follow noise, but weak ones are lost.
+FACTOR_PENALTY = 0.5
 RIDGE = 2.0  # noise variances; less would fit more of the chance in a covariance
 
 
@@ -59,6 +62,15 @@ def by_components(x: Array, gaps: Array, noise: Array) -> Array:
     return _in_patches(_components, x, gaps, noise)
 
 
+def by_factors(x: Array, gaps: Array, noise: Array) -> Array:
+    """Fill from a few factors that are fitted to the samples alone.
+
+    The other methods learn from the guesses too, and so would hardly leave a poor one where
+    records overlap only in part.
+    """
+    return _in_patches(_factors, x, gaps, noise)
+
+
 def by_regression(x: Array, gaps: Array, noise: Array) -> Array:
     """Fill each step by ridge regression on the cells that it has, as the other steps suggest.
 
@@ -80,6 +92,25 @@ def _in_patches(
         if patch_gaps[rows].any():
             patch[rows] = fill(patch[rows], patch_gaps[rows])
     return np.where(gaps & used, mean + noise * layout.join(stack), x)
+
+
+def _factors(z: Array, gaps: Array) -> Array:
+    """Fit the factors and their loadings in turn, each by ridge regression."""
+    cells, steps = z.shape
+    valid = ~gaps
+    valid_by_step = np.ascontiguousarray(valid.T)
+    penalty = FACTOR_PENALTY * (cells**0.5 + steps**0.5) * float(valid.mean()) ** 0.5
+    y = z / penalty  # in this unit, the ridge is 1
+    eigenvalues, vectors = local_pca.decompose(y[None])
+    rank = min((min(cells, steps) + 1) // 2, imputation.MOST_COMPONENTS)
+    loadings = vectors[0, :, :rank] * eigenvalues[0, :rank] ** 0.25
+    mean = np.zeros((cells, 1), z.dtype)
+    for _ in range(ALTERNATIONS):
+        factors = imputation.ridge(loadings, y - mean, valid)
+        loadings = imputation.ridge(factors.T, (y - mean).T, valid_by_step).T
+        fitted = (loadings @ factors).astype(z.dtype)
+        mean = np.mean(y - fitted, axis=-1, keepdims=True, where=valid)
+    return np.where(gaps, penalty * (mean + fitted), z)
 
 
 def _regression(z: Array, gaps: Array) -> Array:

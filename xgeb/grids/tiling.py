@@ -33,7 +33,7 @@ STDERR_ARRAYS = 3
 ANGLE_ARRAYS = 8
 DESPIKE_ARRAYS = 8
 COUNTS_ARRAYS = 3
-FILL_BYTES = 160  # for each sample: the whole record is filled at once
+FILL_BYTES = 192  # for each sample: the whole record is filled at once
 # Arrays of a stretch's size, which may be float64. An image always tries the block DCT.
 STRETCH_ARRAYS = 24
 IMAGE_STRETCH_ARRAYS = 32
