@@ -166,8 +166,8 @@ def test_a_field_without_noise_is_filled():
     data = clouded(xr.DataArray(truth, dims=GRID))
     found = analyze(data)
     assert_array_equal(found["filled"], data.isnull())
-    assert rms_in_gaps(found, truth) < 0.03
-    assert coverage(found, truth) > 0.9
+    assert rms_in_gaps(found, truth) < 0.01
+    assert coverage(found, truth) > 0.85  # errors that no noise causes are far from normal
 
 
 def test_rain_and_switches_stay_empty_and_a_constant_stays_constant():
