@@ -38,7 +38,7 @@ def classify(fields: Fields, data: Array, settings: Settings) -> Samples:
         shape = rows.shape
         if data.shape[-1] < FEWEST_STEPS:  # too short to be judged one by one
             rows = rows.reshape(1, -1)
-        tile_without_outliers(rows, settings)  # they become NaN
+        tile_without_outliers(rows, None, settings)  # they become NaN
         rows[np.isinf(rows)] = np.nan
         is_sample = np.isfinite(rows)
         is_flat = np.fmin.reduce(rows, axis=-1) == np.fmax.reduce(rows, axis=-1)
