@@ -94,7 +94,13 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
     if not sidebands.any():
         return np.zeros(rest.shape, bool)
     wave = _sum_of(many, sidebands, cycles)
-    return remove(many, step, cycles - wave, rest + wave)
+    # Only the rows that are searched are filled. In most tiles they are few.
+    rows = many.records["row"][sidebands.any(axis=1)]
+    main = np.zeros(cycles.shape, cycles.dtype)
+    others = np.zeros(rest.shape, rest.dtype)
+    main[rows] = cycles[rows] - wave[rows]
+    others[rows] = rest[rows] + wave[rows]
+    return remove(many, step, main, others)
 
 
 def _only(segments: Segments, chosen: Array) -> Segments:
@@ -110,7 +116,7 @@ def _used(segments: Segments) -> Array:
 
 def _sum_of(segments: Segments, chosen: Array, like: Array) -> Array:
     """Return a tile with the sums of the chosen sinusoids, [segment, slot]."""
-    wave = np.zeros_like(like)
+    wave = np.zeros(like.shape, like.dtype)  # unlike zeros_like, this touches no memory
     cos = np.empty(like.shape[1], like.dtype)
     sin = np.empty_like(cos)
     found = segments.sinusoids.copy()

@@ -53,9 +53,10 @@ def _medians(
         low = np.int64(0)  # the lower median lies between these two
         high = np.int64(without_sign)
         pilot = minimum(x.size, PILOT)
-        guess = 0.0
+        total = 0.0
         for i in range(pilot):
-            guess += (x[i] & without_sign) / pilot
+            total += x[i] & without_sign
+        guess = total / pilot
         guess += octave / 3  # from the geometric mean of |N(0, 1)| to its median
         passes = 0
         while True:
