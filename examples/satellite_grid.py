@@ -28,14 +28,17 @@ xr.DataArray(measured.astype("f4"), coords, name="sst", attrs=attrs).to_netcdf("
 with xr.open_dataset("output/noisy.nc", chunks={"time": 100}) as ds:
     maps = {
         "measured": ds.sst.compute(),
-        "each cell alone": ds.sst.geb.denoise("time").compute(),
-        'across=("lat", "lon")': ds.sst.geb.denoise("time", across=("lat", "lon")).compute(),
+        "denoised and filled": ds.sst.geb.denoise(
+            "time", across=("lat", "lon"), fill=True
+        ).compute(),
+        "simulated truth": ds.sst.copy(data=np.where(land, np.nan, truth)),
     }
 
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.1), sharey=True, layout="constrained")
-for ax, (name, sst) in zip(axes, maps.items(), strict=True):
-    title = f"{name}: error {np.sqrt(((sst - truth) ** 2).mean()):.2f} °C"
-    print(title)
+for ax, (title, sst) in zip(axes, maps.items(), strict=True):
+    if ax is not axes[-1]:
+        title += f": rms error {np.sqrt(((sst - truth) ** 2).mean()):.2f} °C"
+        print(title)
     mesh = sst[200].plot(ax=ax, vmin=17.5, vmax=27.5, cmap="RdYlBu_r", add_colorbar=False)
     ax.pcolormesh(sst.lon, sst.lat, np.where(land[0], 1, np.nan), cmap="Greys", vmin=0, vmax=2)
     ax.set(

@@ -249,7 +249,7 @@ def test_the_results_of_0_2():
 
 
 # Release 0.3
-KEYWORDS_0_3 = KEYWORDS_0_2 + ", where=None, by=None"
+KEYWORDS_0_3 = KEYWORDS_0_2 + ", where=None, by=None, fill=False, max_gap=None"
 SIGNATURES_0_3 = SIGNATURES_0_2 | {"inspect": "obj, dim=None, *, variables=None, **options"}
 
 
@@ -269,7 +269,9 @@ def test_the_table_of_0_3():
 
 
 @pytest.mark.parametrize("command", ["inspect in.nc", "denoise in.nc -o out.nc"])
-@pytest.mark.parametrize("flags", ["--where x>0 --where x<9", "--where all", "--by site"])
+@pytest.mark.parametrize(
+    "flags", ["--where x>0 --where x<9", "--where all", "--by site", "--fill --max-gap 5"]
+)
 def test_the_flags_of_0_3_work(command, flags):
     noisy(300).assign_coords(site=("time", np.arange(300) % 2)).to_netcdf("in.nc")
     result = CliRunner().invoke(app, f"{command} {flags}".split())

@@ -80,9 +80,10 @@ def _empty_long_gaps(
         lengths = _gap_lengths(present[..., segment], limit.positions[segment])
         too_long[..., segment] = ~(lengths <= limit.longest * (1 + CLOCK_JITTER))
     too_long = np.moveaxis(too_long, -1, axis) & (fields["filled"] > 0)
-    for name, empty in {"denoised": np.nan, "stderr": np.nan, "filled": 0}.items():
+    fields["filled"][too_long] = 0
+    for name in ("denoised", "stderr", "local_sigma"):
         if name in fields:
-            fields[name][too_long] = empty
+            fields[name][too_long] = np.nan
 
 
 def _gap_lengths(present: Array, positions: Array) -> Array:
