@@ -118,7 +118,7 @@ def test_it_counts_the_untrusted_samples(source):
     [
         (["absent.nc"], "absent.nc does not exist"),
         (["*.grib"], "*.grib matches no file"),
-        (["table.txt"], "table.txt looks like CSV"),
+        (["table.txt"], "pandas.read_csv('table.txt'"),
         (["junk.nc"], "junk.nc is not NetCDF"),
         (["empty.nc"], "empty.nc is empty"),
         (["."], "lies inside the input"),

@@ -19,6 +19,7 @@ from xgeb.plotting import map_figure, series_figure
 
 LARGEST_MAP = 4_000_000  # cells; a larger grid is shown around its middle
 DPI = 150
+AXIS_ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "axis", "positive")
 
 
 def start(
@@ -64,7 +65,7 @@ def _labels(planned: VariablePlan) -> dict[str, str]:
 
 
 def _decode_time(variable: xr.Variable) -> xr.Variable:
-    attrs = {k: v for k, v in variable.attrs.items() if k in ("units", "calendar", "long_name")}
+    attrs = {k: v for k, v in variable.attrs.items() if k in AXIS_ATTRIBUTES}
     variable = xr.Variable(variable.dims, variable.values, attrs)
     try:
         return xr.coders.CFDatetimeCoder().decode(variable).load()
@@ -150,6 +151,17 @@ def _map_indexes(planned: VariablePlan, chosen: dict[str, int]) -> dict[str, Any
     return indexes
 
 
+def _clocks(group: xr.Dataset, indexes: dict[str, Any]) -> dict[str, xr.Variable]:
+    """Return the times along the dimensions, which need not be their indexes."""
+    clocks = {}
+    for dim, index in indexes.items():
+        main = dimension.clock(group, dim)
+        for name, times in dimension.times(group, dim).items():
+            if main is None or name == main:
+                clocks[str(name)] = _decode_time(times[index])
+    return clocks
+
+
 def _draw_map(
     planned: VariablePlan, group: xr.Dataset, indexes: dict[str, Any], path: Path, output: Path
 ) -> None:
@@ -165,6 +177,7 @@ def _draw_map(
             filled = open_file(str(output)).read(output, result, region).reshape(shape) == 1
     denoised = np.where(np.isfinite(values) | filled, written, np.nan)
     coords = {dim: _decode_time(group[dim].variable[k]) for dim, k in indexes.items()}
+    coords |= _clocks(group, indexes)
     data = xr.DataArray(values, coords, sides, key[1], _labels(planned))
     maps = map_figure.Maps(data, denoised, planned.checked.job.settings.period, filled=filled)
     maps.draw(_figure(map_figure.SIZE)).savefig(path, dpi=DPI)

@@ -84,6 +84,22 @@ def test_the_picture_is_a_map_of_the_output(grid, output, monkeypatch):
     assert Path("map.png").stat().st_size > 5000
 
 
+def test_a_section_has_dates_and_depth_runs_downwards(grid, monkeypatch):
+    figures = []
+    draw = Maps.draw
+    monkeypatch.setattr(Maps, "draw", lambda self, fig: figures.append(fig) or draw(self, fig))
+    variables = {
+        "sst": (("ping", "depth"), grid.values[:, 5, :20], {"units": "K"}),
+        "taken": (("ping",), np.arange(40.0), {"units": "days since 2020-01-01"}),
+        "depth": (("depth",), np.arange(20.0), {"units": "m", "positive": "down"}),
+    }
+    xr.Dataset(variables).to_netcdf("in.nc")
+    xgeb.denoise_files("in.nc", "out.nc", across="depth", plot="section.png")
+    ax = figures[0].axes[0]
+    assert ax.yaxis_inverted()
+    assert ax.get_xlim()[0] == np.datetime64("2020-01-01").astype(int) - 0.5
+
+
 def test_spikes_are_replaced_and_counted(grid, capsys):
     bad = (np.random.default_rng(0).random(grid.shape) < 0.002) & grid.notnull().values
     spiked = grid + np.float32(20) * bad

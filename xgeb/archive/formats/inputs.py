@@ -117,8 +117,9 @@ def _other_format(name: str, start: bytes) -> str:
     table = b"\0" not in start and any(mark in first_line for mark in (b",", b";", b"\t"))
     if table or name.lower().endswith((".csv", ".tsv")):
         return (
-            "looks like CSV, not NetCDF or Zarr. Convert it with the short pandas recipe under "
-            "'CSV files' in docs/archives.md"
+            "looks like CSV, not NetCDF or Zarr. If its first column is the time, convert it with "
+            f"`table = pandas.read_csv({name!r}, index_col=0, parse_dates=True)` and then "
+            "`table.rename_axis('time').to_xarray().to_netcdf('table.nc')`"
         )
     if not start:
         return "is empty. Check the file"
