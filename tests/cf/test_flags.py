@@ -27,6 +27,16 @@ def read(attrs, name="q", file_attrs=None):
         ([0, 1, 2], "quality_good sensor_nonfunctional outside_valid_range", "1,2"),
         ([0, 1], ["no errors", "not usable"], "1"),
         ([0, 1, 2], "day night invalid", "2"),
+        ([0, 1], "no_sensor_fault sensor_fault", "1"),
+        ([0, 1], "no_tests_failed one_or_more_tests_failed", "1"),
+        ([0, 1], "no_known_errors errors_detected", "1"),
+        ([0, 1], "no_data_missing data_missing", "1"),
+        ([0, 1], "error_free error", "1"),
+        ([0, 1], "fault_not_detected fault_detected", "1"),
+        ([0, 1], "without_errors with_errors", "1"),
+        ([0, 1, 2], "all_tests_passed not_all_tests_passed no_fix_bad_signal", "1,2"),
+        ([0, 1, 2], "day no_data_or_invalid do_not_use_bad_data", "1,2"),
+        ([0, 1, 2], "missing good spike", "0,2"),
         (
             range(6),
             "no_data bad_data worst_quality low_quality acceptable_quality best_quality",
@@ -64,6 +74,21 @@ def test_scales_bits_and_assessments(attrs, rule):
     assert read(attrs) == (rule, "")
 
 
+@pytest.mark.parametrize(
+    ("meanings", "rule", "unclear"),
+    [
+        ("normal usable_with_caution bad", "q not in 2", "normal"),
+        ("bad marginal good superb", "q not in 0,1", "superb"),
+        ("best high good low bad", "q not in 3,4", "high"),
+        ("measured good_quality_gapfill medium poor", "", "measured, medium, poor"),
+        ("missing measured good_gapfill", "q not in 0", "measured"),
+    ],
+)
+def test_a_meaning_that_may_be_better_than_good_is_mentioned(meanings, rule, unclear):
+    attrs = {"flag_values": range(len(meanings.split())), "flag_meanings": meanings}
+    assert read(attrs) == (rule, f"it does not say whether {unclear} is bad")
+
+
 def test_the_file_may_state_it_once():
     assert read({}, "qc_x", {"qc_bit_2_assessment": "Bad"}) == ("qc_x & 2 == 0", "")
     assert read({}, "X_QC", {"Conventions": "OceanSITES-1.3"}) == ("X_QC not in 3,4,9", "")
@@ -77,7 +102,9 @@ def test_the_file_may_state_it_once():
         {"conventions": "Argo reference table 2a"},
         {"flag_values": [0, 1], "flag_meanings": "land sea"},
         {"flag_values": [0, 1, 2], "flag_meanings": "good bad"},
+        {"flag_values": [0, 1], "flag_meanings": "low_error high_error"},
         {"flag_masks": [1, 2], "flag_meanings": "ice lake"},
+        {"flag_masks": [1], "flag_meanings": "no_sensor_fault"},
     ],
 )
 def test_what_is_unclear_is_not_guessed(attrs):

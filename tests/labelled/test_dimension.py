@@ -93,6 +93,18 @@ def test_a_dimension_that_is_too_short_gives_way(steps, other):
         assert data.geb.inspect().action.item() == f"denoise along {other}"
 
 
+@pytest.mark.parametrize("other", ["ncells", "gauge_id", "channel"])
+def test_one_step_is_not_smoothed_along_a_mere_list(other, tmp_path, capsys):
+    array = xr.DataArray(noisy(100, 1).values.T, {other: np.arange(100)}, ("time", other), "x")
+    with pytest.warns(UserWarning, match="Nothing is denoised"):
+        assert_array_equal(array.geb.denoise(), array)
+    array.to_netcdf(tmp_path / "in.nc")
+    xgeb.denoise_files(tmp_path / "in.nc", tmp_path / "out.nc")
+    assert capsys.readouterr().out.startswith("Nothing is denoised")
+    array[other].attrs["units"] = "nm"
+    assert array.geb.inspect().action.item() == f"denoise along {other}"
+
+
 def test_the_stations_of_a_flat_table_are_not_mixed(tmp_path):
     each = noisy(100, 2) + np.array([0, 50])
     names = ("row", np.tile([b"one", b"two"], 100), {"cf_role": "timeseries_id"})

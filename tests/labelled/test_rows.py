@@ -33,6 +33,9 @@ MIXED = {
         lat=(np.tile([50.0, 55, 52], N), NORTH), site=(ROWS % 3 > 9,)
     ).assign(site=("row", np.tile([7, 8, 9], N))),
     "lat jumps.*Name the variable": table(lat=(50 + 5 * normal(3 * N), NORTH)),
+    "lat jumps from one row to the next": table(
+        normal(3 * N) + ROWS / 50, lat=(50 + normal(3 * N) / 5, NORTH)
+    ),
     "by='time'": table(np.tile(np.arange(25.0), 12) + normal(3 * N) / 9, time=ROWS // 25),
     "p jumps.*dim='level'": xr.Dataset(
         {
@@ -48,6 +51,24 @@ SERIES = {
     "a buoy's jitter": table(ONE, lat=(50 + normal(3 * N) / 1000, NORTH)),
     "a rounded depth": table(ONE, depth=(np.round(20 + normal(3 * N) / 3), UP)),
     "a cloud's height": table(ONE, height=(900 + 40 * normal(3 * N), UP | {"axis": "Z"})),
+}
+DOWN = {"units": "m", "positive": "down"}
+KNOCKED_DOWN = 500 + 30 * np.sin(2 * np.pi * ROWS * 3 / 12.42) ** 2
+JITTER = np.random.default_rng(5).normal(size=3 * N)
+# Each shows a sign of a table, which its values do not bear out.
+DOUBTFUL = {
+    "a mooring in the tide": table(ONE, depth=(KNOCKED_DOWN, DOWN)).set_coords("depth"),
+    "values that follow the tide": table(
+        ONE - KNOCKED_DOWN, depth=(KNOCKED_DOWN.round(), DOWN)
+    ).set_coords("depth"),
+    "a poor depth sensor": table(ONE, depth=(500 + 20 * JITTER, DOWN)).set_coords("depth"),
+    "poor fixes": table(ONE, lat=(50 + JITTER / 10, NORTH)),
+    "very poor fixes": table(ROWS / 20 + normal(3 * N), lat=(50 + 2 * JITTER, NORTH)),
+    "a counter within the second": table(ONE, time=ROWS // 10, sample=(ROWS % 10,)),
+    "a daily cycle under dates": table(ONE + 300 * np.sin(np.pi * ROWS / 12), time=ROWS // 24 * 24),
+    "dates and hours": table(
+        ONE + 30 * np.cos(np.pi * ROWS / 2), time=ROWS // 4 * 24, hour=(ROWS % 4 * 6,)
+    ),
 }
 
 
@@ -76,6 +97,18 @@ def test_a_guess_is_refused_and_a_named_dimension_gets_a_warning(message, capsys
 @pytest.mark.parametrize("name", SERIES)
 def test_one_series_is_not_refused(name):
     assert "xgeb" in SERIES[name].geb.denoise().x.attrs
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_sign_that_the_values_do_not_bear_out_only_warns(name, capsys):
+    dataset = DOUBTFUL[name]
+    message = "are denoised as one series, though"
+    for data in (dataset, dataset.chunk()):
+        with pytest.warns(UserWarning, match=message):
+            assert not data.geb.denoise().x.equals(dataset.x)
+    dataset.to_netcdf("in.nc")
+    xgeb.denoise_files("in.nc", "out.nc")
+    assert message in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("labels", [["low", "mid", "top"], [b"a", b"bb", b"c"], [2.5, 10, 30]])

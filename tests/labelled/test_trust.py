@@ -31,6 +31,8 @@ FLAGS = {
     "64 bits": ("qc_x", DIMS, 2**60 + BAD.astype("i8"), {"bit_1_assessment": "Bad"}),
     "packed": ("state", DIMS, CODES, MEANINGS | {"scale_factor": np.float32(0.1)}),
     "bad is the fill": ("state", DIMS, CODES, MEANINGS | {"_FillValue": np.int8(4)}),
+    "bad is missing": ("state", DIMS, CODES, MEANINGS | {"missing_value": np.int8(4)}),
+    "the scale's fill": ("x_qc", DIMS, CODES, {"conventions": "QARTOD", "_FillValue": np.int8(4)}),
 }
 
 
@@ -155,6 +157,36 @@ def test_a_flag_that_is_not_followed_is_mentioned(link, attrs, message, capsys):
         assert_allclose(xr.load_dataset("in.nc").geb.denoise().x, expected(False), atol=1e-9)
     xgeb.denoise_files("in.nc", "out.nc")
     assert message in capsys.readouterr().out
+
+
+def test_a_variable_with_no_trusted_sample_gets_a_word(nothing_computes):
+    dataset = flagged()
+    with_gaps = dataset.assign(x=dataset.x.where(BAD))  # only its gaps are flagged good
+    message = "No sample of x is trusted by where='state "
+    with pytest.warns(UserWarning, match=message):
+        assert with_gaps.geb.denoise().equals(with_gaps)
+    assert "no sample is trusted" in with_gaps.geb.inspect().flag["x"]
+    with pytest.warns(UserWarning, match=message):
+        dataset.set_coords("state").x.geb.analyze(where="state == 2")
+    with nothing_computes():
+        with pytest.warns(UserWarning, match=message):
+            dataset.assign(x=dataset.x.chunk()).geb.denoise(where="state == 2")
+        dataset.chunk().geb.denoise(where="state == 2")
+    dataset.assign(x=dataset.x.where(False)).geb.denoise(where="state == 2")  # it has no sample
+
+
+def test_a_run_tells_untrusted_series_from_missing_ones(capsys):
+    flagged()
+    xgeb.denoise_files("in.nc", "out.nc", where="state == 2")
+    assert "6 all missing or untrusted" in capsys.readouterr().out
+
+
+def test_what_is_no_quality_flag_is_not_warned_of():
+    x = xr.DataArray(X, dims=DIMS, attrs={"ancillary_variables": "x_min x_rms pressure instrument"})
+    classes = {"flag_values": [0, 1, 4], "flag_meanings": "ocean land missing"}
+    assert_allclose(x.geb.denoise(), expected(False), atol=1e-9)
+    dataset = xr.Dataset({"x": x, "surface": (DIMS, CODES, classes)})
+    assert_allclose(dataset.geb.denoise().x, expected(False), atol=1e-9)
 
 
 def test_a_flag_in_another_group_and_on_a_ragged_array():

@@ -175,6 +175,8 @@ def _unchanged(tally: Tally) -> str:
         for status in Status
         if status != Status.DENOISED and tally.statuses[status]
     ]
+    if tally.untrusted:  # the estimator sees them as gaps
+        kinds = [kind.replace("all missing", "all missing or untrusted") for kind in kinds]
     phrase = f"{tally.unchanged:,} unchanged"
     return f"{phrase} ({', '.join(kinds)})" if kinds else phrase
 

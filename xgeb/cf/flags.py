@@ -16,6 +16,7 @@ import xarray as xr
 from xgeb.cf.attributes import Attributes, text, words
 from xgeb.cf.conditions import Condition, as_number, as_text
 from xgeb.cf.decoding import stored_attributes
+from xgeb.cf.missing import declared_markers, marker_names
 from xgeb.cf.packing import effective_dtype, reinterpreted, scale_and_offset
 
 # How the conventions name the flag of a variable {0}.
@@ -33,6 +34,9 @@ _BAD = (
     r"bad|fail\w*|suspect|suspicious|questionable|doubtful|dubious|invalid|incorrect|erroneous"
     r"|errors?|faults?|faulty|reject\w*|unusable|unreliable|missing|no ?data|do not use"
 )
+_ABSENT = r"missing|no ?data"  # bad, but at neither end of a scale of quality
+_NOT = r"no|not|non|none|never|without|zero|free (of|from)"
+_NOT_AFTER = r"free|absent|none|false|not (detected|found|present|set)"  # as in "error_free"
 # Meanings that pass no judgement: the sample was not tested, or somebody has put it right.
 _NEUTRAL = (
     r"unknown|un(checked|tested|evaluated|assessed|used)|raw|nominal|changed|corrected|adjusted"
@@ -81,6 +85,13 @@ def states_meanings(flag: xr.Variable) -> bool:
     return bool(_meanings(flag) or _assessments(flag.attrs, "(bit|flag)"))
 
 
+def holds_classes(flag: xr.Variable) -> bool:
+    """Return whether no meaning judges a sample, but for its absence: "ocean land missing"."""
+    meanings = _meanings(flag, "flag_assessments") or _meanings(flag)
+    present = [meaning for meaning in meanings if not re.search(_ABSENT, words(meaning))]
+    return bool(meanings) and {Verdict.GOOD, Verdict.BAD}.isdisjoint(map(_verdict, present))
+
+
 def values_by_meaning(flag: xr.Variable) -> dict[str, Any]:
     """Return the value of each meaning, for a flag whose values exclude each other."""
     values = _listed(flag, "flag_values")
@@ -90,11 +101,14 @@ def values_by_meaning(flag: xr.Variable) -> dict[str, Any]:
     return dict(zip(meanings, _unpacked(flag, values), strict=True))
 
 
-def fill_among_values(flag: xr.Variable) -> float:
-    """Return the fill value if it is one of the flag's values, which decoding has made NaN."""
-    fill = np.ravel(stored_attributes(flag).get("_FillValue", []))[:1].tolist()
-    listed = [value for value in fill if value in _listed(flag, "flag_values")]
-    return _unpacked(flag, listed)[0] if listed else np.nan
+def fill_among_values(flag: xr.Variable, condition: Condition) -> float:
+    """Return a marker that decoding has made NaN, if the condition or the flag lists it."""
+    attrs = stored_attributes(flag)
+    markers = _unpacked(flag, declared_markers(attrs, marker_names(attrs)))
+    listed = _unpacked(flag, _listed(flag, "flag_values"))
+    if condition.bits is None and not condition.is_ordering:
+        listed = [*condition.values, *listed]
+    return next((value for value in listed if value in markers), np.nan)
 
 
 def read(name: str, flag: xr.Variable, file_attrs: Attributes) -> Reading:
@@ -116,7 +130,7 @@ def read(name: str, flag: xr.Variable, file_attrs: Attributes) -> Reading:
     if masks and len(masks) == len(verdicts) and len(values) in (0, len(masks)):
         return _read_bits(name, flag, masks, values, meanings, verdicts)
     if values and not masks and len(values) == len(verdicts):
-        return _read_values(name, flag, values, verdicts)
+        return _read_values(name, flag, values, meanings, verdicts)
     if not masks and _is_on_the_scale(name, flag, file_attrs, values, verdicts):
         return _excluding(name, list(_BAD_ON_THE_SCALE))
     if meanings:
@@ -126,8 +140,12 @@ def read(name: str, flag: xr.Variable, file_attrs: Attributes) -> Reading:
 
 def _verdict(meaning: str) -> Verdict:
     phrase = words(meaning)
-    phrase = re.sub(rf"\b(no|not|non) ({_BAD})\b", "good", phrase)
-    phrase = re.sub(rf"\b(no|not|non) ({_GOOD})\b", "bad", phrase)
+    phrase = re.sub(
+        rf"\b(({_NOT}) ({_BAD})|(?!{_ABSENT})({_BAD}) ({_NOT_AFTER}))\b", "good", phrase
+    )
+    phrase = re.sub(rf"\b({_NOT}) ({_GOOD})\b", "bad", phrase)
+    # From further off, a negation may reach a word or not: "no_sensor_fault", "no_fix_bad_signal".
+    phrase = re.sub(rf"(?<!do )\b({_NOT}) (?!data (or|and) ).*\b({_GOOD}|{_BAD})\b", "", phrase)
     is_good = re.search(rf"\b({_GOOD})\b", phrase)
     if re.search(rf"\b({_BAD})\b", phrase):
         return Verdict.UNCLEAR if is_good else Verdict.BAD
@@ -137,16 +155,41 @@ def _verdict(meaning: str) -> Verdict:
 
 
 def _read_values(
-    name: str, flag: xr.Variable, values: list[Any], verdicts: list[Verdict]
+    name: str, flag: xr.Variable, values: list[Any], meanings: list[str], verdicts: list[Verdict]
 ) -> Reading:
-    """Values exclude each other. So if one means good, a sample with another is not good."""
-    untrusted = {Verdict.BAD}
-    if Verdict.GOOD in verdicts:
-        untrusted.add(Verdict.UNCLEAR)
-    elif Verdict.BAD not in verdicts:
+    """Values exclude each other. So one that ranks below every good value is not good."""
+    if Verdict.GOOD not in verdicts and Verdict.BAD not in verdicts:
         return Reading(doubt="none of its meanings is good or bad")
-    bad = [value for value, verdict in zip(values, verdicts, strict=True) if verdict in untrusted]
-    return _excluding(name, _unpacked(flag, bad))
+    if set(verdicts) == {Verdict.BAD} and len(values) > 1 and 0 in values:  # "low_error high_error"
+        return Reading(doubt="all of its meanings sound bad")
+    worse = _worse_than_good(meanings, verdicts)
+    bad = []
+    unclear = []
+    for k, verdict in enumerate(verdicts):
+        if verdict is Verdict.BAD or (verdict is Verdict.UNCLEAR and k in worse):
+            bad.append(values[k])
+        elif verdict is Verdict.UNCLEAR and Verdict.GOOD in verdicts:
+            unclear.append(meanings[k])
+    doubt = f"it does not say whether {', '.join(unclear)} is bad" if unclear else ""
+    return Reading(_excluding(name, _unpacked(flag, bad)).conditions, doubt)
+
+
+def _worse_than_good(meanings: list[str], verdicts: list[Verdict]) -> range:
+    """Return the places on the bad side of the good meanings, if their order shows that side."""
+    good = [k for k, verdict in enumerate(verdicts) if verdict is Verdict.GOOD]
+    if not good:
+        return range(0)
+    ranked = [
+        k
+        for k, meaning in enumerate(meanings)
+        if verdicts[k] is not Verdict.NEUTRAL and not re.search(_ABSENT, words(meaning))
+    ]
+    bad = [k for k in ranked if verdicts[k] is Verdict.BAD]
+    if bad and bad[-1] < good[0]:
+        return range(good[0])
+    # With no bad meaning, a list that starts with the good one goes on to what can be wrong.
+    is_best_first = bad[0] > good[0] if bad else all(k >= good[0] for k in ranked)
+    return range(good[-1] + 1, len(verdicts)) if is_best_first else range(0)
 
 
 def _excluding(name: str, bad: list[Any]) -> Reading:

@@ -25,6 +25,7 @@ _CODE_NAMES = re.compile(
     r"(flag|binary_mask|_type|_classification|_category|^region|^realization|_level_number)$"
 )
 _FLAG_NAME = re.compile(r"\b(qc|qa|qf|flags?|quality|status|code|mask|id)\b")
+_FLAG_HINT = re.compile(r"q[cf]|fla?g|qual|valid")  # anywhere in a name
 _FLAG_PHRASE = re.compile(r"\b(flags?|status|code|quality (check|control))\b")
 # Measurements have these words too, such as the leaf area index; but not with whole values.
 _LABEL = re.compile(
@@ -209,12 +210,9 @@ def has_flag_name(name: Hashable) -> bool:
 
 
 def may_be_flag(name: Hashable) -> bool:
-    """Return whether a companion's name leaves open that it is a flag, as "temp_sd" does not."""
+    """Return whether a companion's name hints at a flag, as "state" and "DQF" do."""
     own = words(name)
-    is_spread = _DEVIATION.search(own) or any(map(_COMPANION.fullmatch, own.split()))
-    return has_flag_name(name) or not (
-        is_spread or _UNCERTAINTY.search(own) or _SAMPLES.search(own)
-    )
+    return has_flag_name(name) or bool(_LABEL.search(own) or _FLAG_HINT.search(own))
 
 
 def is_flag(name: Hashable, variable: VariableLike) -> bool:

@@ -58,7 +58,8 @@ def groups_of(obj: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
 def _warn(choice: selection.Choice) -> None:
     for warning in choice.warnings:
         chunked.warn(warning)
-    warn_of_flags(choice.trusts)
+    measured = [key for key in choice.chosen if key not in choice.left_alone]
+    warn_of_flags({selection.label(key): choice.chosen[key] for key in measured})
     if len(choice.left_alone) == len(choice.chosen):
         reasons = choice.passed | choice.left_alone
         found = ", ".join(f"{selection.label(key)} ({why})" for key, why in reasons.items())

@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xgeb.cf import features, time_variables
+from xgeb.cf import features, time_variables, units
 from xgeb.cf.attributes import bounds, linked_roles, text, variables_of, words
 from xgeb.cf.features import Labelled
 from xgeb.options import closest
@@ -16,6 +16,7 @@ from xgeb.settings import Settings
 _TIME_NAMES = re.compile(
     r"(.* )?([nx]?times?|dates?|date ?time|timestamps?|t(ime)? ?steps?)\d*( .*)?|[mn]?t"
 )
+_AXIS_NAMES = re.compile(rf"(range|gate)s?|{_TIME_NAMES.pattern}")
 _CALENDAR_NAMES = re.compile(r"(year|month|week|day|hour|minute|second|epoch|step)s?|doy|dayofyear")
 _SPATIAL_NAMES = re.compile(r"[xyij]|r?(lat|lon)\w*|(row|col|cell|node|member|location)s?")
 
@@ -40,7 +41,17 @@ def guess(obj: Labelled, settings: Settings, by: Hashable | None) -> Hashable | 
         return found
     (other,) = longer
     coordinate = variables_of(obj).get(other, xr.Variable((), 0))
-    return other if obj.sizes[found] == 1 or features.is_vertical(other, coordinate) else found
+    if features.is_vertical(other, coordinate):
+        return other
+    return other if obj.sizes[found] == 1 and is_continuous(obj, other) else found
+
+
+def is_continuous(obj: Labelled, dim: Hashable) -> bool:
+    """Return whether a dimension is shown to be a physical axis, and no list of gauges or cells."""
+    coordinate = variables_of(obj).get(dim, xr.Variable((), 0))
+    if features.is_vertical(dim, coordinate) or _AXIS_NAMES.fullmatch(words(dim)):
+        return True
+    return bool(times(obj, dim)) or not units.is_none(text(coordinate, "units"))
 
 
 def long_enough(obj: Labelled, settings: Settings) -> list[Hashable]:

@@ -79,6 +79,8 @@ def _chosen(checked: CheckedVariable, reason: str, choice: selection.Choice) -> 
     flag = [doubt.text for doubt in trust.doubts]
     if trust.rule is not None:
         flag.insert(0, trust.rule)
+    if checked.trusts_no_sample():
+        flag.append("no sample is trusted")
     if choice.refusal is not None:
         return "refuse", choice.refusal, "; ".join(flag)
     if checked.is_too_short:

@@ -1,10 +1,13 @@
 """Rows that lie along one dimension, and yet are no series: stations, inlets or casts in turn.
 
-Only the first rows are looked at, and of a Dask array only vectors and positions.
+Times and positions give the signs, which one series can show too. A sign is certain only if the
+measured values jump with it. Only the first rows are looked at, and values only after a sign.
 """
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+import functools
+import itertools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import dask
 import numpy as np
@@ -33,6 +36,13 @@ FEWEST_METRES = 10
 LEVEL_SHARE = 0.25  # of the distance between a profile's levels
 MOST_LEVELS = 16  # that an instrument visits in turn
 INTERLEAVED = 2  # how much more the rows of one time differ than those of one series
+FAR_DEGREES = 1  # larger steps are more than the error of a poor fix
+# The largest step in a round, over its range. A sine wave of eight samples stays below this, and
+# three places in any order lie above.
+ABRUPT = 0.45
+CORRELATED = 0.5  # the steps of a value with those of its position
+# The share of the power of a level's steps in a tenth of the frequencies, above which it is a tide.
+TIDAL = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Mixture:
 
     evidence: str
     remedy: str
+    is_certain: bool
 
     def refusal(self, dim: Hashable) -> str:
         return (
@@ -49,13 +60,20 @@ class Mixture:
         )
 
     def warning(self, dim: Hashable) -> str:
+        if not self.is_certain:
+            return (
+                f"The rows along {dim!r} are denoised as one series, though {self.evidence}. "
+                f"Check that they are one. {self.remedy}."
+            )
         return (
             f"The rows along {dim!r} are averaged with each other, though they seem to be no one "
             f"series: {self.evidence}. {self.remedy}."
         )
 
 
-def mixture(obj: xr.DataArray | xr.Dataset, layout: Layout) -> Mixture | None:
+def mixture(
+    obj: xr.DataArray | xr.Dataset, layout: Layout, measured: Sequence[Hashable] = ()
+) -> Mixture | None:
     """Look for times that repeat throughout, and for positions that jump from row to row."""
     dim = layout.dim
     if isinstance(obj, xr.Dataset) and dim in features.sample_dimensions(obj):
@@ -68,9 +86,18 @@ def mixture(obj: xr.DataArray | xr.Dataset, layout: Layout) -> Mixture | None:
         return None
     variables = dict(variables_of(obj))
     if isinstance(obj, xr.DataArray):
-        variables.setdefault(obj.name or "the data", obj.variable)
-    table = _Table({k: v for k, v in variables.items() if dim in v.dims and v.size}, dim, order)
-    return _repeated_times(obj, table) or _jumping_position(obj, table)
+        measured = [obj.name or "the data"]
+        variables.setdefault(measured[0], obj.variable)
+    variables = {k: v for k, v in variables.items() if dim in v.dims and v.size}
+    # A few series of a grid would cost a pass over all of it.
+    measured = [name for name in measured if name in variables and variables[name].ndim <= 2]
+    table = _Table(variables, measured, dim, order)
+    first = None
+    for sign in itertools.chain(_repeated_times(obj, table), _jumping_positions(obj, table)):
+        if sign.is_certain:
+            return sign
+        first = first or sign
+    return first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +105,7 @@ class _Table:
     """The first rows of one series, in its order."""
 
     variables: Mapping[Hashable, xr.Variable]
+    measured: Sequence[Hashable]
     dim: Hashable
     order: Array
 
@@ -86,6 +114,16 @@ class _Table:
         """The variables along the dimension alone, with text and identifiers first."""
         names = [name for name, variable in self.variables.items() if variable.ndim == 1]
         return sorted(names, key=lambda name: self.variables[name].dtype.kind == "f")
+
+    @functools.cached_property
+    def measurements(self) -> list[Array]:
+        """The values of each measured variable, with NaN at the gaps."""
+        values = map(self.read, self.measured)
+        return [_with_gaps(each) for each in values if each.dtype.kind in "fiu"]
+
+    @property
+    def columns(self) -> list[Array]:
+        return [column for values in self.measurements for column in values.T]
 
     def read(self, name: Hashable) -> Array:
         """Return a row for each step, with a few of the middle levels of a profile as columns."""
@@ -106,36 +144,39 @@ class _Table:
             return np.full(self.order.size, -1)
 
 
-def _repeated_times(obj: xr.DataArray | xr.Dataset, table: _Table) -> Mixture | None:
+def _repeated_times(obj: xr.DataArray | xr.Dataset, table: _Table) -> Iterator[Mixture]:
     """A coarse clock repeats too. So something must also tell the rows of one time apart."""
     clock = dimension.clock(obj, table.dim)
     if clock is None:
         if table.dim not in table.variables or dimension.time_dimension(obj) != table.dim:
-            return None
+            return
         clock = table.dim
     times = table.variables[clock][table.order]
     keys = sort_keys(times if times.chunks is None else times.compute(scheduler="synchronous"))
     if keys is None:
-        return None
+        return
     repeats = (np.diff(keys.numbers) == 0) & ~keys.missing[1:]
     starts = np.flatnonzero(np.r_[True, ~repeats])
     if repeats.mean() < REPEATED or starts.size < 3:
-        return None
+        return
     evidence = f"the times in {clock} repeat throughout"
-    others = [
-        name
-        for name in table.vectors
-        if name != clock and not time_variables.is_timekeeping(name, table.variables[name])
-    ]
+    clocks = [k for k in table.vectors if time_variables.is_timekeeping(k, table.variables[k])]
+    others = [name for name in table.vectors if name != clock and name not in clocks]
     sizes = np.diff(starts, append=table.order.size)
     for name in others:
-        if _names_the_rows_of_a_time(table.labels(name), sizes):
-            return Mixture(f"{evidence}, for each {name}", _separate_by(name))
+        labels = table.labels(name)
+        if _names_the_rows_of_a_time(labels, sizes):
+            is_certain = _values_differ_by(labels, table)
+            yield Mixture(f"{evidence}, for each {name}", _separate_by(name), is_certain)
     for name in others:
         if table.variables[name].dtype.kind in "fiu" and _starts_again(table.read(name), starts):
             remedy = _separate_by(clock if np.median(sizes) >= FEWEST_ROWS else None)
-            return Mixture(f"{evidence}, with unlike values of {name}", remedy)
-    return None
+            # Another clock may tell the rows apart, as the hour does beside a date.
+            has_finer_clock = any(np.diff(table.labels(k))[repeats].all() for k in clocks)
+            ranks = np.arange(table.order.size) - np.repeat(starts, sizes)
+            is_certain = not has_finer_clock and _values_differ_by(ranks, table)
+            yield Mixture(f"{evidence}, with unlike values of {name}", remedy, is_certain)
+            return
 
 
 def _names_the_rows_of_a_time(labels: Array, sizes: Array) -> bool:
@@ -172,7 +213,7 @@ def _separate_by(name: Hashable | None) -> str:
     return f"To denoise each by itself, pass by={name!r}"
 
 
-def _jumping_position(obj: xr.DataArray | xr.Dataset, table: _Table) -> Mixture | None:
+def _jumping_positions(obj: xr.DataArray | xr.Dataset, table: _Table) -> Iterator[Mixture]:
     linked = linked_roles(variables_of(obj))
     for name, variable in table.variables.items():
         is_position = name in variables_of(obj) and name != table.dim  # and not the array itself
@@ -181,11 +222,12 @@ def _jumping_position(obj: xr.DataArray | xr.Dataset, table: _Table) -> Mixture 
         is_coordinate = name in obj.coords or linked.get(name) == "coordinate"
         evidence = f"{name} jumps from one row to the next"
         if variable.ndim == 1 and _jumps(name, table, is_coordinate):
-            return Mixture(evidence, _separate_by(_label_of_places(name, table)))
+            remedy = _separate_by(_label_of_places(name, table))
+            yield Mixture(evidence, remedy, _values_jump_with(name, table))
         if variable.ndim == 2 and _levels_shift(name, table, is_coordinate):
             (other,) = set(variable.dims) - {table.dim} or {table.dim}
-            return Mixture(evidence, f"To denoise each profile by itself, pass dim={other!r}")
-    return None
+            remedy = f"To denoise each profile by itself, pass dim={other!r}"
+            yield Mixture(evidence, remedy, _values_jump_with(name, table))
 
 
 def _jumps(name: Hashable, table: _Table, is_coordinate: bool) -> bool:
@@ -214,6 +256,63 @@ def _levels_shift(name: Hashable, table: _Table, is_coordinate: bool) -> bool:
         return False
     least = max(FEWEST_METRES / metres, LEVEL_SHARE * float(np.median(spacings)))
     return _is_scattered(_finite(levels[:, levels.shape[1] // 2]), least)
+
+
+def _values_jump_with(name: Hashable, table: _Table) -> bool:
+    """Return whether the measurements show that a position's jumps lead to other places."""
+    positions = _with_gaps(table.read(name))
+    middle = _finite(positions[:, positions.shape[1] // 2])
+    if roles.is_latitude_or_longitude(name, table.variables[name]):
+        scattered = [_is_scattered(_finite(column), 0) for column in table.columns]
+        if _is_scattered(middle, FAR_DEGREES) and 2 * sum(scattered) >= max(len(scattered), 1):
+            return True
+    elif not _goes_round(middle) and _is_tidal(middle):
+        return False  # a mooring that the current knocks down
+    if positions.shape[1] == 1 and _values_differ_by(table.labels(name), table):
+        return True
+    for values in table.measurements:
+        if positions.shape[1] in (1, values.shape[1]):
+            beside = np.broadcast_to(positions, values.shape)
+            if any(map(_steps_correlate, values.T, beside.T)):
+                return True
+    return False
+
+
+def _values_differ_by(labels: Array, table: _Table) -> bool:
+    return any(_is_interleaved(column, labels) for column in table.columns)
+
+
+def _is_interleaved(values: Array, labels: Array) -> bool:
+    """Return whether a row is nearer the last one of its own label than the row before it."""
+    rows = pd.DataFrame({"value": values, "label": labels})[labels >= 0].dropna()
+    rows["from_neighbour"] = rows.value.diff().abs()
+    rows["from_own"] = rows.groupby("label").value.diff().abs()
+    changes = rows[rows.label.diff() != 0].dropna()
+    if len(changes) < FEWEST_ROWS / 2 or not changes.from_own.any():  # or it is itself a label
+        return False
+    if changes.from_neighbour.mean() <= INTERLEAVED * changes.from_own.mean():
+        return False
+    # So is a row of a daily cycle, with the hour as its label. But that goes round smoothly.
+    typical = changes.groupby("label").mean()
+    return bool(typical.from_neighbour.max() > ABRUPT * np.ptp(typical.value))
+
+
+def _steps_correlate(values: Array, positions: Array) -> bool:
+    known = np.isfinite(values + positions)
+    steps = np.diff([values[known], positions[known]])
+    if known.sum() < FEWEST_ROWS or not steps.std(axis=1).all():
+        return False
+    by_chance = 4 / np.sqrt(known.sum())  # over three standard deviations, for steps of white noise
+    return bool(abs(np.corrcoef(steps)[0, 1]) > max(CORRELATED, by_chance))
+
+
+def _is_tidal(levels: Array) -> bool:
+    power = np.sort(abs(np.fft.rfft(np.diff(levels))) ** 2)[::-1]
+    return bool(power[: power.size // 10].sum() > TIDAL * power.sum())
+
+
+def _with_gaps(values: Array) -> Array:
+    return np.where(abs(values) < reading.LARGEST_VALUE, values.astype(float), np.nan)
 
 
 def _finite(values: Array) -> Array:

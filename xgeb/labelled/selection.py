@@ -18,7 +18,7 @@ import xarray as xr
 from xgeb.cf import angles, features, roles
 from xgeb.cf.attributes import linked_roles_in_tree, text, words
 from xgeb.labelled import dimension, duck_arrays, layout, reading, rows, sampling
-from xgeb.labelled.trust import Finder, Key, Trust
+from xgeb.labelled.trust import Finder, Key
 from xgeb.labelled.variable import CheckedVariable, check_across_exists, prepare
 from xgeb.options import Names, Options, Sigma, closest
 from xgeb.settings import Settings
@@ -37,13 +37,9 @@ class Choice:
     warnings: list[str] = dataclasses.field(default_factory=list)
     refusal: str | None = None  # why the call cannot go on
 
-    @property
-    def trusts(self) -> dict[str, Trust]:
-        return {label(key): checked.trust for key, checked in self.chosen.items()}
-
     def note(self, mixture: rows.Mixture | None, dim: Hashable, guessed: bool) -> None:
-        """Refuse rows that are no series if their dimension was guessed, and else warn."""
-        if mixture is not None and guessed:
+        """Refuse rows that surely are no series if their dimension was guessed, and else warn."""
+        if mixture is not None and mixture.is_certain and guessed:
             self.refusal = mixture.refusal(dim)
         elif mixture is not None:
             self.warnings.append(mixture.warning(dim))
@@ -122,7 +118,8 @@ def survey(
     check_across_exists(settings, (d for c in choice.chosen.values() for d in c.variable.dims))
 
     for path, along in dict.fromkeys((key[0], c.dim) for key, c in choice.chosen.items()):
-        mixture = rows.mixture(groups[path], layout_of(path, along))
+        measured = [name for group, name in choice.chosen if group == path]
+        mixture = rows.mixture(groups[path], layout_of(path, along), measured)
         choice.note(mixture, along, guessed=dim is None and by is None)
     return choice
 

@@ -239,6 +239,7 @@ class Finder:
                 and linked.get((path, name)) != "ancillary"
                 and not flags.has_conventional_name(name)
                 and not any(flags.is_named_for(name, other) for other in variables)
+                and not flags.holds_classes(flag)
                 and flags.read(str(name), flag, {}).conditions
             ]
         return self._loose[path]
@@ -253,7 +254,7 @@ def _for_variable(condition: Condition, variable: xr.Variable) -> Condition:
     """Return the condition with what it must know of the variable's decoding."""
     packing = scale_and_offset(variable.encoding)
     return dataclasses.replace(
-        condition, packing=packing, missing=flags.fill_among_values(variable)
+        condition, packing=packing, missing=flags.fill_among_values(variable, condition)
     )
 
 

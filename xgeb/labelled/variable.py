@@ -53,6 +53,20 @@ class CheckedVariable:
         has_neighbours = any(self.variable.sizes[dim] > 1 for dim in self.job.settings.across)
         return not self.job.depth and not has_neighbours
 
+    def trusts_no_sample(self) -> bool:
+        """Return whether that is so, as far as it can be told without computing a Dask array."""
+        variable = self.variable
+        at_hand = Trust(tuple(c for c in self.trust.criteria if c.variable.chunks is None))
+        if self.trust.rule is None or not at_hand.criteria or not variable.size:
+            return False
+        if variable.chunks is not None or self._needs_dask():
+            return not at_hand.mask(variable.dims).any()
+        glance = sampling.series(variable, self.layout, at_hand, sampling.FEWEST_STEPS)
+        if glance.dtype.kind != "f" or np.isfinite(glance).any():
+            return False  # as for most variables, which spares reading all
+        is_sample = np.isfinite(reading.decoded(variable))
+        return bool(is_sample.any() and not (is_sample & at_hand.mask(variable.dims)).any())
+
     @property
     def longer_dimension(self) -> Hashable | None:
         """The likeliest of its other dimensions that is long enough, if there is one."""
@@ -149,11 +163,11 @@ def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> 
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"Expected a DataArray, not a {type(array).__name__}. Pick one variable.")
     checked, mixture = survey_array(array, dim, options)
-    if mixture is not None and dim is None and checked.layout.by is None:
+    if mixture is not None and mixture.is_certain and dim is None and checked.layout.by is None:
         raise ValueError(mixture.refusal(checked.dim))
     if mixture is not None:
         chunked.warn(mixture.warning(checked.dim))
-    warn_of_flags({str(array.name or "the data"): checked.trust})
+    warn_of_flags({str(array.name or "the data"): checked})
     return checked
 
 
@@ -171,8 +185,12 @@ def survey_array(
     return checked, rows.mixture(array, layout)
 
 
-def warn_of_flags(trusts: Mapping[str, Trust]) -> None:
-    doubts = remarks(trusts, only_warnings=True)
+def warn_of_flags(chosen: Mapping[str, CheckedVariable]) -> None:
+    doubts = remarks({name: checked.trust for name, checked in chosen.items()}, only_warnings=True)
+    for name, checked in chosen.items():
+        if checked.trusts_no_sample():
+            rule = checked.trust.rule
+            doubts.append(f"No sample of {name} is trusted by where={rule!r}, so none is denoised.")
     if doubts:
         advice = "Say which samples to trust with where=, or pass where=True to trust all."
         chunked.warn(" ".join([*doubts, advice]))

@@ -116,7 +116,8 @@ def _check_length(choice: selection.Choice, groups: dict[str, xr.Dataset], named
         group = groups[path]
         if other is None or dimension.is_spatial(group, other):
             continue
-        if not named or other == dimension.default(group):
+        is_plain = not named and dimension.is_continuous(group, other)
+        if is_plain or other == dimension.default(group):
             raise ValueError(complaint)
 
 
