@@ -161,3 +161,9 @@ def test_quick_waves_are_not_taken_for_noise(band):
     waves = lfilter(*butter(3, band, "band"), normal(4, 3000, seed=1))
     truth = 10 * waves / waves.std()
     assert mse(rows(truth + normal(4, 3000)).geb.denoise("time"), truth) < 1.5
+
+
+def test_sharp_peaks_in_a_short_series_are_not_taken_for_noise():
+    truth = np.zeros(20)
+    truth[[7, 14]] = 100, 60
+    assert mse(rows(truth + normal(50, 20)).geb.denoise("time"), truth) < 2

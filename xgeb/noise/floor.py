@@ -60,6 +60,8 @@ MARGIN = 0.25
 # Under a low floor there is little to gain, and much to lose if it is lower still. So the share is
 # lowered by up to a posterior standard deviation: by all of it at 0, and by none from here on.
 LOW_SHARE = 0.3
+SHORT = 64  # samples: four lengths of the filter
+LOOSE = 1.5  # the median of so few steps is often a third too low
 BY_CHANCE = 3.0  # standard errors of a band's sigma
 WAVES = 1.1  # beyond chance, and beyond what the fit of cycles takes from a band
 UNSEEN_SHARE = 0.07  # may lie under a spectrum that falls faster than any in the table
@@ -109,7 +111,23 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
         floor.upper,
     )
     _hold_below_waves(floor, sigmas, samples.lengths, noise.sigma, selected)
+    _hold_below_steps(floor, samples, noise.sigma, selected)
     return floor
+
+
+def _hold_below_steps(floor: Floor, samples: Samples, sigma: Array, selected: Array) -> None:
+    """Bound the share by the median step of a short series.
+
+    The long filter spreads one sharp peak over most of its coefficients, but over few steps.
+    """
+    rows = np.flatnonzero(selected & (samples.lengths < SHORT))
+    if not rows.size:
+        return
+    steps = np.diff(samples.x[rows, :SHORT]) * samples.x.dtype.type(math.sqrt(0.5))
+    first = np.arange(rows.size) * steps.shape[1]
+    own = scale.mad(steps.ravel(), first, first + samples.lengths[rows] - 1)
+    bound = (np.maximum(LOOSE * own, samples.rounding.step[rows]) / sigma[rows]) ** 2
+    floor.share[rows] = np.minimum(floor.share[rows], np.maximum(bound, FLOOR))
 
 
 def _hold_below_waves(
