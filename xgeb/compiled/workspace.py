@@ -58,12 +58,13 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
 
 def _free_buffer(nbytes: int) -> _Buffer:
     """Return the smallest free buffer that is large enough, or else a new one."""
-    free = sorted((b for b in _pool.buffers if b.is_free), key=lambda b: b.memory.size)
-    for buffer in free:
-        if nbytes <= buffer.memory.size <= 2 * nbytes:
-            return buffer
-    if outgrown := [buffer for buffer in free if buffer.memory.size < nbytes]:
-        _pool.buffers.remove(outgrown[-1])
+    free = [buffer for buffer in _pool.buffers if buffer.is_free]
+    fitting = [buffer for buffer in free if nbytes <= buffer.memory.size <= 2 * nbytes]
+    if fitting:
+        return min(fitting, key=lambda buffer: buffer.memory.size)
+    outgrown = [buffer for buffer in free if buffer.memory.size < nbytes]
+    if outgrown:
+        _pool.buffers.remove(max(outgrown, key=lambda buffer: buffer.memory.size))
     # The spare sixteenth lets the next tile be slightly larger.
     _pool.buffers.append(_Buffer(aligned(nbytes + nbytes // 16, np.dtype(np.uint8))))
     return _pool.buffers[-1]

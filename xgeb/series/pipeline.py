@@ -132,7 +132,8 @@ def _weight_cycles(
     rest: Samples, cycles: Cycles, noise: Noise, ready: Transform | None, settings: Settings
 ) -> tuple[Samples, Noise, Transform | None]:
     """Fit the cycles again where the noise has been found to vary, and then that noise."""
-    if rest.known is not None:
+    # Weights would shorten a record of correlated noise, whose chance peaks then pass for cycles.
+    if rest.known is not None or noise.spectrum is not None:
         return rest, noise, ready
     rows = np.flatnonzero(detect.to_weight(rest, noise, settings))
     if not rows.size:

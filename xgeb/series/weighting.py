@@ -129,7 +129,8 @@ def _pilot(
     if settings.levels is not None:  # coarser levels are to stay, and the smoother knows none
         return *weighted_haar.denoise(samples.x, lengths, weight, variance, *levels, no_guide), 0.0
     # The smoother tries curves as rough as the noise. What poor samples hide may be rougher.
-    unit = np.minimum(row_sums(variance, lengths) / lengths, ROUGHEST)[:, None].astype(weight.dtype)
+    roughest = 1 if samples.known is None else ROUGHEST  # a fitted level changes slowly
+    unit = np.minimum(row_sums(variance, lengths) / lengths, roughest)[:, None].astype(weight.dtype)
     rough = Noise(np.sqrt(unit[:, 0], dtype=float), noise.varies, variance / unit, noise.spectrum)
     smoother = gaps.Smoother.of(samples, rough, with_variance=True)
     assert smoother.estimate.variance is not None
