@@ -145,7 +145,8 @@ def _look_counted(samples: Samples) -> Array:
     is_count = (abs(values - np.rint(values)) < counts.PACKING_TOLERANCE) & (values > -0.5)
     total = row_sums(values, lengths)
     # Half the square of a difference estimates one sample's variance.
-    scatter = row_sums(np.diff(values) ** 2, np.maximum(lengths - 1, 0)) / 2
+    with np.errstate(over="ignore"):  # values so large are no counts
+        scatter = row_sums(np.diff(values) ** 2, np.maximum(lengths - 1, 0)) / 2
     is_poisson = (scatter > POISSON[0] * total) & (scatter < POISSON[1] * total)
     is_sparse = (values > 0.5).sum(axis=1) <= (1 - FEWEST_ZEROS) * lengths
     return np.asarray(is_count.all(axis=1) & is_poisson & is_sparse & (total >= FEWEST_COUNTS))

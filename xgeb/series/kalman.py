@@ -267,10 +267,12 @@ def _smooth_disturbances(
         d = precision[i] + k0 * nk0 + k1 * nk1
         residual[i] = sigma * variance[i] * u
         leverage[i] = min(max(1 - variance[i] * d, 0.0), 1.0)
-        # Take this sample in, and step back to the one before.
-        r0 += u
-        n00 = n00 - 2 * nk0 + d
-        n01 -= nk1
+        # Take this sample in, in a form that does not cancel where the gain is nearly 1.
+        rest = variance[i] * precision[i]  # 1 - k0
+        r0 = innovation[i] * precision[i] + rest * r0 - k1 * r1
+        n00 = precision[i] + rest * (rest * n00 - 2 * k1 * n01) + k1 * k1 * n11
+        n01 = rest * n01 - k1 * n11
+        # Step back to the one before.
         dt = 0.0 if breaks[i] else interval[i]
         r1 += dt * r0
         n11 += dt * (2 * n01 + dt * n00)
