@@ -48,6 +48,18 @@ def test_weather_is_not_taken_for_shared_noise(width, sigma):
     assert strides(field / field.std() + sigma * overlapping([1], [1])) == (1, 1)
 
 
+@pytest.mark.parametrize(
+    ("steps", "memory", "width"), [(200, 0, 1.3), (200, 0.3, 1), (30, 0.6, 1), (30, 0.8, 1)]
+)
+def test_small_eddies_are_no_worse_for_across(steps, memory, width):
+    rng = np.random.default_rng(0)
+    maps = gaussian_filter(rng.normal(size=(steps, 24, 24)), (0, width, width))
+    truth = lfilter([1], [1, -memory], maps, axis=0)
+    truth /= truth.std()
+    noisy = xr.DataArray(truth + 0.1 * rng.normal(size=truth.shape), dims=GRID)
+    assert mse(denoise_across(noisy), truth) < 1.2 * mse(noisy, truth)
+
+
 def test_a_known_sigma_tells_fine_weather_from_shared_noise():
     fine = overlapping([1], [1, 1])
     assert strides(fine, 1, known=True) == (1, 2)

@@ -6,8 +6,8 @@ denoised by itself. Little is lost, since a neighbour with the same noise had li
 The stride comes from a variogram of the finest details. That of independent noise is flat, and that
 of weather goes on rising. That of shared noise rises or falls for a few cells, and then levels off.
 
-Weather that is rough, white in time and confined to a few cells looks just the same, and is taken
-for noise. That mistake leaves the error of one series alone; the opposite one multiplies it.
+Weather that is white in time and confined to a few cells can look just the same. It is then taken
+for noise, as it is in one series alone.
 """
 
 import itertools
@@ -56,6 +56,7 @@ STEEPENING = 1.15
 # 0.3 from step to step has 1.46 times their variance.
 SLOWER_STEPS = 3
 RED = 1.4
+SLOWER_SIGNAL = 1.1  # times the details' variance; with less, to remove them would leave nothing
 
 
 class _Details(NamedTuple):
@@ -76,13 +77,24 @@ def sub_grids(x: Array, valid: Array, variance: Array, known: bool) -> list[tupl
     for axis in range(x.ndim - 1):
         stride = 1
         if _may_be_shared(details, axis, known):
-            stride, longest = _end_of_overlap(details, axis)
-            if stride < longest and (known or _is_rough_and_white(x, variance, details, axis)):
-                faded = _end_of_fading(details, axis, known)
-                stride = max(stride, min(faded, longest))
+            stride = _stride(x, variance, details, axis, known)
         strides.append(stride)
     starts = itertools.product(*map(range, strides))
     return [tuple(map(slice, start, x.shape, strides)) for start in starts]
+
+
+def _stride(x: Array, variance: Array, details: _Details, axis: int, known: bool) -> int:
+    """Return the distance along an axis at which cells share no noise."""
+    is_rough = known or _is_rough(details, axis)
+    is_white = known or _is_white(x, variance, details, axis)
+    # A tapered overlap is as smooth as small eddies, so it takes more to call it noise.
+    if not is_rough and not (is_white and _has_slower_signal(x, variance, details)):
+        return 1
+    stride, longest = _end_of_overlap(details, axis)
+    if stride < longest and is_rough and is_white:
+        faded = _end_of_fading(details, axis, known)
+        stride = max(stride, min(faded, longest))
+    return stride
 
 
 def _may_be_shared(details: _Details, axis: int, known: bool) -> bool:
@@ -162,12 +174,27 @@ def _correlogram(details: _Details, axis: int) -> tuple[Array, float]:
     return correlation, total
 
 
-def _is_rough_and_white(x: Array, variance: Array, details: _Details, axis: int) -> bool:
-    """Return whether what the cells share is rough from cell to cell, and white in time."""
+def _is_rough(details: _Details, axis: int) -> bool:
+    """Return whether what the cells share is rough from cell to cell."""
     first, second, _ = _first_lags(details, axis)
     third, _ = _variogram(details, axis, 3, SECOND_DIFFERENCE)
-    if second > SMOOTH * first or third - second > SMOOTH_RISE * abs(second - first):
-        return False
+    return not (second > SMOOTH * first or third - second > SMOOTH_RISE * abs(second - first))
+
+
+def _has_slower_signal(x: Array, variance: Array, details: _Details) -> bool:
+    """Return whether the series vary by clearly more than white noise with their details would."""
+    weight = np.nan_to_num(1 / variance)
+    values = np.where(weight > 0, x, 0)
+    total = np.maximum(weight.sum(axis=-1, keepdims=True), np.finfo(weight.dtype).tiny)
+    mean = (weight * values).sum(axis=-1, keepdims=True) / total
+    spread = np.nanmean(abs(values - mean) / np.sqrt(variance))
+    finest, _ = _variogram(details, 0, 0, UNDIFFERENCED)
+    return bool(np.pi / 2 * spread**2 > SLOWER_SIGNAL * finest)
+
+
+def _is_white(x: Array, variance: Array, details: _Details, axis: int) -> bool:
+    """Return whether what the cells share is new at every step."""
+    first, second, _ = _first_lags(details, axis)
     phases = [np.s_[..., start::SLOWER_STEPS] for start in range(SLOWER_STEPS)]
     parts = [_details(x[phase], variance[phase]) for phase in phases]
     slower = _Details(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
