@@ -9,6 +9,7 @@ import dask
 import pytest
 import xarray as xr
 from distributed import Client, Future, LocalCluster, SchedulerPlugin, WorkerPlugin
+from numpy.testing import assert_allclose, assert_array_equal
 
 import xgeb
 from xgeb.archive.running import checkpoint, progress
@@ -59,6 +60,21 @@ def test_the_workers_follow_a_condition(years, cluster):
     xgeb.denoise_files("year*.nc", "out.nc", scheduler=cluster.scheduler_address, **options)
     assert (xr.load_dataset("out.nc").x == years).values[years >= 6].all()
     assert_same_as_on_threads("out.nc", **options)
+
+
+@pytest.mark.parametrize(("output", "across"), [("out.nc", None), ("out.zarr", ("lat", "lon"))])
+def test_the_workers_fill_and_flag_the_same_values(years, cluster, output, across):
+    dataset = xr.concat([xr.load_dataset(f"year{k}.nc")[["x"]] for k in range(3)], "time")
+    options = {"fill": True, "max_gap": "3D", "where": "x < 6", "across": across}
+    expected = dataset.geb.denoise(**options)
+    assert 0 < expected.x_filled.sum() < (~(years < 6)).sum()
+    address = cluster.scheduler_address
+    xgeb.denoise_files("year*.nc", output, scheduler=address, **options)
+    with Client(cluster):
+        lazy = dataset.chunk(time=50, lat=9).geb.denoise(**options).compute()
+    for result in (xr.load_dataset(output), lazy):
+        assert_allclose(result.x, expected.x, atol=1e-5)
+        assert_array_equal(result.x_filled, expected.x_filled)
 
 
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
