@@ -274,6 +274,14 @@ def test_a_short_series_gets_straight_lines():
     assert not run(np.array([0, 0, np.nan, 0, 3, 0, 0, 0]))["filled"].any()
 
 
+def test_two_equal_samples_do_not_prove_a_constant():
+    values = np.full(200, np.nan)
+    values[[20, 150]] = 7.0
+    found = run(values)
+    assert not found["filled"].any()
+    assert found["status"] == Status.TOO_SHORT
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_the_units_do_not_matter(scale):
     scale = 2.0 ** round(np.log2(scale))

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import xgeb
 from tests.grids.fields import ACROSS, GRID, clouded, weather, with_noise
+from xgeb.arrays import DEFAULT_FILL
 from xgeb.grids import tiling
 from xgeb.series.outputs import Status
 
@@ -138,7 +139,7 @@ def test_the_standard_error_grows_into_a_gap():
 
 
 @pytest.mark.parametrize("sigma", [0, 0.1])
-@pytest.mark.parametrize("outlier", [-9999, 1e30, np.inf])
+@pytest.mark.parametrize("outlier", [-9999, 1e30])
 def test_outliers_come_back_and_spoil_no_fill(sigma, outlier):
     truth = lasting()
     noisy = clouded(with_noise(truth, sigma), 0.2)
@@ -168,6 +169,35 @@ def test_a_field_without_noise_is_filled():
     assert_array_equal(found["filled"], data.isnull())
     assert rms_in_gaps(found, truth) < 0.01
     assert coverage(found, truth) > 0.85  # errors that no noise causes are far from normal
+
+
+@pytest.mark.parametrize("noisy_stations", [0, 4])
+def test_round_off_is_no_measure_of_what_is_an_outlier(noisy_stations):
+    truth = 10 + 3 * np.sin(np.arange(200)[:, None] / 6 + np.arange(6) / 10)
+    data = xr.DataArray(truth.copy(), dims=STATIONS)
+    data[:, :noisy_stations] += np.random.default_rng(0).normal(0, 0.3, (200, noisy_stations))
+    data = with_outages(data, length=10)
+    found = analyze(data)
+    assert_array_equal(found["filled"], data.isnull())
+    assert rms_in_gaps(found, truth) < 0.2
+
+
+def test_days_are_no_outliers_beside_the_round_off_of_nights():
+    truth = np.maximum(800 * np.sin(2 * np.pi * np.arange(400) / 24), 0)[:, None] * np.ones(6)
+    clouds = np.random.default_rng(0).normal(1, 0.05, truth.shape)
+    data = with_outages(xr.DataArray(truth * clouds, dims=STATIONS))
+    found = analyze(data)
+    assert_array_equal(found["filled"], data.isnull())
+    assert rms_in_gaps(found, truth) < 20
+
+
+@pytest.mark.parametrize("missing", [np.inf, -np.inf, DEFAULT_FILL])
+def test_every_kind_of_gap_is_filled(missing):
+    data = with_outages(with_noise(network(), 0.2, dims=STATIONS))
+    found = analyze(data.fillna(missing))
+    expected = analyze(data)
+    for name in ("filled", "denoised", "stderr"):
+        assert_array_equal(found[name], expected[name])
 
 
 def test_rain_and_switches_stay_empty_and_a_constant_stays_constant():

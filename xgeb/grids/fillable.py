@@ -17,6 +17,7 @@ from xgeb.settings import Settings
 CLOUD_STEPS = 5  # for which a cloud may hide a whole window; more would fill more of an outage
 NEAR_LIMIT = 0.01  # of a series' range
 RESTING = 0.25  # of the samples; a sine is that near to its two limits for half as many
+USUAL = 0.9  # the quantile of a series' changes that gives its size; sunshine is 0 half of the time
 
 
 class Samples(NamedTuple):
@@ -68,11 +69,14 @@ def _is_abrupt(row: Array) -> bool:
 
 
 def _without_outliers(data: Array, valid: Array, local_sigma: Array) -> Array:
-    """Leave out what would drown the other series. One without noise is judged by its changes."""
-    sigma = cell_median(local_sigma, valid)
+    """Leave out what would drown the other series.
+
+    A series is judged by its changes where those exceed its noise, which may be mere round-off.
+    """
+    halves = np.where(valid, data / 2, 0)  # their differences cannot overflow
+    distance = abs(halves - cell_median(halves, valid))
+    sigma = np.maximum(cell_median(local_sigma, valid), _cell_quantile(distance, valid, USUAL))
     if not sigma[valid.any(axis=-1)].all():
-        halves = np.where(valid, data / 2, 0)  # their differences cannot overflow
-        distance = abs(halves - cell_median(halves, valid))
         sigma = np.where(sigma > 0, sigma, cell_median(distance, valid & (distance > 0)))
     if not sigma.any():
         return valid
@@ -98,7 +102,12 @@ def within_reach(valid: Array, is_part: bool) -> Array:
 
 def cell_median(values: Array, valid: Array) -> Array:
     """Return each cell's median of its valid and finite values, or 0 if it has none."""
+    return _cell_quantile(values, valid, 0.5)
+
+
+def _cell_quantile(values: Array, valid: Array, share: float) -> Array:
     counted = valid & np.isfinite(values)
     count = counted.sum(axis=-1, keepdims=True)
     ordered = np.sort(np.where(counted, values, np.inf), axis=-1)
-    return np.where(count > 0, np.take_along_axis(ordered, count // 2, axis=-1), 0)
+    rank = (share * count).astype(int)
+    return np.where(count > 0, np.take_along_axis(ordered, rank, axis=-1), 0)

@@ -44,12 +44,14 @@ def fill(fields: Fields, data: Array, settings: Settings, is_part: bool) -> None
     `is_part` says that the grid has other windows.
     """
     fields["filled"] = np.zeros_like(data)
-    if not np.isnan(data).any():
+    missing = np.isnan(fields["denoised"])  # also infinite values, and those never written
+    if not missing.any():
         return
+    data = np.where(missing, np.nan, data)
     valid, constant, abrupt = fillable.classify(fields, data, settings)
-    left_empty = abrupt.any(axis=-1) & np.isnan(data).any(axis=-1)
+    left_empty = abrupt.any(axis=-1) & missing.any(axis=-1)
     fields["status"][left_empty] = Status.TOO_ABRUPT_TO_FILL
-    gaps = np.isnan(data) & fillable.within_reach(valid | constant, is_part)
+    gaps = missing & fillable.within_reach(valid | constant, is_part)
     fields["filled"][gaps] = 1
 
     sigma = cell_median(fields["local_sigma"], valid)

@@ -101,6 +101,8 @@ def _fill_series(
     if times[at[0]] == times[at[-1]]:  # the clock says no more than the order
         times = np.arange(times.size, dtype=float)
     values = values[at].astype(float)
+    if fields["status"][0] == Status.TOO_SHORT and np.mean(np.diff(values) == 0) >= HELD:
+        return  # it may be rain or a switch, and a few equal samples do not prove a constant
     low = values.min()
     high = values.max()
     if low == high:
@@ -189,8 +191,6 @@ def _estimate(series: filling.Series, fields: Fields, cycles: Array) -> filling.
     status = fields["status"]
     with_variance = "stderr" in fields
     if status[0] == Status.TOO_SHORT:
-        if np.mean(np.diff(series.values) == 0) >= HELD:
-            return None
         return filling.interpolate(series, with_variance)
     noiseless = status[0] == Status.NO_MEASURABLE_NOISE
     if noiseless and not filling.is_smooth(series.times[series.samples], series.values):
