@@ -191,6 +191,19 @@ def test_days_are_no_outliers_beside_the_round_off_of_nights():
     assert rms_in_gaps(found, truth) < 20
 
 
+@pytest.mark.parametrize("flooded", [1, 8])
+@pytest.mark.parametrize("height", [30, 3000])
+def test_a_flood_is_no_outlier(height, flooded):
+    time = np.arange(600)[:, None]
+    flood = height * np.exp(-np.square((time - 300) / 8)) * (np.arange(8) < flooded)
+    truth = (1 + 0.2 * np.sin(time / 20) + flood) * np.linspace(1, 2, 8)
+    data = xr.DataArray(truth * np.random.default_rng(0).normal(1, 0.02, (600, 8)), dims=STATIONS)
+    data[299:302, 0] = np.nan
+    data[100:110, 1:4] = np.nan
+    filled = analyze(data)["denoised"].values
+    assert_allclose(filled[data.isnull()], truth[data.isnull()], rtol=0.15)
+
+
 @pytest.mark.parametrize("missing", [np.inf, -np.inf, DEFAULT_FILL])
 def test_every_kind_of_gap_is_filled(missing):
     data = with_outages(with_noise(network(), 0.2, dims=STATIONS))

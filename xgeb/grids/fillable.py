@@ -17,6 +17,7 @@ from xgeb.settings import Settings
 CLOUD_STEPS = 5  # for which a cloud may hide a whole window; more would fill more of an outage
 NEAR_LIMIT = 0.01  # of a series' range
 RESTING = 0.25  # of the samples; a sine is that near to its two limits for half as many
+EVENT_SAMPLES = 4  # one more than `despike` takes for a spike
 USUAL = 0.9  # the quantile of a series' changes that gives its size; sunshine is 0 half of the time
 
 
@@ -75,13 +76,22 @@ def _without_outliers(data: Array, valid: Array, local_sigma: Array) -> Array:
     """
     halves = np.where(valid, data / 2, 0)  # their differences cannot overflow
     distance = abs(halves - cell_median(halves, valid))
-    sigma = np.maximum(cell_median(local_sigma, valid), _cell_quantile(distance, valid, USUAL))
+    size = np.maximum(_cell_quantile(distance, valid, USUAL), _largest_lasting(distance, valid))
+    sigma = np.maximum(cell_median(local_sigma, valid), size)
     if not sigma[valid.any(axis=-1)].all():
         sigma = np.where(sigma > 0, sigma, cell_median(distance, valid & (distance > 0)))
     if not sigma.any():
         return valid
     sigma = np.where(sigma > 0, sigma, np.quantile(sigma[sigma > 0], 0.5, method="lower"))
     return within_reach_of_neighbours(data, valid, sigma[..., 0])
+
+
+def _largest_lasting(distance: Array, valid: Array) -> Array:
+    """Return the largest distance that each series keeps for longer than a spike, as in a flood."""
+    samples_first = np.argsort(~valid, axis=-1, kind="stable")
+    joined = np.take_along_axis(np.where(valid, distance, 0), samples_first, axis=-1)
+    lasting = ndimage.minimum_filter1d(joined, EVENT_SAMPLES, mode="constant")
+    return np.asarray(lasting.max(axis=-1, keepdims=True))
 
 
 def within_reach(valid: Array, is_part: bool) -> Array:
