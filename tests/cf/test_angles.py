@@ -88,3 +88,11 @@ def test_the_length_of_a_cycle_is_not_taken_for_a_turn(offset):
     wrapped[7] = -0.5
     with pytest.raises(ValueError, match="do not fit in one"):
         wrapped.geb.denoise(period=24)
+
+
+def test_days_of_the_year_are_one_turn():
+    truth = 360 + 20 * np.sin(np.arange(2000) / 50)
+    days = (truth + 3 * np.random.default_rng(0).normal(size=2000)) % 365 + 1
+    clean = xr.DataArray(days, dims="time").geb.denoise(period=365)
+    error = (clean - 1 - truth + 182.5) % 365 - 182.5
+    assert (error**2).mean() < 1

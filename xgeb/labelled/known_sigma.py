@@ -10,7 +10,7 @@ import xarray as xr
 
 from xgeb.cf import units
 from xgeb.cf.attributes import VariableLike, text
-from xgeb.labelled import duck_arrays
+from xgeb.labelled import duck_arrays, reading
 from xgeb.settings import Settings
 
 
@@ -82,20 +82,7 @@ def conversion(sigma: VariableLike, data: VariableLike) -> float:
 def _aligned(sigma: xr.DataArray, array: xr.DataArray) -> xr.Variable:
     if sigma.dtype.kind not in "fiu":
         raise TypeError(f"sigma has values of type {sigma.dtype}. It must hold real numbers.")
-    extra = [dim for dim in sigma.dims if dim not in array.dims]
-    if extra:
-        raise ValueError(
-            f"sigma has the dimensions {extra}, which the data {array.dims} lack. "
-            "Select along them, or rename them."
-        )
-    try:
-        xr.align(array, sigma, join="exact", copy=False)
-    except ValueError as error:
-        raise ValueError(
-            f"sigma does not align with the data: {error}. "
-            "Give it the same sizes and coordinates, as in sigma.reindex_like(data)."
-        ) from None
-    known = sigma.variable.to_base_variable()
+    known = reading.aligned("sigma", sigma, array, "sigma.reindex_like(data)")
     if known.chunks is None:
         bad = known.values[(known.values < 0) | np.isinf(known.values)]
         if bad.size:

@@ -91,3 +91,21 @@ def _without_invalid(values: Array, believed: packing.Range) -> Array:
     values = np.asarray(values, float_type(values.dtype))
     outside = valid_ranges.is_outside(values, believed)
     return np.where(outside, np.nan, values) if outside.any() else values
+
+
+def aligned(name: str, values: xr.DataArray, array: xr.DataArray, remedy: str) -> xr.Variable:
+    """Return an option's values, after checking that they broadcast against the data."""
+    extra = [dim for dim in values.dims if dim not in array.dims]
+    if extra:
+        raise ValueError(
+            f"{name} has the dimensions {extra}, which the data {array.dims} lack. "
+            "Select along them, or rename them."
+        )
+    try:
+        xr.align(array, values, join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} does not align with the data: {error}. "
+            f"Give it the same sizes and coordinates, as in {remedy}."
+        ) from None
+    return values.variable.to_base_variable()

@@ -128,7 +128,9 @@ class Finder:
         # Only `where=True` takes the values that an earlier run filled in for measurements.
         fills = self._earlier_fills(path, array)
         if isinstance(self._where, xr.DataArray):
-            return Trust((Criterion(_aligned(self._where, array)), *fills), ARRAY)
+            remedy = "where.reindex_like(data, fill_value=False)"
+            where = reading.aligned("where", self._where, array, remedy)
+            return Trust((Criterion(where), *fills), ARRAY)
         if not self._where:
             return Trust(rule=ALL)
         criteria = [self._criterion(path, array, condition) for condition in self._where]
@@ -280,23 +282,6 @@ def _checked(condition: Condition, variable: xr.Variable) -> Condition:
         choices = f", or one of the flag's meanings: {', '.join(meanings)}" if meanings else ""
         raise ValueError(f"{given} compares {name} with {word!r}. Give a number{choices}.")
     return condition
-
-
-def _aligned(where: xr.DataArray, array: xr.DataArray) -> xr.Variable:
-    extra = [dim for dim in where.dims if dim not in array.dims]
-    if extra:
-        raise ValueError(
-            f"where has the dimensions {extra}, which the data {array.dims} lack. "
-            "Select along them, or rename them."
-        )
-    try:
-        xr.align(array, where, join="exact", copy=False)
-    except ValueError as error:
-        raise ValueError(
-            f"where does not align with the data: {error}. Give it the same sizes and "
-            "coordinates, as in where.reindex_like(data, fill_value=False)."
-        ) from None
-    return where.variable.to_base_variable()
 
 
 def remarks(trusts: Mapping[str, Trust], only_warnings: bool = False) -> list[str]:

@@ -98,7 +98,7 @@ def _gap_lengths(present: Array, positions: Array) -> Array:
 def _check_period(samples: Array, settings: Settings, axis: int) -> None:
     """Refuse series that lie in no one turn, since wrapping would move them by whole periods."""
     period = settings.period or 0.0
-    starts = [0.0, -period / 2]
+    starts = [0.0, 1.0, -period / 2]  # days and months are counted from 1
     low, high = settings.bounds
     if low is not None:
         starts.append(low)
