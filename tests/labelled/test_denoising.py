@@ -158,3 +158,10 @@ def test_an_empty_grid_stays_empty(lazy):
         50,
         0,
     )
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")
+def test_a_chunked_array_with_no_steps_is_analyzed():
+    empty = xr.DataArray(np.zeros((6, 0)), dims=("x", "time"))
+    lazy = empty.chunk(x=4).geb.analyze("time")
+    xr.testing.assert_identical(lazy.compute(), empty.geb.analyze("time"))

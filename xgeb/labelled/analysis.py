@@ -164,7 +164,9 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
             elif name in PER_LEVEL:
                 dims = (*dims, "wavelet", level)
             moved = np.moveaxis(data, axis, -1)
-            values = moved.reshape(*moved.shape[:-1], *job.shape(name))
+            shape = (*moved.shape[:-1], *job.shape(name))
+            # Dask cannot reshape an empty array of several chunks.
+            values = moved.reshape(shape) if moved.size else np.empty_like(moved, shape=shape)
             if not is_table:
                 dims = tuple(dim for dim in dims if dim != series)
                 values = values[(slice(None),) * len(others) + (0,)]
