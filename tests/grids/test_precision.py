@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 from tests.grids.fields import GRID, analyze_across, coverage, denoise_across, weather, with_noise
 from tests.helpers import mse
@@ -71,3 +72,30 @@ def test_cells_that_are_found_to_be_poor_spoil_no_others():
     noisy = with_noise(truth, np.where(poor, 30, 1))
     with_gaps = denoise_across(noisy.where(~poor))
     assert mse(denoise_across(noisy).values[~poor], truth[~poor]) < 1.3 * mse(with_gaps, truth)
+
+
+@pytest.mark.parametrize(("kind", "most"), [("cells", 0.017), ("samples", 0.1), ("steps", 0.1)])
+def test_ordinary_samples_keep_their_say_beside_precise_ones(kind, most):
+    rng = np.random.default_rng(1)
+    truth = lfilter([1], [1, -0.9], gaussian_filter(rng.normal(size=(400, 32)), (0, 3)), axis=0)
+    levels = {
+        "cells": np.where(np.arange(32) % 2, 0.1, 1),
+        "samples": np.where(rng.random(truth.shape) < 0.05, 0.02, 1),
+        "steps": np.where(rng.random((400, 1)) < 0.05, 0.02, 1),
+    }[kind]
+    sigma = xr.DataArray(np.broadcast_to(levels, truth.shape), dims=("time", "z"))
+    result = analyze_across(with_noise(truth, sigma.values, 2, sigma.dims), sigma=sigma)
+    precise = sigma.values < 1
+    assert mse(result.denoised, truth) < most
+    assert mse(result.denoised.values[precise], truth[precise]) < 1.2 * levels.min() ** 2
+    assert coverage(result, truth, precise) > 0.9
+    assert coverage(result, truth, ~precise) > 0.9
+
+
+def test_a_majority_of_poor_samples_does_not_drown_the_rest():
+    truth = weather(SHAPE)
+    poor = np.random.default_rng(0).random(SHAPE) < 0.8
+    sigma = xr.DataArray(np.where(poor, 30.0, 1.0), dims=GRID)
+    result = denoise_across(with_noise(truth, sigma.values), sigma=sigma).values
+    assert mse(result, truth) < 0.6 * truth.var()
+    assert mse(result[~poor], truth[~poor]) < 0.8
