@@ -15,7 +15,7 @@ import threadpoolctl
 
 from xgeb.arrays import Array, float_type, replace_at, rounded_inwards
 from xgeb.diagnostics.advice import Advice
-from xgeb.grids import combination, despiking, gap_filling, per_series
+from xgeb.grids import combination, despiking, gap_filling, map_floor, per_series
 from xgeb.grids.joint import FEWEST_STEPS
 from xgeb.grids.per_series import Fields
 from xgeb.series import circular, results
@@ -170,6 +170,8 @@ def _denoise_along(axis: int, data: Array, known_sigma: Array | None, job: AxisJ
     if known_sigma is not None:
         turned_sigma = np.broadcast_to(known_sigma, data.shape).swapaxes(axis, -1)
     turned = denoise_window(data.swapaxes(axis, -1).copy(), turned_sigma, turned_job)
+    if known_sigma is None and job.settings.judges_scatter and job.settings.period is None:
+        _keep_rough_detail(data.swapaxes(axis, -1), axis, turned, turned_job)
 
     # What describes a series still describes one along the record.
     fields = per_series.denoise(data, known_sigma, job)
@@ -188,6 +190,22 @@ def _denoise_along(axis: int, data: Array, known_sigma: Array | None, job: AxisJ
         fields["spikes"] = fields["spike"].sum(axis=-1, keepdims=True)
     _add_residual(fields, data, job)
     return fields
+
+
+def _keep_rough_detail(maps: Array, step_axis: int, fields: Fields, job: AxisJob) -> None:
+    """Denoise a few maps again, in place, if their white floor is below the level found."""
+    lowered = map_floor.lower(maps, fields["local_sigma"], step_axis)
+    if lowered is None:
+        return
+    again = np.isfinite(fields["local_sigma"])
+    if job.settings.despike:  # beside the floor, every rough peak would pass for a spike
+        again &= fields["spike"] == 0
+    settings = dataclasses.replace(job.settings, despike=False)
+    job = dataclasses.replace(job, settings=settings, fields=("denoised", "local_sigma", "stderr"))
+    found = denoise_window(np.where(again, maps, np.nan).copy(), lowered.sigma, job)
+    found["stderr"] = np.hypot(found["stderr"], lowered.doubt)
+    for name in job.fields:
+        np.copyto(fields[name], found[name], where=again)
 
 
 def _add_residual(fields: Fields, data: Array, job: AxisJob) -> None:
