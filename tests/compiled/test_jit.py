@@ -88,3 +88,35 @@ print(records["energy"].item(), records["slope"].item())
 """
     fresh, cached = (finish(start(code, NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2))
     assert fresh == cached
+
+
+@pytest.mark.slow
+def test_a_terminal_is_told_once_of_compiling_and_a_log_never(tmp_path):
+    pty = pytest.importorskip("pty")
+    code = """
+import numpy as np
+from xgeb.compiled.rows import row_sums
+for dtype in ("f4", "f8"):
+    row_sums(np.ones((2, 3), dtype), np.array([3, 3]))
+"""
+
+    def run(cache, stderr):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        command = [sys.executable, "-c", code]
+        return subprocess.run(command, env=environment, stderr=stderr, check=True).stderr
+
+    assert run("log", subprocess.PIPE) == b""
+    screen, terminal = pty.openpty()
+    run("terminal", terminal)
+    run("terminal", terminal)  # from the cache
+    shown = os.read(screen, 4096)
+    os.close(terminal)
+    os.close(screen)
+    assert shown.count(b"xgeb is compiling") == 1
+
+
+@pytest.mark.slow
+def test_a_disabled_compiler_is_named():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", DENOISE], env=environment, capture_output=True)
+    assert b"Unset that environment variable" in done.stderr.splitlines()[-1]

@@ -8,6 +8,8 @@ import contextlib
 import functools
 import gc
 import hashlib
+import multiprocessing
+import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
@@ -53,6 +55,19 @@ WITHOUT_KERNELS = {
 
 _LOCK = threading.Lock()
 
+NOTICE = "xgeb is compiling its code for this machine. That happens once, and takes up to a minute."
+notice_spent = threading.Event()  # set once it has been given, or by a job that is to be quiet
+
+
+def _give_notice() -> None:
+    """Explain the wait to someone who watches a terminal or a notebook. Logs are spared."""
+    is_terminal = sys.__stderr__ is not None and sys.__stderr__.isatty()
+    is_watched = is_terminal or "ipykernel" in sys.modules
+    is_worker = multiprocessing.parent_process() is not None
+    if is_watched and not is_worker and not notice_spent.is_set():
+        notice_spent.set()
+        print(NOTICE, file=sys.stderr, flush=True)
+
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
@@ -95,6 +110,11 @@ class Kernel:
         return self._dispatcher(*args)
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise ImportError(
+                "NUMBA_DISABLE_JIT is set, and xgeb's kernels are vector code that runs only when "
+                "compiled. Unset that environment variable."
+            )
         target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
         digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
         clone = types.FunctionType(self.function.__code__, self.function.__globals__)
@@ -104,6 +124,7 @@ class Kernel:
         except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
             return numba.njit([signature], **self.flags)(clone)
         if compiled.stats.cache_misses:
+            _give_notice()
             remove_stale(Path(compiled.stats.cache_path))
         return compiled
 

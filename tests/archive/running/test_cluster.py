@@ -136,3 +136,14 @@ def test_workers_in_the_queue_are_awaited_and_refused_if_too_small(years, monkey
         with pytest.raises(MemoryError, match=r"needs workers of about .* one has 300 MiB"):
             xgeb.denoise_files("year*.nc", "out.nc", scheduler=queue.scheduler_address)
     assert "Waiting for workers" in capsys.readouterr().out
+
+
+def test_jobs_that_hold_every_thread_still_finish(years, cluster):
+    inputs = str(Path("year*.nc").absolute())
+    outputs = [str(Path(f"out{k}.nc").absolute()) for k in range(2)]
+    with Client(cluster) as client:
+        jobs = client.map(xgeb.denoise_files, [inputs] * 2, outputs, quiet=True)
+        for job in jobs:
+            job.result(timeout=240)
+    for output in outputs:
+        assert_same_as_on_threads(output, overwrite=True)

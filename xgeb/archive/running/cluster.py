@@ -16,7 +16,32 @@ from xgeb.memory import format_bytes
 
 @contextlib.contextmanager
 def connect(scheduler: str | None) -> Iterator[Any]:
-    """Yield a client for the address, else the active one, else None."""
+    """Yield a client for the address, else the active one, else None.
+
+    A job that is itself a worker's task gives up its thread, which its blocks may need.
+    """
+    with _client(scheduler) as client:
+        if client is not None and _is_in_a_task():
+            from distributed import worker_client
+
+            with worker_client():
+                yield client
+        else:
+            yield client
+
+
+def _is_in_a_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _client(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
         yield workers.active_client()
         return

@@ -10,6 +10,7 @@ import rich.console
 import rich.progress
 
 from xgeb.archive import terminal
+from xgeb.compiled import jit
 
 LOG_SECONDS = 30.0  # between plain lines
 REDRAW_SECONDS = 0.2
@@ -36,7 +37,9 @@ class Progress:
         self._thread = threading.Thread(target=self._draw if sys.stderr.isatty() else self._log)
 
     def __enter__(self) -> "Progress":
-        if not self._quiet:
+        if self._quiet:
+            jit.notice_spent.set()
+        else:
             self._thread.start()
         return self
 
