@@ -278,6 +278,14 @@ def test_near_copies_keep_their_signal_and_spoil_no_others(change, seed):
     assert mse(clean[3:12], truth[3:]) < 0.06
 
 
+@pytest.mark.parametrize("factor", [1.8, -1e-3])
+def test_a_copy_in_other_units_is_denoised(factor):
+    truth, data = stations(0)
+    clean = analyzed(data, factor * data[:3] + 32).denoised
+    assert mse(clean[:3], truth[:3]) < 0.06
+    assert mse((clean[12:] - 32) / factor, truth[:3]) < 0.06
+
+
 def threads():
     return {
         pool["num_threads"]

@@ -15,7 +15,7 @@ import threadpoolctl
 
 from xgeb.arrays import Array, float_type, replace_at, rounded_inwards
 from xgeb.diagnostics.advice import Advice
-from xgeb.grids import combination, despiking, gap_filling, map_floor, per_series
+from xgeb.grids import combination, despiking, duplicates, gap_filling, map_floor, per_series
 from xgeb.grids.joint import FEWEST_STEPS
 from xgeb.grids.per_series import Fields
 from xgeb.series import circular, results
@@ -46,10 +46,12 @@ def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fiel
     largest = np.fmax.reduce(sigma, axis=-1, keepdims=True)
     valid = within_reach_of_neighbours(data, valid, largest[..., 0])
     sigma = np.where(np.isnan(sigma), np.fmin.reduce(sigma, axis=-1, keepdims=True), sigma)
-    # Sparse counts are often the same by chance.
-    duplicates = {} if settings.noise == "counts" else _find_duplicates(data, valid)
-    for duplicate in duplicates:
-        valid[duplicate] = False
+    originals = {}
+    if settings.noise != "counts":  # sparse counts are often the same by chance
+        originals = duplicates.exact(data, valid)
+        for duplicate in originals:
+            valid[duplicate] = False
+        valid[duplicates.rescaled(data, valid, largest[..., 0])] = False
 
     # 3. Denoise the series jointly, and blend that with their own estimates by SURE.
     if valid.any(axis=-1).sum() > 1:
@@ -71,7 +73,7 @@ def denoise_window(data: Array, known_sigma: Array | None, job: AxisJob) -> Fiel
         if settings.noise != "counts":  # a rare count does lie many noise levels out
             combination.stay_near_samples(fields, window)
         _finish(fields, data, valid, settings)
-        for duplicate, original in duplicates.items():
+        for duplicate, original in originals.items():
             for values in fields.values():
                 values[duplicate] = values[original]
 
@@ -220,21 +222,6 @@ def _has_noise_level(data: Array, own: Fields, sigma: Array, settings: Settings)
     if settings.noise != "counts":
         valid &= np.isfinite(own["local_sigma"]) | (own["status"] == Status.TOO_SHORT)
     return np.asarray(valid)
-
-
-def _find_duplicates(data: Array, valid: Array) -> dict[tuple[int, ...], tuple[int, ...]]:
-    """Map each cell that repeats an earlier one to that one, as for a station listed twice.
-
-    Their noise is shared, and would pass for signal.
-    """
-    samples = np.where(valid, data, np.nan)
-    first_with: dict[bytes, tuple[int, ...]] = {}
-    duplicates = {}
-    for cell in map(tuple, np.argwhere(valid.any(axis=-1)).tolist()):
-        original = first_with.setdefault(samples[cell].tobytes(), cell)
-        if original != cell:
-            duplicates[cell] = original
-    return duplicates
 
 
 def _finish(fields: Fields, data: Array, valid: Array, settings: Settings) -> None:

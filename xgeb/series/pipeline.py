@@ -69,7 +69,7 @@ def _needs_double_precision(raw: Array, sigma: Array | None, settings: Settings)
     """Return the series whose poorest samples may drown the others in single precision."""
     if sigma is None or raw.dtype != np.float32 or not settings.weights_samples:
         return np.zeros(len(raw), bool)
-    lowest = np.min(sigma, axis=1, where=sigma > 0, initial=np.inf)
+    lowest = np.where(sigma > 0, sigma, np.inf).min(axis=1, initial=np.inf)
     return np.asarray(np.fmax.reduce(sigma, axis=1, initial=0) / SINGLE_RANGE > lowest)
 
 
