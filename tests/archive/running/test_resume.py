@@ -197,3 +197,18 @@ def test_a_second_job_on_the_same_output_is_told(years, resume):
         with pytest.raises(FileExistsError, match=rf"Another job \(process {os.getpid()} on "):
             xgeb.denoise_files("year0.nc", "out.nc", resume=resume)
     assert not list(Path().glob(".xgeb*"))
+
+
+@pytest.mark.parametrize("scratch", [".", "elsewhere"])
+def test_a_full_disk_beside_the_output_is_not_blamed_on_scratch(years, monkeypatch, scratch):
+    replace = Path.replace
+
+    def fail_for_results(path, target):
+        if path.parent.name.startswith("chunks"):
+            raise OSError(28, "No space left on device")
+        return replace(path, target)
+
+    Path(scratch).mkdir(exist_ok=True)
+    monkeypatch.setattr(Path, "replace", fail_for_results)
+    with pytest.raises(OSError, match=r"No space left.*another folder for the output"):
+        xgeb.denoise_files("year*.nc", "out.nc", resume=True, scratch=scratch)

@@ -15,7 +15,7 @@ from xgeb.arrays import Array
 HEADER = struct.Struct("<QI")  # a record's length, and its checksum
 
 
-def write(path: Path, records: Iterable[Any]) -> list[Path]:
+def write(path: Path, records: Iterable[Any], in_scratch: bool = True) -> list[Path]:
     """Write contiguous buffers to a file that appears whole. Two workers may do so at once."""
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
@@ -26,9 +26,10 @@ def write(path: Path, records: Iterable[Any]) -> list[Path]:
                 file.write(data.data)
         partial.replace(path)
     except OSError as error:
+        other = "another folder with scratch=" if in_scratch else "another folder for the output"
         raise OSError(
-            f"Cannot write scratch in {path.parent} ({error.strerror}). Make room, or choose "
-            "another folder with scratch=; on a cluster, one that the workers share."
+            f"Cannot write working files in {path.parent} ({error.strerror}). Make room, or "
+            f"choose {other}; on a cluster, one that the workers share."
         ) from None
     return [path]
 

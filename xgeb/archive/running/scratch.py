@@ -90,10 +90,11 @@ class EncodedChunks:
 
     path: Path
     pipeline: FilterPipeline
+    in_scratch: bool  # or else beside the output
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         chunks = hdf5.encoded(self.pipeline, region, values)
-        return checksummed.write(self.path / file_name(region), chunks)
+        return checksummed.write(self.path / file_name(region), chunks, self.in_scratch)
 
     def deliver(self, writer: hdf5.Writer, key: Key, region: Region) -> None:
         writer.write_encoded(key, region, checksummed.read_all(self.path / file_name(region)))

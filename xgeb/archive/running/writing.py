@@ -99,8 +99,9 @@ class OutputWriter:
 
     def _write_through_encoded_chunks(self, writer: hdf5.Writer) -> Tallies:
         """Leave each block's compressed chunks in a file, and then put them all in the output."""
+        in_scratch = self.workdir.checkpoint is None
         stores = {
-            key: EncodedChunks(self.workdir.results / f"chunks{k}", pipeline)
+            key: EncodedChunks(self.workdir.results / f"chunks{k}", pipeline, in_scratch)
             for k, (key, pipeline) in enumerate(writer.pipelines.items())
         }
         for store in stores.values():
