@@ -48,6 +48,7 @@ def stored_variables(draw):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:variable .* has multiple fill values")
+@pytest.mark.filterwarnings("ignore:Nothing is denoised")
 @settings(max_examples=80)
 @given(stored_variables())
 def test_files_the_accessor_and_other_readers_agree(tmp_path_factory, drawn):
