@@ -62,7 +62,7 @@ def dineof(maps):
     from pydineof import run_2D
 
     with contextlib.redirect_stdout(io.StringIO()):
-        run_2D(maps)
+        run_2D(maps, nev=5, ncv=11)
 
 
 def grids():

@@ -106,7 +106,9 @@ def graphs():
             for name, size in shape.items():
                 file.createDimension(name, size)
             file.createVariable("tas", "f4", tuple(shape), zlib=True, chunksizes=(1, 721, 1440))
-        request = Request(resolve(), None, None, None, None, False, {}, Storage.of(None, None))
+        unset = dict.fromkeys(["dim", "variables", "sigma", "where", "by", "repeats"])
+        storage = Storage.of(None, None)
+        request = Request(resolve(), **unset, stderr=False, isel={}, storage=storage)
         start = time.perf_counter()
         (job,) = make_plan([open_file(str(path))], request, budget_for("4GiB", 2)).denoised.values()
         for name, tiling in (

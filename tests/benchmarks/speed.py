@@ -8,6 +8,7 @@ import collections
 import contextlib
 import functools
 import re
+import sys
 import time
 from unittest import mock
 
@@ -24,22 +25,14 @@ import xgeb
 from xgeb.compiled import jit
 
 SHAPES = [(14610, 1024), (1461, 8192), (365, 16384)]
-CYCLES = "_centre_times level_out add_up rfft read improve give_back put_back"
-STAGES = {
-    "transpose": ["_transpose"],
-    "gaps and centring": ["_condense", "_subtract"],
-    "cycles": CYCLES.split(),
-    "noise level": ["_medians", "_reweight", "_count_above", "_measure", "_test"],
-    "transform": ["lay_out", "forward"],
-    "switch and bins": ["estimate_kappa", "_survey"],
-    "fit": ["_fit"],
-    "rule": ["_apply", "soft_threshold", "_shrink"],
-    "inverse": ["inverse"],
-    "blend": ["_blend"],
+STAGES = {  # by the layer that a kernel is in
+    "gathering and checks": ["compiled", "series", "diagnostics"],
+    "cycles": ["cycles"],
+    "noise level": ["noise"],
+    "DWT and inverse": ["wavelets"],
+    "rules": ["rules"],
+    "blend": ["sure"],
 }
-HOT = (
-    "_condense forward _medians _reweight estimate_kappa _survey _fit _apply inverse _blend improve"
-)
 PLAIN = {"noise": "white", "cycles": False}
 
 
@@ -110,12 +103,15 @@ def other_inputs(values):
     """Return each case's values and options."""
     rng, season = np.random.default_rng(1), np.sin(np.arange(len(values)) / 58)[:, None]
     louder = (3 * season**2 * rng.standard_normal(values.shape)).astype(np.float32)
+    levels = np.broadcast_to(np.hypot(1, 3 * season**2), values.shape).astype(np.float32)
+    sigma = xr.DataArray(levels, dims=("time", "cell"))
     counts = rng.poisson(np.maximum(values + 20, 0)).astype(np.float32)
     spiky = values + np.float32(20) * (rng.random(values.shape) < 0.01)
     return {
         "one thread": (values, {}),
         "float64": (values.astype(float), {}),
         "noise that varies": (values + louder, {}),
+        "a sigma for each sample": (values + louder, {"sigma": sigma}),
         "coarse rounding": (3 * np.round(values / 3), {}),
         "50% gaps": (np.where(rng.random(values.shape) < 0.5, np.nan, values), {}),
         "red": (values, {"noise": "red"}),
@@ -163,10 +159,12 @@ def timed_kernels():
     spent = collections.Counter()
 
     def timed(function):
-        def call(first, *args):
+        def call(first, *args, **keywords):
+            caller = sys._getframe(1).f_globals["__name__"]
+            module = first.__module__ if isinstance(first, jit.Kernel) else caller
             start = time.perf_counter()
-            result = function(first, *args)
-            spent[getattr(first, "__name__", function.__name__)] += time.perf_counter() - start
+            result = function(first, *args, **keywords)
+            spent[module.split(".")[1]] += time.perf_counter() - start
             return result
 
         return call
@@ -179,7 +177,7 @@ def timed_kernels():
 
 
 def stages(walk):
-    print(f"| method, length | ns a sample | {' | '.join(STAGES)} | Python, Dask |")
+    print(f"| method, length | ns a sample | {' | '.join(STAGES)} | NumPy, Python, Dask |")
     print("|---" * (len(STAGES) + 3) + "|")
     for method in ("geb", "zhang2005"):
         for shape in SHAPES:
@@ -196,7 +194,7 @@ def stages(walk):
 
 
 def assembly(walk):
-    """Count packed arithmetic in the hot kernels. Cached code has no listing, so compile afresh."""
+    """Count packed arithmetic in the core. Cached code has no listing, so compile afresh."""
     used, call = {}, jit.Kernel.__call__
 
     def note(kernel, *args):
@@ -211,7 +209,7 @@ def assembly(walk):
     )
     print("| kernel | vector instructions | widest register |\n|---|---|---|")
     for kernel, signature in used:
-        if kernel.__name__ in HOT.split():
+        if kernel.__module__.split(".")[1] in ("wavelets", "rules", "sure"):
             listing = numba.njit([signature], **kernel.flags)(kernel.function).inspect_asm(
                 signature
             )

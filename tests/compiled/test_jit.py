@@ -83,7 +83,7 @@ from xgeb.cycles import segments, trends
 records = np.zeros(1, segments.SEGMENT)
 records["stop"], records["active"] = 5001, True
 residual, scaled_times = np.random.default_rng(0).normal(size=(2, 1, 5001)).astype("f4")
-trends.detrend_active(records, residual, scaled_times)
+trends.detrend_active(records, residual, np.ones_like(residual), scaled_times)
 print(records["energy"].item(), records["slope"].item())
 """
     fresh, cached = (finish(start(code, NUMBA_CACHE_DIR=str(tmp_path))) for _ in range(2))
