@@ -1,5 +1,11 @@
-"""Every code block in the docs runs, page by page, and so do the quick examples."""
+"""Every code block in the docs runs, page by page, and prints what the page shows.
 
+A page's blocks share one namespace and one empty folder. A `python` block must run. A `pycon` block
+is a doctest. In a `console` block, each `$ xgeb` command must succeed, and print the lines below
+it, if there are any. In shown output, `...` stands for any text, and all white space is alike.
+"""
+
+import doctest
 import pkgutil
 import re
 import runpy
@@ -18,11 +24,52 @@ from typer.testing import CliRunner
 from xgeb.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *DOCS]
+LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    """The language, the code and the number of lines above the code, for each block that runs."""
+    text = page.read_text("utf-8")
+    found = re.finditer(r"^```(python|pycon|console)\n(.*?)^```", text, re.M | re.S)
+    return [(block[1], block[2], text.count("\n", 0, block.start(2))) for block in found]
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    """The anchors that a git host, and the site, make of the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def run_doctest(code, names, page, line):
+    test = doctest.DocTestParser().get_doctest(code, {}, page.name, str(page), line)
+    assert test.examples, f"{page.name}:{line}: a pycon block without >>>"
+    test.globs = names  # get_doctest would copy them
+    report = []
+    runner = doctest.DocTestRunner(verbose=False, optionflags=LOOSE)
+    if runner.run(test, out=report.append, clear_globs=False).failed:
+        pytest.fail("".join(report), pytrace=False)
+
+
+def run_commands(code):
+    for entry in re.split(r"^\$ ", code.replace("\\\n", " "), flags=re.M)[1:]:
+        command, _, shown = entry.partition("\n")
+        program, *arguments = shlex.split(command)
+        if program != "xgeb":
+            continue
+        result = CliRunner().invoke(app, arguments)
+        assert result.exit_code == 0, result.output
+        if shown.strip() and not doctest.OutputChecker().check_output(shown, result.output, LOOSE):
+            pytest.fail(f"$ {command}\nShown:\n{shown}\nPrinted:\n{result.output}", pytrace=False)
 
 
 @pytest.fixture(autouse=True)
@@ -46,9 +93,7 @@ def stand_in_for_slurm(cores, processes, memory, walltime, local_directory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 def test_code_runs(page, monkeypatch):
     monkeypatch.setitem(
         sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=stand_in_for_slurm)
@@ -56,22 +101,30 @@ def test_code_runs(page, monkeypatch):
     names = {"__name__": "__main__"}
     if page.name == "README.md":  # it goes on from the example's file
         runpy.run_path(ROOT / "examples" / "satellite_grid.py")
-    for language, code in blocks(page):
+    for language, code, line in blocks(page):
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for command in re.findall(r"^\$ xgeb (.*)", code, re.M):
-            result = CliRunner().invoke(app, shlex.split(command))
-            assert result.exit_code == 0, result.output
+            exec(compile("\n" * line + code, page, "exec"), names)
+        elif language == "pycon":
+            run_doctest(code, names, page, line)
+        else:
+            run_commands(code)
     for value in names.values():
         if type(value).__name__ == "Dataset":
             value.close()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_named_functions_exist(page):
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_and_their_anchors_exist(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_named_functions_exist(page):
     text = page.read_text("utf-8")
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists()
     for path in re.findall(
         r"`((?:rules|series|noise|wavelets|labelled|grids|api|chunked)\.(?!py`)[\w.]+)`", text
     ):
