@@ -50,15 +50,14 @@ MOMENTS = np.dtype(
 )
 
 
-def remove(segments: Segments, step: Array, cycles: Array, rest: Array) -> Array:
-    """Move the cycles back to the rest in calm stretches, and return where those are.
+def remove(segments: Segments, step: Array, cycles: Array, rest: Array, calm: Array) -> None:
+    """Move the cycles back to the rest in calm stretches, and mark those in `calm`.
 
     Only the segments that may have one are searched. `step` is that of each series' rounding.
     """
     chosen = (segments.records["count"] > 0) & (segments.records["may_stop"] > 0)
-    calm = np.zeros(rest.shape, bool)
     if not chosen.any():
-        return calm
+        return
     suspects = _only(segments, chosen)
 
     # A day's cycle may stop while the seasons go on, so the fast sinusoids are tried by themselves.
@@ -70,19 +69,21 @@ def remove(segments: Segments, step: Array, cycles: Array, rest: Array) -> Array
         group.sinusoids["power"] *= fast[apart]
         rows = np.unique(group.records["row"])
         cycles[rows] -= wave[rows]
-        calm = _search(group, step, wave, rest)
+        _search(group, step, wave, rest, calm)
         cycles[rows] += wave[rows]
-    return np.asarray(calm | _search(suspects, step, cycles, rest))
+    _search(suspects, step, cycles, rest, calm)
 
 
-def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array) -> Array:
-    """Return the stretches that are calm by the main sinusoids alone. Nothing is changed.
+def behind_sidebands(
+    segments: Segments, step: Array, cycles: Array, rest: Array, calm: Array
+) -> None:
+    """Mark the stretches that are calm by the main sinusoids alone. Nothing is moved.
 
     A fit through a calm stretch spends sidebands on cancelling the cycle there, which hides it.
     """
     chosen = (segments.records["count"] > FEW) & (segments.records["may_stop"] > 0)
     if not chosen.any():
-        return np.zeros(rest.shape, bool)
+        return
     many = _only(segments, chosen)
     found = many.sinusoids
     frequency = found["frequency"][:, :, None]
@@ -92,7 +93,7 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
     sidebands = used & (near & weaker & used[:, None, :]).any(axis=2)
     many.records["may_stop"] = sidebands.any(axis=1)
     if not sidebands.any():
-        return np.zeros(rest.shape, bool)
+        return
     wave = _sum_of(many, sidebands, cycles)
     # Only the rows that are searched are filled. In most tiles they are few.
     rows = many.records["row"][sidebands.any(axis=1)]
@@ -100,7 +101,13 @@ def behind_sidebands(segments: Segments, step: Array, cycles: Array, rest: Array
     others = np.zeros(rest.shape, rest.dtype)
     main[rows] = cycles[rows] - wave[rows]
     others[rows] = rest[rows] + wave[rows]
-    return remove(many, step, main, others)
+    remove(many, step, main, others, calm)
+
+
+def throughout(segments: Segments, row: int, like: Array) -> Array:
+    """Return one series' cycles as they were fitted, in its calm stretches too."""
+    own = _only(segments, segments.records["row"] == row)
+    return np.asarray(_sum_of(own, _used(own), like)[row])
 
 
 def _only(segments: Segments, chosen: Array) -> Segments:
@@ -136,13 +143,12 @@ def _fast_group(segments: Segments) -> Array:
     return np.asarray((frequencies >= lowest_fast) & (ratios.max(axis=1, keepdims=True) > APART))
 
 
-def _search(segments: Segments, step: Array, cycles: Array, rest: Array) -> Array:
-    calm = np.zeros(rest.shape, bool)
+def _search(segments: Segments, step: Array, cycles: Array, rest: Array, calm: Array) -> None:
+    marks = np.empty(rest.shape[1], bool)
     tile = (segments.times, segments.weights, cycles, rest)
     windows = np.empty(rest.shape[1] // BLOCK, MOMENTS)
     scratch = np.empty(2, MOMENTS)
-    _remove(segments.records, segments.sinusoids, step, tile, calm, windows, scratch)
-    return calm
+    _remove(segments.records, segments.sinusoids, step, tile, calm, marks, windows, scratch)
 
 
 @kernel
@@ -152,6 +158,7 @@ def _remove(
     step: Array,
     tile: tuple[Array, Array, Array, Array],
     calm: Array,
+    own_marks: Array,
     windows: Array,
     scratch: Array,
 ) -> None:
@@ -164,8 +171,9 @@ def _remove(
             part(cycles, segment),
             part(rest, segment),
         )
-        marks = part(calm, segment)
-        n = marks.size
+        n = segment.stop - segment.start
+        marks = own_marks[:n]  # of this search alone
+        marks[:] = False
         # Rounded samples stay on one value while the signal moves half a step either way.
         hidden = step[segment.row] ** 2 / 4
         own = found[k, : segment.count]
@@ -190,6 +198,7 @@ def _remove(
                         if evidence > level:
                             _flatten(series, start, stop, scratch[0])
                             marks[start:stop] = True
+                            part(calm, segment)[start:stop] = True
                 if j % 2 == 0:  # a half of the next size; its slot has been read for the last time
                     _merge(windows[j // 2], windows[j], windows[j + 1])
             count //= 2

@@ -165,17 +165,17 @@ def _search(
         if counted is not variances:  # the ignored samples are judged afresh
             segments.weights = weights.weights_of(records, rest, variances)
     step = samples.rounding.step
-    may_stop = np.unique(records["row"][records["may_stop"] > 0])
-    throughout = waves[may_stop]
-    if ignored is None:
-        cycles.calm |= calm.behind_sidebands(segments, step, waves, rest)
-    cycles.calm |= calm.remove(segments, step, waves, rest)
-    for r, wave in zip(may_stop, throughout, strict=True):
-        if cycles.calm[r].any() and _is_calm_by_night(cycles, samples, r):
-            waves[r] = wave
-            rest[r] = samples.x[r] - wave
+    if records["may_stop"].any():
+        if ignored is None:
+            calm.behind_sidebands(segments, step, waves, rest, cycles.calm)
+        calm.remove(segments, step, waves, rest, cycles.calm)
+    for r in np.flatnonzero(cycles.calm.any(axis=1)).tolist():
+        if _is_calm_by_night(cycles, samples, r):
+            waves[r] = calm.throughout(segments, r, waves)
+            rest[r] = samples.x[r] - waves[r]
             cycles.calm[r] = False
-    cycles.firm[cycles.calm.any(axis=1)] = 0
+        else:
+            cycles.firm[r] = 0
     return dataclasses.replace(samples, x=rest, cycles=waves), cycles
 
 

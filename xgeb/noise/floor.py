@@ -19,7 +19,16 @@ import pywt
 from xgeb.arrays import Array
 from xgeb.compiled import workspace
 from xgeb.compiled.jit import inlined, kernel
-from xgeb.compiled.simd import maximum
+from xgeb.compiled.rows import SUM_LENGTH
+from xgeb.compiled.simd import (
+    VECTOR,
+    broadcast,
+    load_upto,
+    maximum,
+    minimum,
+    reduce_add,
+    store_upto,
+)
 from xgeb.noise import scale
 from xgeb.noise.model import FLOOR, Noise, Samples
 from xgeb.wavelets.transform import Transform
@@ -184,77 +193,52 @@ def _drop_silent(values: Array, variances: Any, spans: Array, varies: Array) -> 
 
 def _measure(transform: Transform, depths: Array, varies: Array, like: Array) -> Array:
     """Return the same for the first `depths` levels of one transform, and 0 for the others."""
-    values = transform.blocks.values
-    halves = workspace.empty((2 * like.size,), like.dtype)
-    first = np.zeros((depths.size, BANDS), np.int64)
-    last = np.zeros_like(first)
-    measures = np.zeros((2, *first.shape))
-    sigmas, magnitudes = measures
-    _measure_plain(values, transform.spans, depths, varies, halves, first, last, sigmas, magnitudes)
-    # A short band cannot spare its ends, which have no neighbour on one side.
-    gaps = np.where(last - first > 4 * SPACING, SPACING, 0)
-    for source, bands in ((halves, np.s_[:, :2]), (values, np.s_[:, 2:])):
-        if last[bands].any():
-            sigmas[bands] += scale.weighted_sigma(source, first[bands], last[bands], gaps[bands])
+    measures = np.zeros((2, depths.size, BANDS))
+    half = workspace.empty(like.shape[1:], like.dtype)
+    _measure_each(transform.blocks.values, transform.spans, depths, varies, half, measures)
     return measures
 
 
 @kernel
-def _measure_plain(
-    values: Array,
-    spans: Array,
-    depths: Array,
-    varies: Array,
-    halves: Array,
-    first: Array,
-    last: Array,
-    sigmas: Array,
-    magnitudes: Array,
+def _measure_each(
+    values: Array, spans: Array, depths: Array, varies: Array, half: Array, measures: Array
 ) -> None:
-    """Write each band's mean magnitude, and the sigma of those that plainly hold no peaks.
-
-    The others get their `first` and `last` place: in `halves` for level 1, and else in `values`.
-    """
-    used = 0
+    """Write each band's sigma and its mean magnitude. `half` is scratch."""
     for r in range(depths.size):
         if depths[r] == 0:
             continue
         finest_rms = 0.0
         for band in range(depths[r] + 1):
             span = spans[r, max(band - 1, 0)]
-            start = span.first
-            coefficients = values[start : span.last]
+            coefficients = values[span.first : span.last]
             if band < 2:
-                start = used
-                coefficients = _haar_step(coefficients, band == 0, halves[used:])
+                coefficients = _haar_step(coefficients, band == 0, half)
             magnitude, rms = _magnitude_and_rms(coefficients)
-            magnitudes[r, band] = magnitude
             # Oversampled, the coefficients count for fewer independent ones.
             error = MAGNITUDE_ERROR * math.sqrt(SPACING / max(coefficients.size, 1))
             is_gaussian = magnitude > (GAUSSIAN_MAGNITUDE - STANDARD_ERRORS * error) * rms
             if band < 2:
                 finest_rms += rms / 2
             is_low = band < 2 or rms < PLAIN_RISE * finest_rms
+            sigma = rms
             # A fitted profile errs, and that moves a mean square and a robust sigma apart.
-            if is_gaussian and is_low and not varies[r]:
-                sigmas[r, band] = rms
-            else:
-                first[r, band] = start
-                last[r, band] = start + coefficients.size
-                if band < 2:
-                    used += coefficients.size
+            if varies[r] or not (is_gaussian and is_low):
+                # A short band cannot spare its ends, which have no neighbour on one side.
+                gap = SPACING if coefficients.size > 4 * SPACING else 0
+                sigma = scale.m_estimate(coefficients, gap)
+            measures[0, r, band] = sigma
+            measures[1, r, band] = magnitude
 
 
 @inlined
 def _haar_step(finest: Array, upper: bool, out: Array) -> Array:
     """Return the upper or the lower half of the frequencies of level 1, written to `out`."""
-    real = finest.dtype.type
-    root_half = real(math.sqrt(0.5))
-    sign = real(1 if upper else -1)
-    following = finest[2:]
-    for i in range(following.size):
-        out[i] = (finest[i] + sign * following[i]) * root_half
-    return out[: following.size]
+    sign = 1.0 if upper else -1.0
+    n = maximum(finest.size - 2, 0)
+    for i in range(0, n, VECTOR):
+        following = load_upto(finest, i + 2, n + 2, 0)
+        store_upto(out, i, n, (load_upto(finest, i, n, 0) + sign * following) * math.sqrt(0.5))
+    return out[:n]
 
 
 @inlined
@@ -262,10 +246,14 @@ def _magnitude_and_rms(x: Array) -> tuple[float, float]:
     """Return the mean magnitude and the root mean square."""
     total = 0.0
     squares = 0.0
-    for i in range(x.size):
-        value = np.float64(x[i])
-        total += abs(value)
-        squares += value * value
+    for start in range(0, x.size, SUM_LENGTH):
+        lanes_total = lanes_squares = broadcast(x.dtype.type(0))
+        for i in range(start, minimum(start + SUM_LENGTH, x.size), VECTOR):
+            values = load_upto(x, i, x.size, 0)
+            lanes_total += abs(values)
+            lanes_squares += values * values
+        total += reduce_add(lanes_total)
+        squares += reduce_add(lanes_squares)
     count = max(x.size, 1)
     return total / count, math.sqrt(squares / count)
 

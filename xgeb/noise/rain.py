@@ -16,8 +16,10 @@ from xgeb.compiled.simd import (
     load_upto,
     maximum,
     minimum,
+    reduce_add,
     reduce_max,
     reduce_min,
+    where,
 )
 from xgeb.noise.model import Noise, Samples
 
@@ -89,22 +91,19 @@ def _median(values: Array) -> float:
 @inlined
 def _rests_on(row: Array, limit: float, tolerance: float, variances: Array) -> bool:
     """Return whether a series lies at the limit often, and keeps returning to it."""
-    real = row.dtype.type
-    level = real(limit)
-    per_tolerance = real(1 / tolerance)
-    following = row[1:]
-    weights = variances[1:]
-    at_limit = real(0)
-    returns = real(0)
-    squares = real(0)
-    count = np.int32(0)
-    for i in range(following.size):
-        is_there = ((following[i] - level) * per_tolerance) ** 2 < weights[i]
-        was_away = ((row[i] - level) * per_tolerance) ** 2 >= weights[i]
-        at_limit += weights[i] if is_there else real(0)
-        returns += weights[i] if is_there & was_away else real(0)
-        squares += weights[i] * weights[i]
-        count = np.int32(count + np.int32(is_there & was_away))
-    least = AT_LIMIT * row.size + STANDARD_ERRORS * np.sqrt(TOLERANCE * squares)
-    is_common = at_limit >= least and returns >= RETURNS * row.size
-    return bool(is_common and count >= FEWEST_RETURNS)
+    n = row.size
+    per_tolerance = 1 / tolerance
+    at_limit = returns = squares = count = broadcast(row.dtype.type(0))
+    for i in range(1, n, VECTOR):
+        weights = load_upto(variances, i, n, 0)
+        now = (load_upto(row, i, n, 0) - limit) * per_tolerance
+        before = (load_upto(row, i - 1, n - 1, 0) - limit) * per_tolerance
+        there = where(now * now < weights, weights, 0)
+        returned = where(before * before >= weights, there, 0)
+        at_limit += there
+        returns += returned
+        squares += weights * weights
+        count = where(returned > 0, count + 1, count)
+    least = AT_LIMIT * n + STANDARD_ERRORS * np.sqrt(TOLERANCE * reduce_add(squares))
+    is_common = reduce_add(at_limit) >= least and reduce_add(returns) >= RETURNS * n
+    return bool(is_common and reduce_add(count) >= FEWEST_RETURNS)

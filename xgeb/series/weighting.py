@@ -12,7 +12,7 @@ import dataclasses
 import numpy as np
 
 from xgeb import sure
-from xgeb.arrays import Array
+from xgeb.arrays import Array, put_rows, take_rows
 from xgeb.compiled.jit import kernel
 from xgeb.compiled.rows import row_sums
 from xgeb.noise.model import Noise, Samples
@@ -48,17 +48,19 @@ def sharpen(noise: Noise, samples: Samples) -> Noise:
     """Return the fitted noise, with the quiet samples right beside a burst known to be quiet."""
     if noise.profile is None:
         return noise
-    variances = noise.profile.copy()
-    lengths = np.where(noise.varies, samples.lengths, 0)
+    rows = np.flatnonzero(noise.varies)
+    part = take_rows(samples, rows)
+    sigma = noise.sigma[rows]
+    variances = noise.profile[rows]
     scratch = np.zeros(variances.shape[1] + 2 * SIDE, variances.dtype)
-    step = samples.rounding.step
-    _hold_to_quieter_side(samples.x, lengths, noise.sigma, step, scratch, variances)
-    if samples.cycles is not None:  # where the cycles have stopped, taking them out makes steps
-        whole = samples.with_cycles().x
-        _hold_to_quieter_side(whole, lengths, noise.sigma, step, scratch, variances)
-    held = Noise.from_variances(variances, lengths, noise.sigma)
-    sigma = np.where(noise.varies, held.sigma, noise.sigma)
-    return dataclasses.replace(noise, sigma=sigma, profile=held.profile)
+    step = part.rounding.step
+    _hold_to_quieter_side(part.x, part.lengths, sigma, step, scratch, variances)
+    if part.cycles is not None:  # where the cycles have stopped, taking them out makes steps
+        _hold_to_quieter_side(part.with_cycles().x, part.lengths, sigma, step, scratch, variances)
+    held = Noise.from_variances(variances, part.lengths, sigma)
+    sharpened = Noise(noise.sigma.copy(), noise.varies, noise.profile.copy())
+    put_rows(sharpened, rows, dataclasses.replace(held, varies=noise.varies[rows]))
+    return sharpened
 
 
 @dataclasses.dataclass(frozen=True)
