@@ -78,11 +78,13 @@ def compute_series(
 
     The tasks work on views, since `dask.array.from_array` would copy the data.
     """
+    if data.size <= SMALLEST_SHARE:
+        return _denoise_if_it_fits(data, sigma, trusted, job=job, axis=axis)
     threads = _threads()
     share = min(max(data.size // (TASKS_PER_THREAD * threads), SMALLEST_SHARE), LARGEST_SHARE)
     series_shape = replace_at(data.shape, axis, 1)
     block_shape = tuple(fit_shape(series_shape, share // max(job.length, 1)))
-    if data.size == 0 or block_shape == series_shape:
+    if block_shape == series_shape:
         return _denoise_if_it_fits(data, sigma, trusted, job=job, axis=axis)
     out = np.empty(replace_at(data.shape, axis, job.width), float_type(data.dtype))
 

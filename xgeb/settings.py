@@ -81,8 +81,10 @@ class Settings:
 
     def check_levels(self, length: int) -> None:
         """Refuse more levels than a dimension of this length has."""
+        if self.levels is None:
+            return
         most = int(self.depth(np.array(length)))
-        if self.levels is not None and 0 < most < self.levels:
+        if 0 < most < self.levels:
             raise ValueError(
                 f"levels={self.levels} is more than {length} samples have. "
                 f"Use levels={most} or fewer, or leave it out."

@@ -1,5 +1,6 @@
 """Attributes, in whatever form a file or xarray has left them, and the variables that they name."""
 
+import functools
 import posixpath
 import re
 from collections.abc import Hashable, Mapping
@@ -38,6 +39,8 @@ def attribute(variable: VariableLike, name: str) -> Any:
 def text(variable: VariableLike, name: str) -> str:
     """Return an attribute as text; "" if it is absent or no text."""
     value = attribute(variable, name)
+    if value is None:
+        return ""
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = " ".join(value)
     value = value.decode("latin-1") if isinstance(value, bytes) else value
@@ -50,6 +53,7 @@ def numbers(attrs: Attributes, name: str) -> Array:
     return value if value.dtype.kind in "fiu" else np.zeros(0)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
 def words(name: Hashable) -> str:
     """Return a name in lower case, with spaces for its underscores and between its capitals."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
@@ -70,7 +74,10 @@ def variables_of(obj: xr.DataArray | xr.Dataset) -> Mapping[Hashable, xr.Variabl
 def _references(variable: VariableLike) -> list[tuple[str, str]]:
     """Return each name that a variable's attributes refer to, with its role."""
     found = []
+    given = variable.attrs.keys() | variable.encoding.keys()
     for link, role in ROLES.items():
+        if link not in given:
+            continue
         names = re.sub(r"[^\s:]+:", " ", text(variable, link))  # "term: name" refers to the name
         found += [(name, role) for name in names.split()]
     return found

@@ -4,6 +4,7 @@ Fresh pages for each tile would cost a tenth of the time. An array's memory retu
 the last reference to it goes, so no caller needs to know who else uses the pool.
 """
 
+import bisect
 import dataclasses
 import math
 import threading
@@ -31,7 +32,7 @@ class _Buffer:
 
 class _Pool(threading.local):
     def __init__(self) -> None:
-        self.buffers: list[_Buffer] = []
+        self.buffers: list[_Buffer] = []  # smallest first
 
 
 _pool = _Pool()
@@ -58,16 +59,16 @@ def empty(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
 
 def _free_buffer(nbytes: int) -> _Buffer:
     """Return the smallest free buffer that is large enough, or else a new one."""
-    free = [buffer for buffer in _pool.buffers if buffer.is_free]
-    fitting = [buffer for buffer in free if nbytes <= buffer.memory.size <= 2 * nbytes]
-    if fitting:
-        return min(fitting, key=lambda buffer: buffer.memory.size)
-    outgrown = [buffer for buffer in free if buffer.memory.size < nbytes]
+    for buffer in _pool.buffers:
+        if nbytes <= buffer.memory.size <= 2 * nbytes and buffer.is_free:
+            return buffer
+    outgrown = [each for each in _pool.buffers if each.memory.size < nbytes and each.is_free]
     if outgrown:
-        _pool.buffers.remove(max(outgrown, key=lambda buffer: buffer.memory.size))
+        _pool.buffers.remove(outgrown[-1])
     # The spare sixteenth lets the next tile be slightly larger.
-    _pool.buffers.append(_Buffer(aligned(nbytes + nbytes // 16, np.dtype(np.uint8))))
-    return _pool.buffers[-1]
+    buffer = _Buffer(aligned(nbytes + nbytes // 16, np.dtype(np.uint8)))
+    bisect.insort(_pool.buffers, buffer, key=lambda each: each.memory.size)
+    return buffer
 
 
 def trim() -> None:

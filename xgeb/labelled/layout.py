@@ -1,6 +1,7 @@
 """Which samples along a dimension form a series, in what order, and at what times."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Hashable
@@ -40,13 +41,14 @@ class Layout:
     clock: xr.Variable | None = None  # the samples' times, if they are only numbered
     by: Hashable | None = None  # the variable that the user has named to tell the series apart
 
+    @functools.cached_property
     def keys(self) -> SortKeys | None:
-        """Return the coordinate as numbers, and where it is missing; None if it has no numbers."""
+        """The coordinate as numbers, and where it is missing; None if it has no numbers."""
         return None if self.coordinate is None else sort_keys(self.coordinate)
 
     def positions(self) -> Array:
         """Return the design points of the random design."""
-        keys = self.keys()
+        keys = self.keys
         if keys is None or not np.isfinite(keys.numbers).all() or keys.missing.any():
             raise ValueError(
                 f"Method 'zhang2005-irregular' takes its design points from the coordinate of "
@@ -97,7 +99,8 @@ def _clock(
 
 def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
     """Return the variable whose order the samples are taken in, if there is one."""
-    own = dim if dim in obj.coords and obj.coords[dim].dims == (dim,) else None
+    coordinate = obj.coords.variables.get(dim)
+    own = dim if coordinate is not None and coordinate.dims == (dim,) else None
     clock = dimension.clock(obj, dim)
     if clock is None or clock == own:
         return own
@@ -264,7 +267,7 @@ def by_clock(layout: Layout, settings: Settings) -> Layout:
     # A lazy clock is small, and is read here as an index would have been on opening.
     clock = layout.clock.compute(scheduler="synchronous")
     timed = dataclasses.replace(layout, coordinate=clock)
-    keys = timed.keys()
+    keys = timed.keys
     if keys is None:
         return layout
     (order,) = layout.segments
@@ -277,7 +280,7 @@ def sampling_times(layout: Layout, settings: Settings) -> tuple[SamplingTimes, .
     if settings.method.random_design:
         positions = layout.positions()
         return tuple(SamplingTimes(positions[segment]) for segment in layout.segments)
-    keys = layout.keys() if settings.uses_time else None
+    keys = layout.keys if settings.uses_time else None
     if keys is None or layout.coordinate is None:
         return None
     numbers, missing = keys
@@ -287,7 +290,7 @@ def sampling_times(layout: Layout, settings: Settings) -> tuple[SamplingTimes, .
 
 def distances(layout: Layout, length: int) -> Array:
     """Return where each sample lies, in `interval_units`; without a coordinate, its number."""
-    keys = layout.keys()
+    keys = layout.keys
     if keys is None or layout.coordinate is None:
         return np.arange(length, dtype=float)
     return (_days_in_a_tick(layout.coordinate) or 1.0) * _centred(*keys)

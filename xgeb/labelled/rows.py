@@ -151,6 +151,8 @@ def _repeated_times(obj: xr.DataArray | xr.Dataset, table: _Table) -> Iterator[M
         if table.dim not in table.variables or dimension.time_dimension(obj) != table.dim:
             return
         clock = table.dim
+    if clock in obj.indexes and obj.indexes[clock].is_unique:
+        return
     times = table.variables[clock][table.order]
     keys = sort_keys(times if times.chunks is None else times.compute(scheduler="synchronous"))
     if keys is None:

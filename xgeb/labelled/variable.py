@@ -115,13 +115,13 @@ class CheckedVariable:
         job = self.job
         axis = self.axis
         windows = self.windows(variable.shape)
-        if variable.chunks is None and self._needs_dask():
+        if self._needs_dask() and variable.chunks is None:
             chunks = dict.fromkeys(variable.dims, "auto") | {self.dim: -1}
             variable = variable.chunk(chunks, name=False)  # type: ignore[arg-type]
         data = reading.valid(variable)
         sigma: Any = None if self.sigma is None else self.sigma.data
         trusted = self.trust.mask(variable.dims)
-        if variable.chunks is not None:
+        if not isinstance(data, np.ndarray):
             if windows is None:
                 packed: Any = chunked.map_series(data, sigma, trusted, job, axis)
             else:

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -111,10 +112,11 @@ class AxisJob:
 
     @property
     def slices(self) -> dict[str, slice]:
-        stops = np.cumsum([0] + [math.prod(self.shape(field)) for field in self.fields]).tolist()
+        sizes = [math.prod(self.shape(field)) for field in self.fields]
+        stops = list(itertools.accumulate(sizes, initial=0))
         return {field: slice(*stops[k : k + 2]) for k, field in enumerate(self.fields)}
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The length of the axis in the output."""
         return sum(math.prod(self.shape(field)) for field in self.fields)
