@@ -13,6 +13,7 @@ from xgeb.compiled.simd import (
     VECTOR,
     broadcast,
     load_upto,
+    maximum,
     minimum,
     prefetch,
     reduce_add,
@@ -55,7 +56,7 @@ def _descend(gram: Array, penalty: Array, alike: Array, sweeps: int, weights: Ar
                         slope += (gram[r, a, c] - gram[r, b, c]) * w[c]
                     distance = gram[r, a, a] + gram[r, b, b] - 2 * gram[r, a, b]
                     if distance > alike[r]:
-                        move = min(max(-slope / max(distance, ALIKE), -w[a]), w[b])
+                        move = minimum(maximum(-slope / maximum(distance, ALIKE), -w[a]), w[b])
                         w[a] += move
                         w[b] -= move
 

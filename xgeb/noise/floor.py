@@ -118,6 +118,7 @@ def fit(samples: Samples, noise: Noise, ready: Transform | None) -> Floor:
         log_priors,
         floor.share,
         floor.upper,
+        np.empty((3, shares.size)),
     )
     _hold_below_waves(floor, sigmas, samples.lengths, noise.sigma, selected)
     _hold_below_steps(floor, samples, noise.sigma, selected)
@@ -209,13 +210,13 @@ def _measure_each(
             continue
         finest_rms = 0.0
         for band in range(depths[r] + 1):
-            span = spans[r, max(band - 1, 0)]
+            span = spans[r, maximum(band - 1, 0)]
             coefficients = values[span.first : span.last]
             if band < 2:
                 coefficients = _haar_step(coefficients, band == 0, half)
             magnitude, rms = _magnitude_and_rms(coefficients)
             # Oversampled, the coefficients count for fewer independent ones.
-            error = MAGNITUDE_ERROR * math.sqrt(SPACING / max(coefficients.size, 1))
+            error = MAGNITUDE_ERROR * math.sqrt(SPACING / maximum(coefficients.size, 1))
             is_gaussian = magnitude > (GAUSSIAN_MAGNITUDE - STANDARD_ERRORS * error) * rms
             if band < 2:
                 finest_rms += rms / 2
@@ -254,7 +255,7 @@ def _magnitude_and_rms(x: Array) -> tuple[float, float]:
             lanes_squares += values * values
         total += reduce_add(lanes_total)
         squares += reduce_add(lanes_squares)
-    count = max(x.size, 1)
+    count = maximum(x.size, 1)
     return total / count, math.sqrt(squares / count)
 
 
@@ -309,17 +310,18 @@ def _posterior(
     log_priors: Array,
     share: Array,
     upper: Array,
+    scratch: Array,
 ) -> None:
     """Write the share and its upper value, for the series in `rows`."""
-    observed = np.empty(BANDS)
-    weights = np.empty(BANDS)
-    scores = np.empty(shares.size)
+    observed = scratch[0]
+    weights = scratch[1]
+    scores = scratch[2]
     for r in rows:
         finest = math.hypot(sigmas[r, 0], sigmas[r, 1]) * math.sqrt(0.5)
         if not finest > 0:
             continue
         for band in range(BANDS):
-            observed[band] = math.log(max((sigmas[r, band] / finest) ** 2, FLOOR))
+            observed[band] = math.log(maximum((sigmas[r, band] / finest) ** 2, FLOOR))
             # The logarithm of a variance of n values has a variance of 2 / n.
             variance = 2 / (lengths[r] * BANDWIDTHS[band]) + MODEL_ERRORS[band] ** 2
             if varies[r]:
@@ -334,12 +336,12 @@ def _posterior(
         mean, deviation = _moments(shares, scores, best)
 
         # Gaps and wrong cycles put signal in the finest level that the noise's fit has left out.
-        left_out = 1.0 if varies[r] else max((finest / noise_sigma[r]) ** 2, 1.0)
+        left_out = 1.0 if varies[r] else maximum((finest / noise_sigma[r]) ** 2, 1.0)
         of_rounding = (step[r] / noise_sigma[r]) ** 2 / 12
-        caution = deviation * max(1 - mean / LOW_SHARE, 0.0)
-        with_margin = max(mean - caution, mean**2) + MARGIN * mean**2
-        share[r] = min(max(with_margin * left_out, of_rounding), 1.0)
-        upper[r] = min(max((mean + deviation + UNSEEN_SHARE) * left_out, share[r]), 1.0)
+        caution = deviation * maximum(1 - mean / LOW_SHARE, 0.0)
+        with_margin = maximum(mean - caution, mean**2) + MARGIN * mean**2
+        share[r] = minimum(maximum(with_margin * left_out, of_rounding), 1.0)
+        upper[r] = minimum(maximum((mean + deviation + UNSEEN_SHARE) * left_out, share[r]), 1.0)
 
 
 @inlined
@@ -348,8 +350,8 @@ def _sparsity(sigmas: Array, magnitudes: Array) -> float:
     total = 0.0
     for band in range(2, 4):
         if sigmas[band] > 0:
-            total += max(math.log(magnitudes[band] / (GAUSSIAN_MAGNITUDE * sigmas[band])), 0.0)
-    return min(total, 1.0)
+            total += maximum(math.log(magnitudes[band] / (GAUSSIAN_MAGNITUDE * sigmas[band])), 0.0)
+    return minimum(total, 1.0)
 
 
 @inlined
@@ -381,4 +383,4 @@ def _moments(shares: Array, log_posterior: Array, best: float) -> tuple[float, f
         first += probability * shares[h]
         second += probability * shares[h] ** 2
     mean = first / total
-    return mean, math.sqrt(max(second / total - mean * mean, 0.0))
+    return mean, math.sqrt(maximum(second / total - mean * mean, 0.0))

@@ -41,7 +41,10 @@ def is_one_sided(samples: Samples, noise: Noise) -> Array:
     rows = np.flatnonzero(tolerance > samples.rounding.step)
     profile = samples.x if noise.profile is None else noise.profile  # unread where none varies
     ones = np.ones(samples.x.shape[1], profile.dtype)
-    _examine(samples.x, samples.lengths, rows, tolerance, noise.varies, profile, ones, found)
+    extremes = np.empty((2, PARTS), samples.x.dtype)
+    _examine(
+        samples.x, samples.lengths, rows, tolerance, noise.varies, profile, ones, extremes, found
+    )
     return found
 
 
@@ -54,9 +57,9 @@ def _examine(
     varies: Array,
     profile: Array,
     ones: Array,
+    extremes: Array,
     found: Array,
 ) -> None:
-    extremes = np.empty((2, PARTS), x.dtype)
     for r in rows:
         n = lengths[r]
         row = x[r, :n]
@@ -84,7 +87,7 @@ def _median(values: Array) -> float:
         for other in values:
             below += other <= value
         if 2 * below > values.size:
-            median = min(median, value)
+            median = minimum(median, value)
     return median
 
 
