@@ -10,6 +10,7 @@ import functools
 import re
 import sys
 import time
+import timeit
 from unittest import mock
 
 import numba
@@ -97,6 +98,24 @@ def peers(walk):
         ratios += [t["skimage"] / t["geb"], t["zhang"] / t["copy"]]
         cells = " | ".join(f"{ratio:.2f}x" for ratio in ratios)
         print(f"| {shape[0]} x {shape[1]} | {t['geb']:.3f} | {cells} |")
+
+
+def one_series(walk):
+    """One call for one short series, as in a loop over stations."""
+    bare = archive(2000, 8, walk).isel(cell=0).astype(float).load()
+    dated = bare.assign_coords(time=xr.date_range("2000-01-01", periods=2000))
+    calls = {
+        "scikit-image": functools.partial(denoise_wavelet, bare.values),
+        "xgeb, without a coordinate": functools.partial(bare.geb.denoise, "time"),
+        "xgeb, with dates": functools.partial(dated.geb.denoise, "time"),
+    }
+    best = dict.fromkeys(calls, np.inf)
+    for _ in range(20):
+        for name, call in calls.items():
+            best[name] = min(best[name], timeit.timeit(call, number=20) / 20)
+    print("| 2000 samples | ms | time over scikit-image's |\n|---|---|---|")
+    for name, seconds in best.items():
+        print(f"| {name} | {1e3 * seconds:.2f} | {seconds / best['scikit-image']:.1f}x |")
 
 
 def other_inputs(values):
@@ -219,7 +238,7 @@ def assembly(walk):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, variants, across, stages, assembly)}
+    sections = {f.__name__: f for f in (peers, one_series, variants, across, stages, assembly)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--walk", type=float, default=0.2, help="the random walk's step")
