@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from tests.helpers import mse, normal, rows, timed
+from xgeb.cycles import detect
 
 T = np.arange(3000)
 
@@ -70,3 +71,30 @@ def test_a_rounded_cycle_goes_on_where_the_readings_stand_still():
     truth = 4 * sine(365)
     array = rows(3 * np.round((truth + normal(6, T.size)) / 3))
     assert mse(array.geb.denoise("time"), truth) < 0.03
+
+
+@pytest.mark.parametrize("cause", ["gaps", "sigma"])
+def test_a_random_walk_does_not_make_steady_seasons_look_calm(cause, monkeypatch):
+    steps = np.arange(14610)
+    rng = np.random.default_rng(0)
+    shape = (12, steps.size)
+    values = 10 * np.sin(steps / 58) + 0.2 * rng.normal(size=shape).cumsum(axis=1)
+    sigma = None
+    if cause == "gaps":
+        values += np.where(rng.random(shape) < 0.5, np.nan, rng.normal(size=shape))
+    else:
+        sigma = xr.DataArray(np.hypot(1, 3 * np.sin(steps / 58) ** 2), dims="time")
+        values += sigma.values * rng.normal(size=shape)
+    found = []
+    find = detect.find
+
+    def watched(*arguments):
+        rest, cycles = find(*arguments)
+        found.append(cycles)
+        return rest, cycles
+
+    monkeypatch.setattr(detect, "find", watched)
+    report = rows(values).geb.analyze("time", sigma=sigma)
+    (cycles,) = found
+    assert report.cycle_period.isel(cycle=0).values == pytest.approx(2 * np.pi * 58, rel=0.01)
+    assert not cycles.calm.any()

@@ -183,7 +183,9 @@ def _is_calm_by_night(cycles: Cycles, samples: Samples, r: int) -> bool:
     """Return whether a series is calm only for a part of most periods, which is their shape."""
     times = np.broadcast_to(times_of(samples), samples.x.shape)[r]
     period = cycles.period[r, 0]
-    starts, stops = np.flatnonzero(np.diff(cycles.calm[r], prepend=0, append=0)).reshape(-1, 2).T
+    starts, stops = (
+        np.flatnonzero(np.diff(cycles.calm[r], prepend=False, append=False)).reshape(-1, 2).T
+    )
     periods = (times[samples.lengths[r] - 1] - times[0]) / period
     longest = (times[stops - 1] - times[starts]).max()
     # A polar night comes every year, but it is the daily cycle that has stopped.
@@ -223,11 +225,14 @@ def _resume(pursuit: MatchingPursuit, variances: Array | None, leaks: bool) -> N
     records = segments.records
     residual = pursuit.residual
     unexplained_before = np.where(records["count"] > 0, records["unexplained"], 0.0)
+    before = segments.sinusoids[:, : records["count"].max(initial=0)].copy()
+    before["floor"] *= np.arange(before.shape[1]) < records["count"][:, None]
     slow = np.zeros_like(residual)
     records["active"] = False
     if leaks:
         sums = np.empty((3, segments.times.shape[1] + 1))
         trends.remove_local_trends(records, residual, segments.weights, segments.times, sums, slow)
+    before["floor"] *= records["active"][:, None]
     if variances is not None:
         renewed = weights.weights_of(records, residual, variances)
         changed = weights.differ(renewed, segments.weights)[records["row"]]
@@ -239,6 +244,23 @@ def _resume(pursuit: MatchingPursuit, variances: Array | None, leaks: bool) -> N
     residual += slow
     # The local trends have hidden some of what the sinusoids leave.
     records["unexplained"] = np.maximum(records["unexplained"], unexplained_before)
+    _restore_floors(segments, before)
+
+
+def _restore_floors(segments: Segments, before: Array) -> None:
+    """Give the slow sinusoids back the floors that they had `before` a local trend was taken out.
+
+    The signal in that trend may cancel them for a while, which must not pass for a calm stretch.
+    """
+    records = segments.records
+    found = segments.sinusoids[:, : records["count"].max(initial=0)]
+    periods = found["frequency"] * records["span"][:, None]  # in the whole segment
+    periods_before = before["frequency"] * records["span"][:, None]
+    is_same = abs(periods[:, :, None] - periods_before[:, None, :]) < 1
+    earlier = (is_same * before["floor"][:, None, :]).max(axis=2, initial=0)
+    windows = (records["stop"] - records["start"]) / (2 * trends.HALF_WINDOW)
+    is_slow = periods < windows[:, None]
+    found["floor"] = np.maximum(found["floor"], earlier * is_slow)
 
 
 def _describe(segments: Segments, x: Array) -> Cycles:

@@ -70,7 +70,8 @@ def _sigma_of(sigma: Array | None, segment: Selection, series: slice) -> Array |
     """Return the known noise levels of a tile: a row for each series, of one value or of all."""
     if sigma is None:
         return None
-    return sigma[segment, series].T if len(sigma) > 1 else sigma[:, series].T
+    steps = segment if len(sigma) > 1 else slice(None)
+    return np.ascontiguousarray(sigma[steps, series].T)
 
 
 def _store(

@@ -74,7 +74,8 @@ def smooth(samples: Samples, noise: Noise, breaks: Array, errors: bool) -> Estim
     # The posterior variance over sigma^2 is the leverage times the sample's own variance.
     inflation = (white_sigma / np.where(white_sigma > 0, noise.sigma, 1)) ** 2
     variance = leverage
-    variance *= relative_variance * inflation[:, None]
+    variance *= relative_variance
+    variance *= inflation[:, None].astype(variance.dtype)
     divergence = noise.sigma**2 * (samples.lengths - row_sums(variance, samples.lengths))
     estimate = Estimate.of(residual, divergence, noise, Extras())
     estimate.variance = variance if errors else None
