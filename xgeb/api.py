@@ -28,24 +28,31 @@ def denoise(
 ) -> Container:
     """Remove the noise from every series along `dim`.
 
-    Each wavelet level is shrunk by an estimate of the oracle rule t(x) = x + f'(x) / f(x), after
-    C.-H. Zhang (2005), The Annals of Statistics 33, 54-100. Dask input gives a lazy result.
+    The noise level and the amount of smoothing are learned from the data, so no option is needed.
+    On a grid, add `across` to let neighbouring cells help each other. Dask input gives a lazy
+    result.
 
     Parameters
     ----------
     obj : DataArray, Dataset or DataTree
         The data. They are not changed.
     dim : str, optional
-        The dimension to work along: by default the only one, else time.
+        The dimension to denoise along. The default is the only dimension, or else time.
     variables : str or sequence of str, optional
-        For a Dataset or DataTree, the variables to denoise: by default the measured ones.
+        For a Dataset or DataTree, the variables to denoise. By default, the measured variables.
     **options
 
     Returns
     -------
     DataArray, Dataset or DataTree
-        The same kind of object, with the input's gaps unless `fill`. A series that is too short,
-        or has no measurable noise, is unchanged; `analyze` tells which.
+        The same kind of object, with the same coordinates and attributes. Gaps stay gaps, unless
+        you pass `fill`. A series that is too short, or has no measurable noise, comes back
+        unchanged, and the `status` from `analyze` says so.
+
+    Notes
+    -----
+    Each wavelet level is shrunk by an estimate of the oracle rule t(x) = x + f'(x) / f(x), after
+    C.-H. Zhang (2005), The Annals of Statistics 33, 54-100.
 
     Examples
     --------
@@ -74,11 +81,11 @@ def inspect(
     Parameters
     ----------
     obj : DataArray, Dataset or DataTree
-        The data. Lazy ones stay lazy.
+        The data. Dask arrays stay lazy.
     dim : str, optional
-        The dimension to work along: by default the only one, else time.
+        The dimension to denoise along. The default is the only dimension, or else time.
     variables : str or sequence of str, optional
-        For a Dataset or DataTree, the variables to denoise: by default the measured ones.
+        For a Dataset or DataTree, the variables to denoise. By default, the measured variables.
     **options
 
     Returns
@@ -113,9 +120,9 @@ def analyze(
     Parameters
     ----------
     array : DataArray
-        The data. The result is lazy if they are.
+        The data. Dask input gives a lazy result.
     dim : str, optional
-        The dimension to work along: by default the only one, else time.
+        The dimension to denoise along. The default is the only dimension, or else time.
     **options
 
     Returns
@@ -123,8 +130,8 @@ def analyze(
     Dataset
         - For each sample: `denoised`, `residual`, `stderr`, `local_sigma` where the noise may
           vary, `spike` with `despike`, and `filled` with `fill`.
-        - For each series: `status`, `sigma`, `risk`, `residual_autocorrelation`, `phi` for red
-          noise, `rounding_step`, `correlation`, `spikes`, `markers` and `advice`.
+        - For each series: `status`, `sigma`, `floor_share`, `risk`, `residual_autocorrelation`,
+          `phi` for red noise, `rounding_step`, `correlation`, `spikes`, `markers` and `advice`.
         - For each of a series' strongest cycles: `cycle_period` and `cycle_amplitude`.
         - For each wavelet and level: `kappa` and `branch`, with the level's `scale` in samples.
           With `across` there are no levels.
@@ -155,20 +162,22 @@ def plot(
 ) -> "Figure":
     """Draw a series with its estimate and 95% band, the residual, and each level's rule.
 
-    Where `sel` or `isel` picks a step along `dim`, or `across` is given for a single image, it
-    draws maps of the data, the estimate and what was removed. It needs the extra `plot`.
+    If `sel` or `isel` picks a step along `dim`, the figure shows maps instead: the data, the
+    estimate and what was removed. The same holds for a single image with `across`. Plotting needs
+    the extra `plot`.
 
     Parameters
     ----------
     array : DataArray
         The data. Only the series that the picture needs are computed.
     dim : str, optional
-        The dimension to work along: by default the only one, else time.
+        The dimension to denoise along. The default is the only dimension, or else time.
     sel, isel : dict, optional
         For a grid, the series or the step to draw, by label (the nearest, for numbers) or by index.
         With `by`, `sel` picks the series by that variable's label.
     ax : matplotlib.axes.Axes, optional
-        Draw the data, the estimate and the band into these axes, or the estimate's map alone.
+        Draw only one panel, into these axes: the series with its estimate and band, or the map of
+        the estimate.
     **options
 
     Returns

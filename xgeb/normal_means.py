@@ -26,14 +26,20 @@ def shrink(
 
     Parameters
     ----------
-    x
+    x : array_like
         The observations, in any shape. NaN, infinite and masked ones come back as NaN.
-    sigma
+    sigma : float or array_like, default 1
         The noise's standard deviation: a number, or an array that broadcasts against `x`.
-    method
+    method : str or Zhang2005, default "geb"
         "geb", "zhang2005", "sureshrink", "universal", or an `xgeb.Zhang2005`.
-    blocks
-        A label for each observation; those that share one form a block. By default all do.
+    blocks : array_like, optional
+        A label for each observation. Observations with the same label form a block. By default
+        there is one block.
+
+    Returns
+    -------
+    numpy.ndarray
+        The estimated means, in the shape of `x`.
 
     Examples
     --------

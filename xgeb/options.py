@@ -54,46 +54,54 @@ DEFAULTS: dict[str, Any] = {"method": "geb", "boundary": "reflect", "despike": F
 
 DOCS = {
     "method": """str or Zhang2005, default "geb"
-    "geb", "zhang2005", "zhang2005-irregular", "sureshrink" or "universal".""",
+    The shrinkage rule. "geb" suits most data. "zhang2005" and "zhang2005-irregular" are the
+    paper's estimators, and "sureshrink" and "universal" are the classical thresholds.""",
     "wavelet": """str or sequence of str, optional
-    An orthogonal PyWavelets name, or several to blend. By default, the method's own.""",
+    The PyWavelets name of an orthogonal wavelet (haar, dbN, symN or coifN), or several names
+    whose results are blended. "geb" blends haar and sym8 by default.""",
     "levels": """int, optional
     How many wavelet levels to shrink, from the finest. By default, the method decides.""",
     "invariant": """bool, optional
-    The stationary transform (True) or the decimated one. By default, the method's own.""",
+    True uses the stationary wavelet transform, and False the decimated one. The default is True
+    for "geb", and False for the other methods.""",
     "boundary": """{"reflect", "periodic"}, default "reflect"
-    How a series continues past its ends.""",
+    How a series continues past its ends. Use "periodic" if its end joins its start.""",
     "noise": """{"auto", "white", "varying", "red", "counts"}, optional
-    "auto" is uncorrelated noise whose level may change, in data that may be rounded. It is the
-    default for "geb", and "white", of one level, is for the other methods. "varying" insists
-    that the level changes, "red" is correlated noise, and "counts" is Poisson noise.""",
+    The kind of noise to remove. "auto" is uncorrelated noise and rounding, at a level that may
+    change. It removes only a white floor in the spectrum, and so keeps most weather. "white" takes
+    all of the quickest variation for noise of one level, and "varying" for noise of a changing
+    level. "red" is correlated noise, and removes weather too. "counts" is Poisson noise. The
+    default is "auto" for "geb", and "white" for the other methods.""",
     "despike": """bool, default False
-    Also remove lone bad samples, and runs of up to three.""",
+    Also remove spikes of up to three samples. Real peaks that are as short are cut too.""",
     "fill": """bool, default False
-    Also estimate the gaps, and the samples that are not trusted. A Dataset or a file gets the flag
-    <name>_filled, which marks those values.""",
+    Also estimate the gaps, and the samples that are not trusted. A Dataset or a file gains the
+    flag `NAME_filled`, which marks the filled values.""",
     "max_gap": """float, str or timedelta, optional
-    Fill no gap that is longer, from the sample before it to the one after, as in xarray's
-    `interpolate_na`: a duration such as "3h", or a number in the coordinate's units.""",
+    The longest gap to fill: a duration such as "3h", or a number in the coordinate's units. As in
+    xarray's `interpolate_na`, a gap runs from the sample before it to the sample after it.""",
     "cycles": """bool, optional
-    Find steady cycles, fit them in true time, and denoise what is left. On for "geb".""",
+    Find steady cycles such as seasons and tides, and fit them before the rest is denoised. The
+    default is True for "geb", and False for the other methods.""",
     "bounds": """tuple of float or None, optional
-    (low, high) for the result; either may be None.""",
+    Clip the result to (low, high). Either may be None. With `period`, the bounds say where the
+    circle starts, as (-180, 180) does.""",
     "period": """float, optional
-    The full turn of a circular quantity. Directions in degrees are recognised without it. It is
-    not the length of a cycle: cycles need no option.""",
+    The full turn of a circular quantity, such as 360 for a direction. Directions in degrees are
+    recognised without this option. It is not the length of a cycle: cycles need no option.""",
     "across": """str or sequence of str, optional
-    A dimension, or several, whose series share their signal and have independent noise, such
-    as ("lat", "lon"). They help each other. Without it, one series never changes another.""",
+    The dimensions along which neighbouring series share their signal, such as ("lat", "lon").
+    Neighbours then help each other. Without this option, one series never changes another.""",
     "sigma": """float or DataArray, optional
-    The noise's standard deviation, if it is known. A DataArray must broadcast against the data,
-    and may vary along `dim`.""",
+    The noise's standard deviation, if you know it. A DataArray must broadcast against the data,
+    and may vary along `dim`. If it states other units than the data, it is converted.""",
     "where": """DataArray, str, sequence of str or True, optional
     The samples to trust: booleans, or conditions such as "quality_level >= 4" or "PSAL_QC in 1,2".
-    The others influence nothing, and come back as they were. By default the data's own quality
-    flags decide, and True trusts all. For a DataArray, names are those of its coordinates.""",
+    Untrusted samples influence nothing, and come back as they were. By default the data's own
+    quality flags decide, and True trusts every sample. A condition on a DataArray can name only
+    its coordinates.""",
     "by": """str, optional
-    The variable that says which series each row of a flat table belongs to.""",
+    For a flat table of several series, the variable that says which series each row belongs to.""",
 }
 
 

@@ -1,7 +1,7 @@
 """Yardsticks for unit noise, from C.-H. Zhang (2005), The Annals of Statistics 33, 54-100.
 
-They are the best separable rule for known means, its risk, and the Besov norm of wavelet
-coefficients. No estimator uses them.
+These functions give the best separable rule for known means, that rule's risk, and the Besov norm
+of wavelet coefficients. No estimator uses them. Numbers in brackets are the paper's equations.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,14 @@ _MOST_POINTS = 512  # at a time; few points span few atoms
 def oracle_rule(x: ArrayLike, theta: ArrayLike) -> _Floats:
     """Return t*(x) = x + f'(x) / f(x), (2.6), where f is the mean of the densities N(theta_k, 1).
 
-    It is the posterior mean when the prior is the empirical distribution of `theta`.
+    This rule is the posterior mean when the prior is the empirical distribution of `theta`.
+
+    Parameters
+    ----------
+    x : array_like
+        The observations at which to evaluate the rule.
+    theta : array_like
+        The true means.
 
     Examples
     --------
@@ -42,7 +49,12 @@ def oracle_rule(x: ArrayLike, theta: ArrayLike) -> _Floats:
 def ideal_risk(theta: ArrayLike) -> float:
     """Return R* = 1 - integral of (f' / f)^2 f, (6.9): the oracle's risk per coefficient.
 
-    It is summed as the mean posterior variance, which is equal and does not cancel near 0.
+    The risk is computed as the mean posterior variance, which is equal and stays accurate near 0.
+
+    Parameters
+    ----------
+    theta : array_like
+        The true means.
 
     Examples
     --------
@@ -95,14 +107,16 @@ def _posterior(x: _Floats, atoms: _Floats, weights: _Floats) -> tuple[_Floats, _
 
 
 def besov_norm(beta: ArrayLike | Sequence[ArrayLike], alpha: float, p: float, q: float) -> float:
-    """Return (3.9): the l_q norm of |beta_-1| and of 2^(j (alpha + 1/2 - 1/p)) ||beta_j||_p.
+    """Return the Besov norm (3.9) of wavelet coefficients.
+
+    This is the l_q norm of `|beta_-1|` and of all `2^(j (alpha + 1/2 - 1/p)) ||beta_j||_p`.
 
     Parameters
     ----------
-    beta
+    beta : array_like or sequence of array_like
         The levels j = -1, 0, 1, ..., of 1, 1, 2, 4, ... coefficients, as a list or end to end. A
         full `pywt.wavedec` in the mode "periodization" has that form.
-    alpha, p, q
+    alpha, p, q : float
         The smoothness, and the two shape indices, which may be infinite.
 
     Examples

@@ -55,56 +55,62 @@ def denoise_files(
 ) -> Path:
     """Denoise NetCDF files or a Zarr store of any size, and return the output's path.
 
-    The output is the input with its measured variables denoised. It appears whole or not at all.
+    The output is a copy of the input, with the measured variables denoised. The output appears
+    only once it is complete.
 
     Parameters
     ----------
-    inputs
-        Paths or patterns. Several files are joined along time.
-    output
-        A path that ends in .nc or .zarr.
-    memory
-        The limit for this process, in bytes or as "2GiB": by default half of what is available.
-    dim, variables
-        As for `xgeb.denoise`.
-    sigma
-        As for `xgeb.denoise`, or the name of a variable that holds it.
-    where
-        The samples to trust: conditions such as "quality_level >= 4", or a DataArray of booleans.
-        By default the files' own quality flags decide, and True trusts all.
-    by
-        The variable that says which series each row of a flat table belongs to.
-    stderr
-        Also write each result's standard error, as <name>_stderr.
-    repeats
-        Of the steps that have the same time, keep the "first" or the "last".
-    workers
-        Threads on this machine: by default, one for each core.
-    scratch
-        A folder for temporary data: by default, that of the output.
-    scheduler
-        The address of a dask.distributed scheduler. Without one, an active client is used.
-    overwrite
+    inputs : path or sequence of paths
+        Files, stores or patterns such as "tas_*.nc". Several files are joined along time.
+    output : path
+        Where to write. The suffix chooses the format: .nc or .zarr.
+    memory : int or str, optional
+        The limit for this process, in bytes or as "2GiB". By default, half of what is available.
+    dim : str, optional
+        The dimension to denoise along. The default is the only dimension, or else time.
+    variables : str or sequence of str, optional
+        The variables to denoise. By default, the measured variables.
+    sigma : float, DataArray or str, optional
+        The noise's standard deviation, if you know it, or the name of a variable that holds it.
+    where : DataArray, str, sequence of str or True, optional
+        The samples to trust: booleans, or conditions such as "quality_level >= 4". By default the
+        files' own quality flags decide, and True trusts every sample.
+    by : str, optional
+        For a flat table of several series, the variable that says which series each row belongs to.
+    stderr : bool, default False
+        Also write the standard error of each result, as `NAME_stderr`.
+    repeats : {"first", "last"}, optional
+        Which step to keep where several have the same time.
+    workers : int, optional
+        The number of threads on this machine. By default, one for each core.
+    scratch : path, optional
+        A folder for temporary data. By default, the folder of the output.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler. By default an active client is used, if any.
+    overwrite : bool, default False
         Replace an earlier output.
-    quiet
-        Print nothing.
-    plot, plot_at
-        Also draw a series of the first variable to this file: the one at these indexes, or else a
-        typical one. With `across`, draw a map: by default of the middle step.
-    resume
-        Keep finished work if the job is stopped, and go on from what an earlier try kept.
-    isel
+    quiet : bool, default False
+        Print no progress and no summary.
+    plot : path, optional
+        Also draw the first variable, as PNG, PDF or SVG: one series, or with `across` one map.
+    plot_at : dict, optional
+        The indexes of the series or the map to draw, such as {"lat": 3}. By default, a typical
+        series or the middle step.
+    resume : bool, default False
+        Keep finished work if the job is stopped, and continue from what an earlier try kept.
+    isel : dict, optional
         Use only these ranges of indexes, such as {"lat": slice(0, 10)}.
-    compress
-        "zlib", "zstd" or "none", with a level if wanted, as in "zlib:4". By default, the input's.
-    chunks
-        The results' chunk size along these dimensions; -1 is all. By default, whole series.
+    compress : str, optional
+        "zlib", "zstd" or "none". Add a level as in "zlib:4". By default, the input's compression.
+    chunks : dict, optional
+        The chunk sizes of the results, such as {"time": 365}; -1 is a whole dimension. By default,
+        a chunk holds whole series.
     **options
 
     Returns
     -------
     pathlib.Path
-        The output.
+        The path of the output.
     """
     started = time.perf_counter()
     budget = budget_for(memory, workers)
