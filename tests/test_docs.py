@@ -3,13 +3,18 @@
 A page's blocks share one namespace and one empty folder. A `python` block must run. A `pycon` block
 is a doctest. In a `console` block, each `$ xgeb` command must succeed, and print the lines below
 it, if there are any. In shown output, `...` stands for any text, and all white space is alike.
+A `py` block is a preview that uses names from further down, so it runs last.
+
+REDRAW=1 pytest tests/test_docs.py also copies the pictures that the code draws to docs/images.
 """
 
 import doctest
+import os
 import pkgutil
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import types
@@ -26,6 +31,7 @@ from xgeb.cli import app
 ROOT = Path(__file__).parents[1]
 DOCS = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *DOCS]
+IMAGES = ROOT / "docs" / "images"
 LOOSE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -36,8 +42,9 @@ def name_of(page):
 def blocks(page):
     """The language, the code and the number of lines above the code, for each block that runs."""
     text = page.read_text("utf-8")
-    found = re.finditer(r"^```(python|pycon|console)\n(.*?)^```", text, re.M | re.S)
-    return [(block[1], block[2], text.count("\n", 0, block.start(2))) for block in found]
+    found = re.finditer(r"^```(py|python|pycon|console)\n(.*?)^```", text, re.M | re.S)
+    previews_last = sorted(found, key=lambda block: block[1] == "py")
+    return [(block[1], block[2], text.count("\n", 0, block.start(2))) for block in previews_last]
 
 
 def prose(page):
@@ -77,6 +84,10 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
+    if os.environ.get("REDRAW") == "1":
+        for picture in tmp_path.rglob("*.png"):
+            if (IMAGES / picture.name).exists():
+                shutil.copy(picture, IMAGES)
 
 
 def stand_in_for_slurm(cores, processes, memory, walltime, local_directory):
@@ -102,7 +113,7 @@ def test_code_runs(page, monkeypatch):
     if page.name == "README.md":  # it goes on from the example's file
         runpy.run_path(ROOT / "examples" / "satellite_grid.py")
     for language, code, line in blocks(page):
-        if language == "python":
+        if language in ("py", "python"):
             exec(compile("\n" * line + code, page, "exec"), names)
         elif language == "pycon":
             run_doctest(code, names, page, line)
