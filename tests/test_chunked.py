@@ -1,5 +1,8 @@
 import math
 import multiprocessing
+import os
+import subprocess
+import sys
 
 import dask
 import dask.array as dsa
@@ -125,6 +128,59 @@ def test_blocks_fit_the_workers_even_before_they_start():
             with pytest.raises(MemoryError, match=r"needs workers of about .* one has 300 MiB"):
                 array.geb.denoise(across=across)
     assert blocks[1] < blocks[0] < 48 << 20 < blocks[2] <= 128 << 20
+
+
+def test_small_workers_send_small_pieces_and_limit_their_caches(monkeypatch):
+    sent = []
+    rechunk = dsa.Array.rechunk
+
+    def recording(array, chunks, method=None, **options):
+        if method == "p2p":
+            sent.append(array)
+        return rechunk(array, chunks, method=method, **options)
+
+    monkeypatch.setattr(dsa.Array, "rechunk", recording)
+    monkeypatch.setattr(workers, "active_client", object)
+    years = dsa.zeros((3650, 240, 240), dtype="f4", chunks=(365, -1, -1))
+    for worker in (workers.Worker(1 << 30, 1), workers.Worker(6 << 30, 6)):
+        monkeypatch.setattr(workers, "smallest", lambda _, worker=worker: worker)
+        xr.DataArray(years, dims=("time", "y", "x")).geb.denoise()
+    small, large = sent
+    assert 8 << 20 < 4 * math.prod(small.chunksize) <= 16 << 20
+    assert small.chunks[1:] == years.chunks[1:]
+    assert large.chunks == years.chunks
+    assert any(name.startswith("limit_chunk_caches") for name in small.dask.layers)
+
+
+WITH_QUERY_PLANNING = """
+import sys
+import numpy as np, xarray as xr, xgeb
+from xgeb.grids import tiling
+
+tiling.MOST_CELLS = 256  # for several windows
+values = np.random.default_rng(0).normal(size=(48, 20, 20)).astype("f4")
+array = xr.DataArray(values, dims=("time", "y", "x"), name="tas")
+known = {"sigma": xr.DataArray(np.linspace(1, 2, 20), dims="y"), "where": array < 2}
+array.to_netcdf("in.nc")
+results = []
+for across in (None, ["y", "x"]):
+    for options in ({}, known):
+        for data in (array, array.chunk(time=20, y=7)):
+            results.append(data.geb.denoise(across=across, **options).compute().values)
+    xgeb.denoise_files("in.nc", "out.nc", across=across, overwrite=True, quiet=True)
+    results.append(xr.load_dataarray("out.nc").values)
+np.save(sys.argv[1], results)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(dsa, "array_expr_enabled"), reason="Dask is too old")
+def test_query_planning_changes_no_result(tmp_path):
+    for setting in ("True", "False"):
+        command = [sys.executable, "-c", WITH_QUERY_PLANNING, setting]
+        environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": setting}
+        subprocess.run(command, env=environment, cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(np.load(tmp_path / "True.npy"), np.load(tmp_path / "False.npy"))
 
 
 def test_thin_chunks_are_joined_before_they_are_cut():

@@ -7,6 +7,9 @@
 `map_series` is the main path: it rechunks so that each series is whole, and hands
 `series.block.denoise_block` to `map_blocks`. All four return the job's fields end to end along the
 series' axis. A known `sigma`, and the mask of `trusted` samples, broadcast against the data.
+
+With Dask's `array.query-planning` on, its arrays lack `chunksize`, `nbytes`, `store` and more, so
+this module does without them.
 """
 
 import functools
@@ -14,18 +17,20 @@ import itertools
 import math
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as dsa
 import numpy as np
-from dask.base import tokenize
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
+from dask.tokenize import tokenize
 from dask.utils import parse_bytes
 
 from xgeb import memory, workers
-from xgeb.arrays import Array, Region, extent, fit_shape, float_type, replace_at
+from xgeb.arrays import Array, Region, cut, extent, fit_shape, float_type, replace_at
 from xgeb.grids.tiling import Index, WindowGrid, common, reaching
 from xgeb.series import footprint, screening
 from xgeb.series.block import denoise_block
@@ -39,6 +44,9 @@ LARGEST_SHARE = 16 * SMALLEST_SHARE  # of an array in memory; each thread holds 
 TASKS_PER_THREAD = 4  # so that a slow one does not leave the other threads idle
 MERGED_BYTES = 32 << 20  # up to which thin chunks are joined before they are cut
 BLOCKS_PER_WORKER = 16  # its own, and those on their way to and from a rechunk
+# P2P has ten senders on a worker, and each holds on to its last chunk until the transfer is over.
+# Chunks of this share of the worker's memory keep all ten within a sixth of it.
+SENT_SHARE = 1 / 64
 ASSUMED_WORKER = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
 
 
@@ -95,7 +103,8 @@ def compute_series(
         )
 
     tasks = []
-    for region in dsa.core.slices_from_chunks(dsa.core.normalize_chunks(block_shape, series_shape)):
+    cuts = [cut(0, size, step) for size, step in zip(series_shape, block_shape, strict=True)]
+    for region in itertools.product(*cuts):
         task = functools.partial(fill, replace_at(region, axis, slice(None)))
         tasks.append(dask.delayed(task, pure=False)())
     if job.longest > SMALLEST_SHARE:  # only long series have buffers that may not fit
@@ -120,10 +129,10 @@ def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -
     itemsize = max(data.dtype.itemsize, float_type(data.dtype).itemsize)
     most_series = limit // (max(job.width, 1) * itemsize)
     cores = workers.cores()
-    if data.npartitions // data.numblocks[axis] < cores:
+    if math.prod(replace_at(data.numblocks, axis, 1)) < cores:
         share = max(data.size // (2 * cores), SMALLEST_SHARE)
         most_series = min(most_series, share // max(job.length, 1))
-    present = [int(size) for size in replace_at(data.chunksize, axis, 1)]
+    present = replace_at(_largest_chunk(data), axis, 1)
     if data.size == 0 or math.prod(present) <= most_series:
         return replace_at(data.chunks, axis, -1)
     return replace_at(tuple(fit_shape(present, most_series)), axis, -1)
@@ -155,13 +164,26 @@ def compute_grid(
     """Return the job's fields for an array in memory, on as many cores as there is room for."""
     if len(windows) == 1:
         return denoise_window(windows, data, sigma, trusted)
-    # `name=False` spares Dask from hashing the values.
-    lazy = dsa.from_array(data, _window_chunks(windows), name=False)
-    companions = [a if a is None else dsa.from_array(a, -1, name=False) for a in (sigma, trusted)]
-    result = _map_windows(lazy, companions, windows)
-    out = np.empty(result.shape, result.dtype)
+    axis = windows.axis
+    out = np.empty(replace_at(data.shape, axis, windows.job.width), float_type(data.dtype))
+
+    def denoise(region: Region) -> Array:
+        return denoise_window(windows, data[region], _part(sigma, region), _part(trusted, region))
+
+    def fill(region: Region, indexes: list[Index], *parts: Array) -> None:
+        out[replace_at(region, axis, slice(None))] = _join(windows, region, indexes, *parts)
+
+    denoised = {}
+    for index in windows:
+        task = functools.partial(denoise, windows.region(index))
+        denoised[index] = dask.delayed(task, pure=False)()
+    tasks = []
+    for region in itertools.product(*_chunk_slices(_window_chunks(windows))):
+        indexes = list(reaching(windows.stretches, region))
+        parts = [denoised[index] for index in indexes]
+        tasks.append(dask.delayed(functools.partial(fill, region, indexes), pure=False)(*parts))
     with workers.own_threads(_threads_that_fit(windows.working_bytes(out.dtype), out)) as pool:
-        dsa.store(result, out, lock=False, scheduler="threads", pool=pool)
+        dask.compute(*tasks, scheduler="threads", pool=pool)
     return out
 
 
@@ -183,32 +205,41 @@ def _map_windows(data: dsa.Array, companions: Companions, windows: WindowGrid) -
     arrays = [data, *companions]
     token = tokenize(*arrays, windows.axis, windows.across, windows.job)
     window_name = f"window-{token}"
-    name = f"denoise-{token}"
-    slices = [[] if array is None else _chunk_slices(array) for array in arrays]
+    # This array lends the result its keys, chunks and type. Its own tasks never run.
+    template = dsa.map_blocks(
+        _join,
+        data,
+        token,
+        chunks=replace_at(data.chunks, windows.axis, (windows.job.width,)),
+        meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
+    )
+    name = _key_name(template)
+    gatherers = [None if array is None else _gatherer(array, windows.axis) for array in arrays]
     graph: dict[Any, Any] = {}
     for index in windows:
-        inputs = [
-            _gather_task(array, array_slices, windows.region(index), windows.axis)
-            for array, array_slices in zip(arrays, slices, strict=True)
-        ]
+        region = windows.region(index)
+        inputs = [None if gatherer is None else gatherer(region) for gatherer in gatherers]
         graph[window_name, *index] = (functools.partial(denoise_window, windows), *inputs)
+    slices = _chunk_slices(data.chunks)
     for chunk in np.ndindex(data.numblocks):
-        region = _chunk_region(slices[0], chunk)
+        region = _chunk_region(slices, chunk)
         indexes = list(reaching(windows.stretches, region))
         keys = [(window_name, *index) for index in indexes]
         graph[name, *chunk] = (functools.partial(_join, windows, region, indexes), *keys)
     dependencies: list[Any] = [array for array in arrays if array is not None]
-    return dsa.Array(
-        HighLevelGraph.from_collections(name, graph, dependencies),
-        name,
-        chunks=replace_at(data.chunks, windows.axis, (windows.job.width,)),
-        meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
-    )
+    # Dask's collection protocol, which serves both of its array classes.
+    rebuild, arguments = template.__dask_postpersist__()
+    return rebuild(HighLevelGraph.from_collections(name, graph, dependencies), *arguments)
 
 
-def _chunk_slices(array: dsa.Array) -> list[list[slice]]:
+def _key_name(array: dsa.Array) -> str:
+    """Return the name in the keys of its chunks. With query planning, `array.name` is another."""
+    return next(flatten(array.__dask_keys__()))[0]
+
+
+def _chunk_slices(chunks: Chunks) -> list[list[slice]]:
     """Return, for each axis, the part of it that each chunk has."""
-    edges = [np.cumsum([0, *sizes]).tolist() for sizes in array.chunks]
+    edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
     return [[slice(*pair) for pair in itertools.pairwise(each)] for each in edges]
 
 
@@ -216,17 +247,19 @@ def _chunk_region(slices: list[list[slice]], chunk: Index) -> Region:
     return tuple(each[k] for each, k in zip(slices, chunk, strict=True))
 
 
-def _gather_task(
-    array: dsa.Array | None, slices: list[list[slice]], region: Region, axis: int
-) -> Any:
-    """Return the task that puts a region together from the chunks that it touches."""
-    if array is None:
-        return None
-    region = _before_broadcast(region, array.shape)
-    chunks = list(reaching(slices, region))
-    places = [_chunk_region(slices, chunk) for chunk in chunks]
-    keys = [(array.name, *chunk) for chunk in chunks]
-    return (functools.partial(_gather, region, places, axis), *keys)
+def _gatherer(array: dsa.Array, axis: int) -> Callable[[Region], Any]:
+    """Return a maker of tasks that put a region together from the chunks that it touches."""
+    name = _key_name(array)
+    slices = _chunk_slices(array.chunks)
+
+    def task(region: Region) -> Any:
+        region = _before_broadcast(region, array.shape)
+        chunks = list(reaching(slices, region))
+        places = [_chunk_region(slices, chunk) for chunk in chunks]
+        keys = [(name, *chunk) for chunk in chunks]
+        return (functools.partial(_gather, region, places, axis), *keys)
+
+    return task
 
 
 def _gather(region: Region, places: list[Region], axis: int, *chunks: Array) -> Array:
@@ -252,6 +285,15 @@ def _before_broadcast(region: Region, shape: tuple[int, ...]) -> Region:
 
 def _part(companion: Array | None, region: Region) -> Array | None:
     return None if companion is None else companion[_before_broadcast(region, companion.shape)]
+
+
+def _largest_chunk(data: dsa.Array) -> tuple[int, ...]:
+    return tuple(int(max(sizes)) for sizes in data.chunks)
+
+
+def _step_bytes(data: dsa.Array, axis: int) -> int:
+    """Return the bytes of one step along `axis` in the largest chunk."""
+    return max(math.prod(replace_at(_largest_chunk(data), axis, 1)) * data.dtype.itemsize, 1)
 
 
 def _threads() -> int:
@@ -295,24 +337,49 @@ def _rechunk_inputs(
 
 
 def _rechunk(data: dsa.Array, chunks: Chunks, axis: int, limit: int) -> dsa.Array:
-    """Join thin chunks along the series first: cutting each would take a task for every piece."""
-    chunk_bytes = max(math.prod(data.chunksize) * data.dtype.itemsize, 1)
-    group = min(limit, MERGED_BYTES) // chunk_bytes
-    sizes = data.chunks[axis]
-    if group > 1 and len(sizes) > 1:
-        merged = tuple(sum(sizes[k : k + group]) for k in range(0, len(sizes), group))
-        data = data.rechunk({axis: merged}, method="tasks")
-    # Dask would take tasks for a few large chunks, and workers would hold them all at once.
-    is_large = data.nbytes > BLOCKS_PER_WORKER * limit and data.numblocks[axis] > 1
-    method = "p2p" if is_large and workers.active_client() else None
+    """Return the array in new chunks, by the method that suits its size and the scheduler."""
+    data = _join_thin_chunks(data, axis, min(limit, MERGED_BYTES))
+    client = workers.active_client()
+    is_large = data.size * data.dtype.itemsize > BLOCKS_PER_WORKER * limit
+    method = None
+    if _plans_queries():  # which has no P2P
+        method = "tasks"
+    elif client is not None and is_large and data.numblocks[axis] > 1:
+        method = "p2p"  # Dask would take tasks for a few large chunks, and hold them all at once
+        data = _ready_to_send(data, axis, workers.smallest(client))
     # Without the limit, P2P would first join chunks up to Dask's own chunk size.
     return data.rechunk(chunks, block_size_limit=limit, method=method)
 
 
+def _plans_queries() -> bool:
+    is_enabled = getattr(dsa, "array_expr_enabled", None)  # older versions of Dask lack it
+    return is_enabled is not None and is_enabled()
+
+
+def _join_thin_chunks(data: dsa.Array, axis: int, most_bytes: int) -> dsa.Array:
+    """Join chunks along the series, since cutting each would take a task for every piece."""
+    sizes = data.chunks[axis]
+    group = most_bytes // (_step_bytes(data, axis) * max(*sizes, 1))
+    if group <= 1 or len(sizes) == 1:
+        return data
+    merged = tuple(sum(sizes[k : k + group]) for k in range(0, len(sizes), group))
+    return data.rechunk({axis: merged}, method="tasks")
+
+
+def _ready_to_send(data: dsa.Array, axis: int, worker: workers.Worker | None) -> dsa.Array:
+    """Bound the memory that a P2P transfer takes, and that Dask neither counts nor can spill."""
+    if worker is None or not worker.memory:
+        return data
+    data = data.map_blocks(workers.limit_chunk_caches, memory=worker.memory, meta=data)
+    # Cuts along other axes would make many transfers, each with senders of its own.
+    most_steps = max(int(SENT_SHARE * worker.memory) // _step_bytes(data, axis), 1)
+    pieces = [piece for size in data.chunks[axis] for piece in cut(0, size, most_steps)]
+    return data.rechunk({axis: extent(tuple(pieces))}, method="tasks")
+
+
 def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
     # No series is whole until every chunk that it crosses has been read, and is held.
-    held = data.dtype.itemsize * math.prod(data.chunksize) // max(data.chunksize[axis], 1)
-    held *= data.shape[axis]
+    held = _step_bytes(data, axis) * data.shape[axis]
     free = memory.available()
     if workers.active_client() is None and 2 * held > free:  # the chunks, and their new form
         warn(

@@ -9,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from xgeb.arrays import Array
 from xgeb.memory import ROUNDING_MARGIN, format_bytes
 
 # SLURM, Grid Engine, PBS, Torque and LSF. A queue need not bind a job to the cores that it grants.
@@ -25,6 +27,8 @@ _GRANTS = (
 )
 PAUSE = 0.8  # of its limit, at which a worker stops taking tasks: Dask's default
 IDLE = 350 << 20  # bytes that a worker holds once it has loaded xgeb
+CROWDED = 0.25  # of its limit; the rest is for the chunks in transit, and then for xgeb
+SMALL_CHUNK_CACHE = 1 << 20  # bytes; enough where each of a file's chunks is read once
 
 
 def cores() -> int:
@@ -83,8 +87,8 @@ class Worker:
 
 
 def connected(client: Any) -> list[Worker]:
-    """Return every worker that has started. `scheduler_info` would list only the first few."""
-    found = client.sync(client.scheduler.identity)["workers"].values()
+    """Return every worker that has started."""
+    found = client.scheduler_info(n_workers=-1)["workers"].values()
     return [Worker(worker["memory_limit"] or 0, worker["nthreads"]) for worker in found]
 
 
@@ -96,7 +100,10 @@ def smallest(client: Any) -> Worker | None:
 
 def _requested(cluster: Any) -> Worker | None:
     """Read what a LocalCluster asks for each worker, or dask-jobqueue for each job."""
-    options = (getattr(cluster, "new_spec", None) or {}).get("options", {})
+    if not hasattr(cluster, "new_worker_spec"):
+        return None
+    spec = next(iter(cluster.new_worker_spec().values()), None) or {}
+    options = spec.get("options", {})
     memory = options.get("memory_limit") or options.get("memory")
     threads = options.get("nthreads") or options.get("cores")
     try:
@@ -107,3 +114,15 @@ def _requested(cluster: Any) -> Worker | None:
         return Worker(size // processes, max(threads // processes, 1))
     except (ValueError, TypeError, AttributeError):  # not stated, or "auto"
         return None
+
+
+def limit_chunk_caches(chunk: Array, *, memory: int) -> Array:
+    """Pass on a chunk that was just read. On a crowded worker, later files get a small cache.
+
+    xarray keeps the files that a worker has read open, and the NetCDF library keeps up to 64 MiB
+    of decompressed data for each. Dask cannot spill that memory, so ten files fill a small worker.
+    """
+    netcdf = sys.modules.get("netCDF4")
+    if netcdf is not None and psutil.Process().memory_info().rss > CROWDED * memory:
+        netcdf.set_chunk_cache(min(netcdf.get_chunk_cache()[0], SMALL_CHUNK_CACHE))
+    return chunk
