@@ -1,3 +1,5 @@
+import types
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.helpers import noisy, write_raw
+from xgeb.labelled.duck_arrays import plain_variable
 
 UNITS = pint_xarray.unit_registry
 
@@ -40,6 +43,12 @@ def test_an_analysis_has_units_of_differences_and_a_plot_works():
     got = [found[name].pint.units for name in ("denoised", "stderr", "risk", "status")]
     assert got == [UNITS.degC, step, step**2, None]
     assert "degree_Celsius" in temp.geb.plot().axes[0].get_ylabel()
+
+
+def test_a_quantity_is_found_without_xarrays_private_name():
+    variable = types.SimpleNamespace(data=np.ones(3) * UNITS.K, dims=("t",), attrs={}, encoding={})
+    expected = xr.Variable("t", np.ones(3), {"units": "kelvin"})
+    xr.testing.assert_identical(plain_variable(variable), expected)
 
 
 def test_sigma_may_be_a_quantity():

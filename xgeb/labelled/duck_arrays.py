@@ -18,7 +18,10 @@ def is_quantity(value: object) -> bool:
 
 
 def _quantity(variable: xr.Variable) -> Any:
-    data = variable._data  # `.data` would read a lazily opened file, only to learn its type
+    if "pint" not in sys.modules:
+        return None
+    # The public `.data` would read a lazily opened file, only to learn its type.
+    data = variable._data if hasattr(variable, "_data") else variable.data
     return data if is_quantity(data) else None
 
 

@@ -113,9 +113,9 @@ def ordering(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
 def _coordinate(obj: xr.DataArray | xr.Dataset, name: Hashable, dim: Hashable) -> xr.Variable:
     """Return the coordinate, or what it stands for: the dates in its digits, or ranks."""
     variables = variables_of(obj)
-    index = obj.xindexes.get(name)
-    if isinstance(index, xr.indexes.PandasMultiIndex):
-        return _multiindex_ranks(index.index, dim)
+    index = getattr(obj.xindexes.get(name), "index", None)  # not every kind wraps one of pandas
+    if isinstance(index, pd.MultiIndex):
+        return _multiindex_ranks(index, dim)
     own = variables[name]
     kinds = non_cf_times.parts(variables, dim)
     parts = {part: variables[part] for part in kinds}

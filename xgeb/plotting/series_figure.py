@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_dilation
 
+from xgeb.arrays import rounded_inwards
 from xgeb.cf import decoding
 from xgeb.diagnostics import findings
 from xgeb.labelled.variable import CheckedVariable, check_array
@@ -86,7 +87,7 @@ class SeriesPanels:
         self.result["denoised"] = np.where(hidden & ~self.filled, np.nan, self.result["denoised"])
         self.data = np.where(hidden, np.nan, series.values[order])
         self.coordinate = series[checked.dim][order]
-        self.bounds = checked.job.settings.bounds
+        self.bounds = rounded_inwards(checked.job.settings.bounds, np.dtype(float))
 
     def draw_estimate(self, ax: "Axes") -> None:
         x = set_time_axis(ax, self.coordinate)

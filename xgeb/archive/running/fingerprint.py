@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import dask.base
 import xarray as xr
+from dask.tokenize import tokenize
 
 PACKAGE = Path(__file__).parents[2]
 InputDigests = list[tuple[str, str]]  # each input's name, and a digest of its sizes and times
@@ -58,7 +58,7 @@ def _comparable(value: object) -> object:
     if not isinstance(value, xr.DataArray):
         return value
     data = value.data if value.chunks else value.chunk("auto").data
-    blocks = (dask.base.tokenize(block.compute()) for block in data.blocks.ravel())
+    blocks = (tokenize(block.compute()) for block in data.blocks.ravel())
     return value.dims, value.attrs.get("units"), _digest(blocks)
 
 
