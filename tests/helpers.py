@@ -2,6 +2,7 @@
 
 import netCDF4
 import numpy as np
+import pytest
 import xarray as xr
 
 METHODS = ["geb", "zhang2005", "sureshrink", "universal"]
@@ -65,6 +66,13 @@ def write_raw(
             created.setncatts({k: v for k, v in attrs.items() if k != "_FillValue"})
             created[...] = values
     return path
+
+
+def need_filter(name):
+    """Skip the test if netCDF4 lacks this compression, as its older wheels do."""
+    with netCDF4.Dataset("probe", "w", diskless=True) as file:
+        if name in ("zstd", "bzip2") and not getattr(file, f"has_{name}_filter")():
+            pytest.skip(f"this netCDF4 has no {name}")
 
 
 def read_masked(path, name):

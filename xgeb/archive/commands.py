@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 from xgeb import plotting
 from xgeb.archive import pictures, report, terminal
+from xgeb.archive.formats import write_errors
 from xgeb.archive.formats.inputs import PathLike, expand, open_file
 from xgeb.archive.joining.ordering import Repeats
 from xgeb.archive.planning.budget import budget_for
@@ -139,11 +140,9 @@ def denoise_files(
             plan = attempt.plan(budget)
             workdir = stack.enter_context(attempt.workdir(plan, scratch_folder, client is not None))
             progress.say(*report.choice(plan))
-            drafts = {final: workdir.output}
             if picture is not None:
-                beside = stack.enter_context(temporary_folder(picture.resolve().parent))
-                draft = beside / picture.name
-                drafts[picture.resolve()] = draft
+                beside = temporary_folder(picture.resolve().parent, "the picture")
+                draft = stack.enter_context(beside) / picture.name
                 finish_picture = pictures.start(plan, draft, dict(plot_at or {}), options)
             writer = OutputWriter(plan, workdir, client, progress)
             tallies = writer.write_zarr() if safety.is_zarr(target) else writer.write_netcdf()
@@ -151,8 +150,11 @@ def denoise_files(
                 finish_picture(workdir.output)
 
         safety.check_target(target, overwrite)  # it may have appeared meanwhile
-        for path, draft in drafts.items():
-            safety.publish(draft, path)
+        with write_errors.writing("the output", final.parent):
+            safety.publish(workdir.output, final)
+        if picture is not None:
+            with write_errors.writing("the picture", draft.parent):
+                safety.publish(draft, picture.resolve())
     if not quiet:
         terminal.show(report.summary(plan, tallies, str(target), time.perf_counter() - started))
     return target

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xgeb.archive import preview
+from xgeb.archive.formats import write_errors
 from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.planning.plan import ArchivePlan, VariablePlan
 from xgeb.arrays import Region, replace_at
@@ -39,7 +40,7 @@ def start(
         "across": None,
     }
     figure = series_figure.draw(_figure(series_figure.SIZE), series, series.dims[0], options, {})
-    figure.savefig(path, dpi=DPI)
+    _save(figure, path)
     return lambda output: None
 
 
@@ -47,6 +48,11 @@ def _figure(size: tuple[float, float]) -> Any:
     from matplotlib.figure import Figure
 
     return Figure(figsize=size, layout="constrained")
+
+
+def _save(figure: Any, path: Path) -> None:
+    with write_errors.writing("the picture", path.parent):
+        figure.savefig(path, dpi=DPI)
 
 
 def _sizes(planned: VariablePlan) -> dict[str, int]:
@@ -180,4 +186,4 @@ def _draw_map(
     coords |= _clocks(group, indexes)
     data = xr.DataArray(values, coords, sides, key[1], _labels(planned))
     maps = map_figure.Maps(data, denoised, planned.checked.job.settings.period, filled=filled)
-    maps.draw(_figure(map_figure.SIZE)).savefig(path, dpi=DPI)
+    _save(maps.draw(_figure(map_figure.SIZE)), path)

@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 import xgeb
 from tests.helpers import noisy, write_raw
+from xgeb.archive.formats import netcdf_attributes, zarr_store
 
 T = ("time",)
 
@@ -49,8 +50,8 @@ def test_flags_regain_their_type_and_enums_get_one_word_each():
 def test_shards_and_fill_values(output):
     group, dims = zarr.open_group("in.zarr", mode="w"), ["time", "cell"]
     layout = {"chunks": (10, 4), "shards": (40, 8), "dimension_names": dims}
-    group.create_array("x", data=noisy(50, 6).values, **layout)
-    group.create_array("qc", data=np.ones((50, 6), "i1"), fill_value=-1, **layout)
+    group.create_array("x", shape=(50, 6), dtype="f8", **layout)[...] = noisy(50, 6).values
+    group.create_array("qc", shape=(50, 6), dtype="i1", fill_value=-1, **layout)[...] = 1
     xgeb.denoise_files("in.zarr", output)
     result = xr.load_dataset(output)
     assert_array_equal(result.x, noisy(50, 6).geb.denoise())
@@ -110,3 +111,25 @@ def test_an_illegal_name_is_named(variables, message):
 def test_zarr_refuses_a_name_that_it_would_split():
     with pytest.raises(ValueError, match="backslash"):
         xgeb.denoise_files(source(**{"a\\b": ((), 1.0, {})}), "out.zarr")
+
+
+class WithoutNumbers:
+    """A file of a netCDF4 that no longer has the private names for the C library's numbers."""
+
+    def __init__(self, file):
+        self.ncattrs = file.ncattrs
+        self.getncattr = file.getncattr
+
+
+def test_a_string_is_read_as_text_if_its_type_cannot_be_asked():
+    with netCDF4.Dataset("in.nc", "w") as file:
+        file.setncattr_string("title", "tides")
+        assert type(netcdf_attributes.read(file)["title"]) is netcdf_attributes.String
+        title = netcdf_attributes.read(WithoutNumbers(file))["title"]
+    assert (title, type(title)) == ("tides", str)
+
+
+def test_a_store_that_has_gone_is_named():
+    writer = zarr_store.Writer(Path("gone", ".xgeb-work", "output"))
+    with pytest.raises(OSError, match=r"output in gone \(the job's files there have gone"):
+        writer.write(("/", "x"), (slice(0, 1),), np.zeros(1))

@@ -2,6 +2,8 @@
 
 import errno
 import gc
+import subprocess
+import sys
 import threading
 import zlib
 from pathlib import Path
@@ -15,8 +17,8 @@ from numpy.testing import assert_array_equal
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 import xgeb
-from tests.helpers import normal, read_masked, write_raw
-from xgeb.archive.formats import deflate, hdf5, netcdf, netcdf_errors
+from tests.helpers import need_filter, normal, read_masked, write_raw
+from xgeb.archive.formats import deflate, hdf5, hdf5_lock, netcdf, netcdf_errors
 from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.archive.running import writing
 
@@ -84,6 +86,7 @@ def test_few_written_among_many_declared_chunks():
     ],
 )
 def test_the_library_reads_what_was_written_directly(storage, monkeypatch):
+    need_filter(storage.get("compression"))
     monkeypatch.setattr(writing, "SMALLEST_COPY", 1)
     dims, values = ("time", "cell"), normal(90, 150)
     variables = {"x": (dims, values, {}), "q": (dims, VALUES.astype("i2"), {})}
@@ -95,6 +98,18 @@ def test_the_library_reads_what_was_written_directly(storage, monkeypatch):
         assert_array_equal(written["q"][:], VALUES)
         assert_array_equal(written["time"][:], np.arange(90))
         assert_array_equal(written["x"][:], xgeb.denoise(xr.DataArray(values, dims=dims)))
+
+
+class WithoutPlugins(netCDF4.Dataset):
+    def has_zstd_filter(self):
+        return False
+
+
+def test_a_compression_that_the_library_lacks_is_named(monkeypatch):
+    path = write()
+    monkeypatch.setattr(netCDF4, "Dataset", WithoutPlugins)
+    with pytest.raises(ValueError, match=r"no zstd filter to write x with.*compress='zlib'"):
+        xgeb.denoise_files(path, "out.nc", compress="zstd")
 
 
 def test_a_variable_with_the_name_of_a_dimension():
@@ -150,7 +165,7 @@ def test_no_object_of_h5py_is_made_or_freed_outside_the_lock(storage, monkeypatc
     gc.freeze()  # so that only new objects are listed
     request.addfinalizer(gc.unfreeze)
     lock = WatchfulLock()
-    monkeypatch.setattr(hdf5, "LOCK", lock)
+    monkeypatch.setattr(hdf5_lock, "LOCK", lock)
     netcdf.read(path, KEY, REGION)
     assert hdf5.stored_shape(path, KEY) == VALUES.shape
     assert hdf5.read(path, ("/", "absent"), REGION) is None
@@ -163,6 +178,70 @@ def test_no_object_of_h5py_is_made_or_freed_outside_the_lock(storage, monkeypatc
     gc.collect()
     with lock:
         assert lock.changes == 0
+
+
+class Watched(netCDF4.Dataset):
+    """A file that fails at one step, and notes if netCDF4 has to close it when it is freed."""
+
+    fails_at = None
+    freed_open = 0
+
+    def __init__(self, *args):
+        super().__init__(*args)
+        if Watched.fails_at == "open":
+            raise RuntimeError("NetCDF: HDF error")
+
+    def close(self):
+        if Watched.fails_at == "close":
+            raise RuntimeError("NetCDF: HDF error")
+        super().close()
+
+    def __del__(self):
+        Watched.freed_open += self.isopen()
+
+
+@pytest.mark.parametrize("step", ["open", "close"])
+def test_no_file_is_left_for_the_garbage_collector_to_close(step, monkeypatch):
+    path = write()
+    tree = netcdf.describe(path)
+    unclosed = []
+    monkeypatch.setattr(netcdf, "_UNCLOSED", unclosed)
+    monkeypatch.setattr(netCDF4, "Dataset", Watched)
+    monkeypatch.setattr(Watched, "fails_at", step)
+    with pytest.raises(OSError, match="HDF error"):
+        netcdf.describe(path)
+    with pytest.raises(OSError, match="HDF error"):
+        netcdf.Writer(Path("out.nc"), tree).close()
+    gc.collect()
+    assert Watched.freed_open == 0
+    Watched.fails_at = None
+    for dataset in unclosed:
+        dataset.close()
+
+
+@pytest.mark.slow
+def test_the_libraries_are_imported_under_the_lock():
+    code = """
+import sys
+from xarray.backends.locks import HDF5_LOCK
+held = {}
+def note(event, args):
+    if event == "import":
+        held[args[0]] = HDF5_LOCK.locked()
+sys.addaudithook(note)
+import xgeb.archive.commands
+assert held["h5py"] and held["netCDF4"]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_xarrays_lock_may_lose_its_name(monkeypatch):
+    monkeypatch.delattr("xarray.backends.netCDF4_.NETCDF4_PYTHON_LOCK")
+    own = hdf5_lock._xarrays_lock()
+    monkeypatch.setattr(hdf5_lock, "LOCK", own)
+    with hdf5_lock.locked():
+        assert own.locked()
+    assert_array_equal(netcdf.read(write(), KEY, REGION), VALUES[REGION])
 
 
 def test_a_file_system_without_locks_is_named(monkeypatch):

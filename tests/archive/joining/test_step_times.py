@@ -153,7 +153,8 @@ def test_native_dates_order_zarr_stores():
         group = zarr.open_group(f"{k}.zarr", mode="w", zarr_format=2)
         for name, values in {"time": HOURS.as_unit(unit).values, "x": X}.items():
             data = values[30 * k :][:30]
-            group.create_array(name, data=data, attributes={"_ARRAY_DIMENSIONS": T})
+            attributes = {"_ARRAY_DIMENSIONS": T}
+            group.create_array(name, shape=30, dtype=data.dtype, attributes=attributes)[:] = data
     xgeb.denoise_files(["1.zarr", "0.zarr"], "out.zarr")
     assert_array_equal(zarr.open_array("out.zarr/time")[:], HOURS)
 

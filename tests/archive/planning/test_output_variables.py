@@ -111,7 +111,7 @@ def test_ncdump_reads_the_same_values():
     assert_allclose(np.array(numbers, float), read_masked("out.nc", "x"))
 
 
-@pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr V3 specification)")
+@pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr (V3|format 3) spec)")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
 def test_zarr_inputs(version, output):

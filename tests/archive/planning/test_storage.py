@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import xgeb
 from tests.archive.running.test_passes import GRID, described
+from tests.helpers import need_filter
 from xgeb.archive.planning import blocks
 from xgeb.archive.planning.budget import Budget
 from xgeb.archive.planning.storage import Storage
@@ -38,6 +39,7 @@ def test_by_default_a_series_lies_in_one_small_chunk_within_one_block(shape, by_
     ],
 )
 def test_netcdf_is_stored_as_asked(years, flags, chunks, encoding):
+    need_filter(flags.split()[-1])
     command = f"denoise year*.nc -o out.nc --memory 8MiB --stderr {flags}"
     assert CliRunner().invoke(app, command.split()).exit_code == 0
     result, expected = xr.load_dataset("out.nc"), xr.DataArray(years, dims=GRID).geb.analyze()

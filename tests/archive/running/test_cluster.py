@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import time
 from pathlib import Path
 
@@ -147,3 +148,25 @@ def test_jobs_that_hold_every_thread_still_finish(years, cluster):
             job.result(timeout=240)
     for output in outputs:
         assert_same_as_on_threads(output, overwrite=True)
+
+
+def limit_file_size(size):
+    import resource
+
+    earlier, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, most))
+    return earlier
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
+@pytest.mark.parametrize(("output", "what"), [("o.nc", "scratch files"), ("o.zarr", "the output")])
+def test_a_worker_that_cannot_write_is_named(years, cluster, output, what):
+    message = rf"A worker on {socket.gethostname()} failed: Cannot write {what} in {Path.cwd()} \("
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        earlier, _ = client.run(limit_file_size, 50_000).values()
+        try:
+            with pytest.raises(OSError, match=message):
+                xgeb.denoise_files("year0.nc", output)
+        finally:
+            client.run(limit_file_size, earlier)

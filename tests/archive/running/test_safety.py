@@ -116,7 +116,7 @@ def test_a_disk_that_fills_up(years, output, limit):
     before = snapshot()
     done = command(f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({limit}, {limit}))", output)
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
-    assert str(Path.cwd()) in done.stderr
+    assert f"in {Path.cwd()} (File too large). Raise the limit" in done.stderr
     assert snapshot() == before
 
 

@@ -8,7 +8,6 @@ of its objects is made, used and let go within `locked`, and no function hands o
 import contextlib
 import math
 import posixpath
-import traceback
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,35 +15,19 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xgeb.archive.formats import deflate, netcdf_errors
 from xgeb.archive.formats.data_model import Key, chunk_counts, chunk_parts, chunks_over
 from xgeb.archive.formats.filters import FilterPipeline
+from xgeb.archive.formats.hdf5_lock import locked
 from xgeb.arrays import Array, Region, extent, overlap
 
-# The C libraries are not thread-safe, and xarray may be calling them too. Not re-entrant.
-LOCK: Any = NETCDF4_PYTHON_LOCK
 SMALLEST_CHUNK = 1 << 13  # bytes; the library's own loop is faster over smaller ones
 FEW_VALUES = 4096  # such as a file's times, which h5py reads before netCDF4 has opened it
 MOST_CHUNKS = 4096  # that the library is asked for at once: it keeps kilobytes for each
 SPARSE = 4  # declared chunks to each stored one, from which it pays to list the stored ones
 
 _FAULTS = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
-
-
-@contextlib.contextmanager
-def locked() -> Iterator[None]:
-    """Hold the lock. An error leaves without the objects that its frames would keep alive."""
-    with LOCK:
-        try:
-            yield
-        except BaseException as raised:
-            error: BaseException | None = raised
-            while error is not None:
-                traceback.clear_frames(error.__traceback__)
-                error = error.__context__
-            raise
 
 
 class Layout(NamedTuple):
@@ -224,7 +207,7 @@ class Writer:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        with netcdf_errors.writing(self._path, OSError), locked():
+        with netcdf_errors.writing(self._path), locked():
             yield
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:

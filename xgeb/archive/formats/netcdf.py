@@ -4,18 +4,20 @@ import contextlib
 import functools
 import itertools
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import netCDF4
 import numpy as np
 
 from xgeb.archive.formats import hdf5, netcdf_attributes, netcdf_errors
 from xgeb.archive.formats.data_model import Group, Key, Tree, UserType, Variable, true_runs, whole
-from xgeb.archive.formats.hdf5 import MOST_CHUNKS, locked
+from xgeb.archive.formats.hdf5 import MOST_CHUNKS
+from xgeb.archive.formats.hdf5_lock import locked
 from xgeb.archive.formats.spot_checks import SpotChecks
 from xgeb.arrays import Array, Region, cut, extent, replace_at
 
@@ -24,20 +26,43 @@ _SKIPPED = re.compile(r"variable '(.*)' has unsupported")
 _READ_CACHE_BYTES = 1 << 20
 _WRITE_CACHE_BYTES = 1 << 10
 _CHECKS = SpotChecks()
+_UNCLOSED: list[Any] = []  # files that could not be closed, and so must not be freed
+
+
+def _open(path: Path, mode: Literal["r", "w"]) -> Any:
+    """Open in two steps: a file that opens and then fails would stay open until it is freed."""
+    dataset = netCDF4.Dataset.__new__(netCDF4.Dataset)
+    try:
+        netCDF4.Dataset.__init__(dataset, path, mode)
+    except BaseException:
+        _close(dataset)
+        raise
+    return dataset
+
+
+def _close(dataset: Any) -> None:
+    """Close a file, or else keep it for good.
+
+    netCDF4 would try again when the garbage collector frees it: on any thread, and without the
+    lock. Nor is it tried again here, since repeated tries can crash HDF5.
+    """
+    try:
+        if dataset.isopen():
+            dataset.close()
+    except BaseException:
+        _UNCLOSED.append(dataset)
+        raise
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[Any]:
     try:
         with locked():
-            # In two steps: a file that opens and then fails would stay open until it is freed.
-            dataset = netCDF4.Dataset.__new__(netCDF4.Dataset)
+            dataset = _open(path, "r")
             try:
-                netCDF4.Dataset.__init__(dataset, path)
                 yield dataset
             finally:
-                if dataset.isopen():
-                    dataset.close()
+                _close(dataset)
     except (OSError, RuntimeError) as error:
         raise netcdf_errors.unreadable(path, error) from None
 
@@ -192,7 +217,7 @@ class Writer:
     def __init__(self, path: Path, tree: Tree) -> None:
         self._path = path
         with self._writing():
-            self._dataset: Any = netCDF4.Dataset(path, "w")
+            self._dataset = _open(path, "w")
         try:
             with self._writing():
                 for name, group in tree.items():
@@ -229,8 +254,13 @@ class Writer:
                 variable[tuple(size - 1 for size in shape)] = 0
 
     def close(self) -> None:
-        with self._writing():
-            self._dataset.close()
+        try:
+            with self._writing():
+                _close(self._dataset)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.truncate(self._path, 0)  # it stays open, so removing it would free no space
+            raise
 
     def abandon(self) -> None:
         with contextlib.suppress(OSError):
@@ -255,6 +285,7 @@ def _define_variable(target: Any, name: str, variable: Variable) -> None:
     if variable.codecs is not None and variable.dtype.kind in "fiu":
         attrs |= netcdf_attributes.retyped(attrs, variable.dtype)
     filters = variable.filters if variable.dims and variable.dtype.kind in "fiubS" else {}
+    _check_compression(target, name, filters.get("compression"))
     needs_chunks = any(filters.values()) or variable.chunks is not None
     created = target.createVariable(
         name,
@@ -267,6 +298,16 @@ def _define_variable(target: Any, name: str, variable: Variable) -> None:
     if isinstance(created.chunking(), list):
         created.set_var_chunk_cache(size=_WRITE_CACHE_BYTES)
     netcdf_attributes.write(created, attrs)
+
+
+def _check_compression(target: Any, name: str, compression: str | None) -> None:
+    """Every build of the library has zlib, but the others come as plugins."""
+    is_installed = {"zstd": target.has_zstd_filter, "bzip2": target.has_bzip2_filter}
+    if compression in is_installed and not is_installed[compression]():
+        raise ValueError(
+            f"This build of netCDF4 has no {compression} filter to write {name} with. "
+            "Choose compress='zlib', or write to a .zarr."
+        )
 
 
 def _write_members(variable: Any, region: Region, values: Array) -> None:

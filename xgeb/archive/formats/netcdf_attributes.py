@@ -27,15 +27,21 @@ class String(str):
 def _type_inquiry() -> Any:
     """Return the C library's nc_inq_atttype, which netCDF4 does not offer; None if it is hidden."""
     extension = sys.modules[netCDF4.Dataset.__module__].__file__
-    return getattr(ctypes.CDLL(extension), "nc_inq_atttype", None)
+    try:
+        return ctypes.CDLL(extension).nc_inq_atttype
+    except (OSError, AttributeError):
+        return None
 
 
 def _is_string(item: Any, name: str) -> bool:
-    kind = ctypes.c_int()
-    place = item._varid if isinstance(item, netCDF4.Variable) else _NC_GLOBAL
+    """The C library's numbers for an item are private. Without them, text counts as characters."""
+    group = getattr(item, "_grpid", None)
+    place = getattr(item, "_varid", None) if isinstance(item, netCDF4.Variable) else _NC_GLOBAL
     inquire = _type_inquiry()
-    if inquire:
-        inquire(item._grpid, place, name.encode(), ctypes.byref(kind))
+    if inquire is None or group is None or place is None:
+        return False
+    kind = ctypes.c_int()
+    inquire(group, place, name.encode(), ctypes.byref(kind))
     return kind.value == _NC_STRING
 
 

@@ -7,6 +7,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from xgeb.archive.formats import write_errors
+
+_TRIAL_BYTES = 1 << 20  # more than a full disk has left in its last blocks
+
 
 def unreadable(path: Path, error: Exception) -> OSError:
     """Return the error to raise for a file that the library could not read."""
@@ -52,27 +56,34 @@ def _has_no_locks(refusal: OSError | None) -> bool:
 
 def _without_locks(path: Path) -> OSError:
     return OSError(
-        f"The file system of {path} refuses locks, which HDF5 asks for. "
+        f"The file system of {write_errors.visible(path)} refuses locks, which HDF5 asks for. "
         "Set HDF5_USE_FILE_LOCKING=FALSE in the environment, and start again."
     )
 
 
 @contextlib.contextmanager
-def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
-    """Say where writing failed, and why, in place of HDF5's message of several lines."""
-    faults: tuple[type[Exception], ...] = (RuntimeError, *others)
+def writing(path: Path) -> Iterator[None]:
+    """Say where writing a draft of the output failed, and why. The draft is of no use after."""
     try:
         yield
     except (RuntimeError, OSError) as error:
         if _has_no_locks(_lock_refusal(path)):
             raise _without_locks(path) from None
-        if not isinstance(error, faults):
-            raise
-        number = getattr(error, "errno", None)
-        cause = os.strerror(number) if number else str(error).partition("(")[0].strip()
-        raise OSError(
-            f"Cannot write the output in {path.parent} ({cause}). Is the disk full?"
-        ) from None
+        raise write_errors.cannot_write("the output", path.parent, _cause(path, error)) from None
+
+
+def _cause(path: Path, error: Exception) -> Exception:
+    """Ask the system by writing: NetCDF calls a full disk "HDF error" or "Permission denied"."""
+    try:
+        with path.open("ab") as file:
+            file.write(os.urandom(_TRIAL_BYTES))  # zeros take no room where a disk compresses
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as refusal:
+        return refusal
+    if getattr(error, "errno", None):
+        return error
+    return OSError(str(error).partition("(")[0].strip())  # HDF5's details fill several lines
 
 
 @contextlib.contextmanager

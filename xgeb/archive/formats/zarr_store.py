@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from xgeb.archive.formats import zarr_layout
+from xgeb.archive.formats import write_errors, zarr_layout
 from xgeb.archive.formats.data_model import Group, Key, Tree, Variable, chunks_over, owner
 from xgeb.arrays import Array, Region
 from xgeb.cf.packing import PACKING
@@ -164,21 +164,23 @@ class Writer:
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         if key in self.packed:
             values = zarr_layout.unpack(self.packed[key], values)
-        try:
+        with write_errors.writing("the output", self.path.parent):
             array = _open(self.path, "", key, "r+")
-            # Else a chunk of zeros would not be stored, though no fill value might restore it.
-            array.with_config({"write_empty_chunks": True})[region] = values
-        except (OSError, zarr.errors.NodeNotFoundError) as error:
-            cause = getattr(error, "strerror", None) or "it has gone, or a worker cannot see it"
-            raise OSError(f"Cannot write the output in {self.path.parent} ({cause}).") from None
+            _storing_every_chunk(array)[region] = values
         return _files(self.path, array, region)
 
     def close(self) -> None:
         for leftover in self.path.rglob("*.partial"):  # from a worker that died in mid-write
             if leftover.is_file():
                 leftover.unlink()
-        with _without_spec_warnings():
+        with write_errors.writing("the output", self.path.parent), _without_spec_warnings():
             zarr.consolidate_metadata(self.path)
+
+
+def _storing_every_chunk(array: Any) -> Any:
+    """Else a chunk of zeros would not be stored, though no fill value might restore it."""
+    config: Any = {"write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
 
 def _files(store: Path, array: Any, region: Region) -> list[Path]:

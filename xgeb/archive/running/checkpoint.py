@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from xgeb.archive.formats import write_errors
 from xgeb.archive.running import checksummed
 from xgeb.archive.running.tally import Tally
 
@@ -47,12 +48,17 @@ def perform(task: Task, durable: bool) -> BlockRecord:
     try:
         if durable:
             for path in written.files:
-                with path.open("r+b") as file:
-                    os.fsync(file.fileno())
+                _flush(path)
         sizes = {str(path): path.stat().st_size for path in written.files}
     except FileNotFoundError as error:
         raise checksummed.lost(error.filename) from None
     return BlockRecord(sizes, written.tally)
+
+
+def _flush(path: Path) -> None:
+    """A network's file system may tell only now that it is full."""
+    with path.open("r+b") as file, write_errors.writing("finished work", path.parent):
+        os.fsync(file.fileno())
 
 
 class Checkpoint:
@@ -76,11 +82,8 @@ class Checkpoint:
         if self.path is None:
             return
         line = json.dumps([name, block.file_sizes, block.tally.to_json()])
-        try:
-            with self._lock, self.path.open("a") as file:
-                file.write("\n" + line)  # the break comes first, to end a line that was cut short
-        except OSError as error:
-            raise OSError(f"Cannot write {self.path} ({error.strerror}). Make room.") from None
+        with write_errors.writing("the output", self.path), self._lock, self.path.open("a") as file:
+            file.write("\n" + line)  # the break comes first, to end a line that was cut short
 
     def check_files(self, names: Iterable[str]) -> None:
         """Refuse to go on if a file of these blocks has gone."""

@@ -9,28 +9,25 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from xgeb.archive.formats import write_errors
 from xgeb.archive.formats.deflate import fast_zlib
 from xgeb.arrays import Array
 
 HEADER = struct.Struct("<QI")  # a record's length, and its checksum
 
 
-def write(path: Path, records: Iterable[Any], in_scratch: bool = True) -> list[Path]:
+def write(
+    path: Path, records: Iterable[Any], purpose: write_errors.Purpose = "scratch files"
+) -> list[Path]:
     """Write contiguous buffers to a file that appears whole. Two workers may do so at once."""
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
+    with write_errors.writing(purpose, path.parent):
         with partial.open("wb") as file:
             for record in records:
                 data = np.frombuffer(record, np.uint8)
                 file.write(HEADER.pack(data.size, fast_zlib.crc32(data)))
                 file.write(data.data)
         partial.replace(path)
-    except OSError as error:
-        other = "another folder with scratch=" if in_scratch else "another folder for the output"
-        raise OSError(
-            f"Cannot write working files in {path.parent} ({error.strerror}). Make room, or "
-            f"choose {other}; on a cluster, one that the workers share."
-        ) from None
     return [path]
 
 

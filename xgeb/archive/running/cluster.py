@@ -3,7 +3,7 @@
 import concurrent.futures
 import contextlib
 import dataclasses
-import operator
+import socket
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -86,13 +86,21 @@ def run(client: Any, tasks: list[Any], on_done: Callable[[int, Any], None], labe
     verb = label.rpartition(" ")[2]  # Dask's dashboard groups the tasks by it
     name = f"xgeb-{verb}-{uuid.uuid4().hex}"
     with _one_line_faults(client):
-        futures = client.map(operator.call, tasks, key=[(name, k) for k in range(len(tasks))])
+        futures = client.map(_on_worker, tasks, key=[(name, k) for k in range(len(tasks))])
         try:
             for future in as_completed(futures, loop=client.loop):
                 on_done(future.key[1], future.result())
         finally:
             if client.status == "running":
                 client.cancel(futures)
+
+
+def _on_worker(task: Callable[[], Any]) -> Any:
+    """Name the machine if a file fails, since a path may mean another disk there."""
+    try:
+        return task()
+    except OSError as error:
+        raise OSError(f"A worker on {socket.gethostname()} failed: {error}") from None
 
 
 @contextlib.contextmanager

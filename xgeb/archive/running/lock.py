@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
-from xgeb.archive.running.workdir import hidden_beside, writing_in
+from xgeb.archive.formats import write_errors
+from xgeb.archive.running.workdir import hidden_beside, owner
 
 # A job that sweeps up stale locks holds each for a moment, so a refusal waits a little.
 PATIENCE_SECONDS = 0.5
@@ -25,21 +26,35 @@ def lock_output(output: Path) -> Iterator[None]:
     for stale in output.parent.glob(".xgeb-lock-*"):
         with contextlib.suppress(OSError):
             _release(_take(stale), stale)
-    with writing_in(output.parent):
+    try:
         file = _take(path)
         while file is None and time.monotonic() < deadline:
             time.sleep(RETRY_SECONDS)
             file = _take(path)
+    except OSError as error:
+        raise _refusal(path, output, error) from None
     if file is None:
         raise FileExistsError(
             f"Another job{_holder(path)} is writing {output}. Wait for it, or choose another name."
         )
     try:
-        with writing_in(output.parent):
-            print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
+        if file.writable():
+            with write_errors.writing("the output", path):
+                print(f"process {os.getpid()} on {socket.gethostname()}", file=file, flush=True)
         yield
     finally:
         _release(file, path)
+
+
+def _refusal(path: Path, output: Path, error: OSError) -> OSError:
+    """Tell a lock that this user cannot take from a folder that takes no new file."""
+    is_there = os.access(path, os.F_OK)
+    if not (is_there and isinstance(error, PermissionError)):
+        return write_errors.cannot_write("the output", path, error)
+    return PermissionError(
+        f"The lock {path} belongs to {owner(path)}, and you may not take it. If no job of theirs "
+        f"is writing {output}, have the lock removed; or else choose another name."
+    )
 
 
 def _holder(path: Path) -> str:
@@ -50,12 +65,23 @@ def _holder(path: Path) -> str:
 
 def _take(path: Path) -> TextIO | None:
     """Return the open and locked file, or None if another has it."""
-    file = path.open("a")
-    with contextlib.suppress(FileNotFoundError):  # its holder has removed it since it was opened
-        if _lock(file) and os.path.samestat(os.fstat(file.fileno()), path.stat()):
-            return file
-    file.close()
+    with contextlib.ExitStack() as unless_taken:
+        file = unless_taken.enter_context(_open(path))
+        with contextlib.suppress(FileNotFoundError):  # its holder has just removed it
+            if _lock(file) and os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                unless_taken.pop_all()
+                return file
     return None
+
+
+def _open(path: Path) -> TextIO:
+    """Another user's lock may open only for reading, which is enough on a local disk."""
+    try:
+        return path.open("a")
+    except PermissionError:
+        with contextlib.suppress(FileNotFoundError):  # then it is the folder that refuses
+            return path.open()
+        raise
 
 
 def _lock(file: TextIO) -> bool:
@@ -71,6 +97,8 @@ def _lock(file: TextIO) -> bool:
 
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
+        if error.errno == errno.EBADF and not file.writable():  # NFS locks only what may be written
+            raise PermissionError from None
         return error.errno not in (errno.EAGAIN, errno.EACCES)
     return True
 

@@ -3,12 +3,14 @@
 import contextlib
 import dataclasses
 import json
+import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from xgeb.archive.formats import write_errors
 from xgeb.archive.formats.data_model import disk_bytes
 from xgeb.archive.formats.inputs import open_file
 from xgeb.archive.planning.budget import Budget
@@ -17,7 +19,7 @@ from xgeb.archive.planning.planner import Request, make_plan
 from xgeb.archive.running import safety
 from xgeb.archive.running.fingerprint import Fingerprint, InputDigests
 from xgeb.archive.running.progress import Progress
-from xgeb.archive.running.workdir import Workdir, hidden_beside, temporary_workdir, writing_in
+from xgeb.archive.running.workdir import Workdir, hidden_beside, owner, temporary_workdir
 from xgeb.workers import Worker
 
 # Rough nanoseconds, for the progress bar until there is a plan.
@@ -38,6 +40,15 @@ class ResumeState:
         self._saved: dict[str, Any] = {}
         with contextlib.suppress(OSError, ValueError, TypeError):
             self._saved = dict(json.loads((self._folder / "job.json").read_text()))
+
+    def check_access(self) -> None:
+        """Refuse kept work that this user can neither go on with nor remove."""
+        folder = self._folder
+        if folder.exists() and not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            raise PermissionError(
+                f"{folder} holds an earlier try at this output by {owner(folder)}, and you "
+                "may not change it. Have it removed, or choose another name for the output."
+            )
 
     def why_stale(self, fingerprint: Fingerprint) -> str | None:
         """Return why the work that is there is of no use to this job."""
@@ -92,12 +103,12 @@ class ResumeState:
         if scratch != self._folder.parent:
             staging = scratch / f"{self._folder.name}-{self._saved['name']}"
             self._saved["scratch"] = sorted({*self._saved["scratch"], str(staging)})
-        with writing_in(self._folder.parent):
+        with write_errors.writing("the output", self._folder):
             results.mkdir(parents=True, exist_ok=True)
             draft = results / "job.json.partial"
             draft.write_text(json.dumps(self._saved))
             draft.replace(self._folder / "job.json")
-        with writing_in(scratch):
+        with write_errors.writing("scratch files", scratch):
             staging.mkdir(exist_ok=True)
         output = results / "output" if as_zarr else _new_netcdf_path(results)
         return Workdir(output, results, staging, results / "checkpoint")
@@ -128,6 +139,7 @@ class Attempt:
         """Return the plan: with the blocks of an earlier attempt, if its work can be used."""
         if self._fingerprint is None:
             return self._new_plan(budget)
+        self._state.check_access()
         reason = self._state.why_stale(self._fingerprint)
         if reason is None and self._state.budget is not None:
             plan = self._new_plan(self._state.budget).within(budget)

@@ -9,6 +9,7 @@ from typing import Any
 import dask.threaded
 
 from xgeb import workers
+from xgeb.archive.formats import write_errors
 from xgeb.archive.running import cluster
 from xgeb.archive.running.checkpoint import BlockRecord, Checkpoint, perform
 from xgeb.archive.running.passes import Pass
@@ -47,7 +48,8 @@ class Runner:
         for step, regions in work.items():
             self.progress.describe(step.label)
             for folder in step.folders:
-                folder.mkdir(parents=True, exist_ok=True)
+                with write_errors.writing("scratch files", folder):
+                    folder.mkdir(parents=True, exist_ok=True)
             self._run_pass(step, regions)
             for need in step.needs:
                 if last_reader[need] is step:

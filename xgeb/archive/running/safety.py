@@ -4,10 +4,12 @@ import collections
 import dataclasses
 import os
 import shutil
+import stat
 import uuid
 from pathlib import Path
 
 from xgeb.archive.formats.data_model import zarr_version
+from xgeb.archive.running.workdir import owner
 from xgeb.memory import format_bytes
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -60,6 +62,18 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise FileExistsError(
             f"{path} is no earlier output, and will not be replaced. Choose another name."
         )
+    if not _may_remove(path.resolve()):
+        raise PermissionError(
+            f"{path} belongs to {owner(path)}, and you may not replace it. Choose another name."
+        )
+
+
+def _may_remove(path: Path) -> bool:
+    """In a folder with the sticky bit, such as /tmp, only an owner or root may remove a file."""
+    folder = path.parent.stat()
+    if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, folder.st_uid, path.stat().st_uid):
+        return False
+    return not path.is_dir() or os.access(path, os.W_OK)
 
 
 def _is_replaceable(path: Path) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xgeb.archive.formats import hdf5
+from xgeb.archive.formats import hdf5, write_errors
 from xgeb.archive.formats.data_model import Key
 from xgeb.archive.formats.filters import FilterPipeline
 from xgeb.archive.planning.blocks import Tiling
@@ -90,11 +90,11 @@ class EncodedChunks:
 
     path: Path
     pipeline: FilterPipeline
-    in_scratch: bool  # or else beside the output
+    purpose: write_errors.Purpose  # of the folder that they lie in
 
     def write(self, key: Key, region: Region, values: Array) -> list[Path]:
         chunks = hdf5.encoded(self.pipeline, region, values)
-        return checksummed.write(self.path / file_name(region), chunks, self.in_scratch)
+        return checksummed.write(self.path / file_name(region), chunks, self.purpose)
 
     def deliver(self, writer: hdf5.Writer, key: Key, region: Region) -> None:
         writer.write_encoded(key, region, checksummed.read_all(self.path / file_name(region)))

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import psutil
 
+from xgeb.archive.formats import write_errors
+
 LONGEST_NAME = 40  # characters of 4 bytes, which leave room in a file name of 255
 
 
@@ -28,19 +30,22 @@ class Workdir:
 @contextlib.contextmanager
 def temporary_workdir(output: Path, scratch: Path) -> Iterator[Workdir]:
     """Yield the folders of a job that keeps nothing if it is stopped."""
-    with temporary_folder(output.parent) as beside, temporary_folder(scratch) as staging:
+    with (
+        temporary_folder(output.parent, "the output") as beside,
+        temporary_folder(scratch, "scratch files") as staging,
+    ):
         yield Workdir(beside / "output", results=staging, scratch=staging, checkpoint=None)
 
 
 @contextlib.contextmanager
-def temporary_folder(parent: Path) -> Iterator[Path]:
+def temporary_folder(parent: Path, purpose: write_errors.Purpose) -> Iterator[Path]:
     """Yield a hidden folder and remove it after. Those of killed runs on this host go first."""
     prefix = f".xgeb-{_host()}-"
     for stale in parent.glob(f"{prefix}*"):
         pid = stale.name.removeprefix(prefix).partition("-")[0]
         if pid.isdigit() and not psutil.pid_exists(int(pid)):
             shutil.rmtree(stale, ignore_errors=True)
-    with writing_in(parent):
+    with write_errors.writing(purpose, parent):
         folder = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=parent))
     try:
         yield folder
@@ -61,12 +66,9 @@ def hidden_beside(output: Path, purpose: str) -> Path:
     return output.with_name(f".xgeb-{purpose}-{output.name[:LONGEST_NAME]}-{digest}")
 
 
-@contextlib.contextmanager
-def writing_in(folder: Path) -> Iterator[None]:
-    """Name the folder, and not a hidden file in it, if writing fails."""
+def owner(path: Path) -> str:
+    """Name the user whose file this is, for a message."""
     try:
-        yield
-    except OSError as error:
-        raise OSError(
-            f"Cannot write in {folder} ({error.strerror}). Choose another folder."
-        ) from None
+        return f"the user {path.owner()}"
+    except (KeyError, NotImplementedError, OSError):  # no name here, Windows, or it has gone
+        return "another user"

@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 import math
-import shutil
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from xgeb.archive.formats import hdf5, netcdf
+from xgeb.archive.formats import hdf5, netcdf, write_errors
 from xgeb.archive.formats.data_model import Key, Variable, Writable
 from xgeb.archive.planning.plan import ArchivePlan
 from xgeb.archive.running import passes, runner
@@ -42,14 +42,17 @@ class OutputWriter:
         return tallies
 
     def _define_zarr(self) -> Any:
-        """Define the store beside its place and copy that in, which keeps the chunks there."""
+        """Define the store beside its place and move that in, which keeps the chunks there."""
         from xgeb.archive.formats import zarr_store  # Zarr is slow to import
 
         version = self.plan.joined.first.zarr_format or 2
         path = self.workdir.output
-        with temporary_folder(path.parent) as folder:
+        with (
+            temporary_folder(path.parent, "the output") as folder,
+            write_errors.writing("the output", folder),
+        ):
             writer = zarr_store.Writer.create(folder / "empty", self.plan.tree, version)
-            shutil.copytree(writer.path, path, dirs_exist_ok=True)
+            _move_files(writer.path, path)
         return dataclasses.replace(writer, path=path)
 
     def write_netcdf(self) -> Tallies:
@@ -99,13 +102,14 @@ class OutputWriter:
 
     def _write_through_encoded_chunks(self, writer: hdf5.Writer) -> Tallies:
         """Leave each block's compressed chunks in a file, and then put them all in the output."""
-        in_scratch = self.workdir.checkpoint is None
+        purpose: write_errors.Purpose = "the output" if self.workdir.checkpoint else "scratch files"
         stores = {
-            key: EncodedChunks(self.workdir.results / f"chunks{k}", pipeline, in_scratch)
+            key: EncodedChunks(self.workdir.results / f"chunks{k}", pipeline, purpose)
             for k, (key, pipeline) in enumerate(writer.pipelines.items())
         }
         for store in stores.values():
-            store.path.mkdir(exist_ok=True)
+            with write_errors.writing(purpose, self.workdir.results):
+                store.path.mkdir(exist_ok=True)
         values = sum(math.prod(self._variable(key).shape) for key in stores)
         tallies, last = self._write(stores, later_cost=passes.MOVING_NS * values)
         deliveries = [
@@ -155,6 +159,13 @@ class OutputWriter:
         Runner(checkpoint, self.progress, self.client).run(work)
         checkpoint.check_files(goal.block_name(r) for goal in goals for r in goal.regions)
         return checkpoint
+
+
+def _move_files(source: Path, target: Path) -> None:
+    for file in [path for path in source.rglob("*") if path.is_file()]:
+        place = target / file.relative_to(source)
+        place.parent.mkdir(parents=True, exist_ok=True)
+        file.replace(place)
 
 
 def _is_bulk(variable: Variable) -> bool:
