@@ -14,7 +14,7 @@ nitpicky = True
 
 myst_heading_anchors = 3  # the same anchors as a git host makes
 default_role = "literal"  # so that `name` means in a docstring what it means in Markdown
-smartquotes = False  # they would turn --flag into a dash, and curl the quotes of "geb"
+smartquotes_action = "D"  # dashes only: the quotes of "geb" must stay straight
 highlight_language = "none"
 
 # The docstrings give the types in words.
@@ -23,10 +23,10 @@ napoleon_google_docstring = False
 napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries = False  # each function has a heading already
-python_maximum_signature_line_length = 400
 
 html_theme = "furo"
 html_title = f"xgeb {release}"
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns fit
 html_show_copyright = False
 html_copy_source = False
 
