@@ -27,6 +27,8 @@ toc_object_entries = False  # each function has a heading already
 html_theme = "furo"
 html_title = f"xgeb {release}"
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns fit
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 
