@@ -15,10 +15,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def real_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real archives are not in ../shared/data")
-    return folder
+    """Return the folder of the Met Office's sample files."""
+    import iris_sample_data
+
+    return Path(iris_sample_data.path)
 
 
 @pytest.fixture

@@ -83,8 +83,8 @@ def test_with_across_inspect_shows_its_noise_level_and_nothing_is_advised():
 
 
 @pytest.mark.slow
-def test_reanalysis_is_called_real(real_data):
-    path = real_data / "grid_cera20c_t2m_monthly_packed.nc"
+def test_a_climate_model_is_called_real(real_data):
+    path = real_data / "A1B_north_america.nc"
     assert "probably real" in CliRunner().invoke(app, ["inspect", str(path)]).output
 
 

@@ -113,11 +113,10 @@ def test_a_lazily_opened_file_is_read_only_as_needed(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The specified chunks separate the stored chunks")
 def test_a_real_file_from_end_to_end(real_data, tmp_path):
-    with xr.open_dataset(real_data / "grid_giss_tas_daily_noleap.nc", chunks={"time": 365}) as ds:
-        ds.tas.geb.denoise(dim="time").to_netcdf(tmp_path / "clean.nc")
-        xr.testing.assert_equal(
-            xr.load_dataset(tmp_path / "clean.nc").tas, ds.tas.load().geb.denoise()
-        )
+    with xr.open_dataset(real_data / "A1B_north_america.nc", chunks={"time": 50}) as ds:
+        ds.air_temperature.geb.denoise(dim="time").to_netcdf(tmp_path / "clean.nc")
+        written = xr.load_dataset(tmp_path / "clean.nc").air_temperature
+        xr.testing.assert_equal(written, ds.air_temperature.load().geb.denoise())
 
 
 def test_links_are_kept_and_claims_of_rounding_dropped(tmp_path):

@@ -162,6 +162,9 @@ def test_counts_that_no_longer_match_are_refused():
         ],
         ("a", {"standard_name": "wind_from_direction"}, 360),
         ("a", {"units": "deg", "long_name": "Wind direction, error corrected"}, 360),
+        ("wdir_vec_mean", {"units": "degree", "long_name": "Wind direction vector mean"}, 360),
+        ("deg", {"units": "deg", "long_name": "Wind Direction"}, 360),
+        ("sfcWindfromdir", {"units": "degree", "standard_name": "wind_speed_from_direction"}, 360),
         ("yaw", {"units": "rad"}, 2 * np.pi),
         *[
             ("heading", {"units": u}, None)
@@ -198,19 +201,6 @@ def test_links_reach_across_groups():
 def test_a_named_variable_finds_its_own_dimension():
     dataset = xr.Dataset({"a": noisy(N), "b": noisy(500).rename(time="fast")})
     assert_array_equal(dataset.geb.denoise(variables="b").b, noisy(500).geb.denoise())
-
-
-@pytest.mark.parametrize(
-    ("file", "name"),
-    [
-        ("arm_met_1min_20190101.cdf", "wdir_vec_mean"),
-        ("arm_radiosonde_1s.cdf", "deg"),
-        ("stations_era5_cities_daily.nc", "sfcWindfromdir"),
-    ],
-)
-def test_real_directions_are_recognised(real_data, file, name):
-    result = xr.load_dataset(real_data / file, decode_timedelta=False).geb.denoise()
-    assert list(result.filter_by_attrs(xgeb=lambda record: "period" in str(record))) == [name]
 
 
 def test_a_link_means_one_variable_by_the_rules_of_scope():

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import pywt
-import xarray as xr
 from accuracy import other_signals
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
@@ -42,13 +41,16 @@ def test_each_levels_gain_is_that_of_a_simulation(wavelet):
     assert_allclose(spectra.gains(wavelet, 4)[spectrum], sigmas, rtol=0.03)
 
 
-def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud(real_data):
-    profiles = xr.load_dataset(real_data / "ceilometer_cl61_groups.nc").beta_att
-    result = profiles.geb.denoise("range", noise="red")
-    far = {"range": slice(10_000, None)}
-    assert result.sel(far).std() < 0.25 * profiles.sel(far).std()
-    assert_allclose(result.max("range"), profiles.max("range"), rtol=0.02)
-    widths = [(p > p.max("range") / 2).sum("range") for p in (result, profiles)]
+def test_a_ceilometer_is_quiet_far_out_and_keeps_its_cloud():
+    km = np.linspace(0.05, 15, T.size)
+    cloud = 300 * np.exp(-(((km - 1.5) / 0.03) ** 2))
+    aerosol = np.exp(-km)
+    noise = 0.1 * km**2 * SPECTRA["smoothed"]  # the range correction amplifies it
+    profiles = rows(cloud + aerosol + noise)
+    result = profiles.geb.denoise("time", noise="red")
+    assert result[:, km > 10].std() < 0.25 * profiles[:, km > 10].std()
+    assert_allclose(result.max("time"), profiles.max("time"), rtol=0.02)
+    widths = [(p > p.max("time") / 2).sum("time") for p in (result, profiles)]
     assert_allclose(*widths, atol=1)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from signals import SHAPES, signal
 
 from tests.helpers import coverage, mse, normal, rows, wave
@@ -99,17 +99,19 @@ def test_what_is_not_rounded_noise_comes_back_unchanged(name, options):
     assert (report.status.item(), report.spikes.item()) == (3, 0)
 
 
-def test_a_barometer_that_rounds_is_denoised(real_data):
-    pressure = xr.load_dataset(real_data / "arm_met_1min_20190101.cdf").atmos_pressure
-    report = pressure.geb.analyze()
-    assert report.rounding_step == pytest.approx(0.01, rel=0.01)
+def test_a_barometer_that_rounds_is_denoised():
+    kilopascals = 99 + 0.3 * np.sin(T / 700) + 0.002 * normal(T.size)
+    report = rows(kilopascals.round(2).astype("f4")).geb.analyze("time")
+    assert report.rounding_step.item() == pytest.approx(0.01, rel=0.01)
     assert 0.001 < report.residual.std() < 0.005
 
 
-def test_real_swings_of_a_thermistor_are_not_taken_for_noise(real_data):
-    temperature = xr.load_dataset(real_data / "imos_sbe39_thermistor_10min.nc").TEMP
-    report = temperature.geb.analyze(where=True)
-    assert abs(report.residual).max() < 0.1
+def test_the_swings_of_a_thermistor_are_not_taken_for_noise():
+    # Internal waves come and go, and move the water by degrees within a few samples.
+    activity = np.exp(1.5 * np.sin(T / 100) + np.sin(T / 37) - 3)
+    swings = lfilter([1], [1, -0.9], activity * normal(T.size))
+    report = rows(18 + swings + 0.002 * normal(T.size, seed=1)).geb.analyze("time")
+    assert abs(report.residual).max() < 0.1 * abs(np.diff(swings)).max()
     assert report.advice != Advice.DESPIKE
 
 

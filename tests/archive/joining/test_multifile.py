@@ -102,16 +102,28 @@ def test_files_that_do_not_belong_together_are_named(first, second, message):
 
 
 @pytest.mark.slow
-def test_real_records(real_data):
-    with pytest.raises(ValueError, match=r"part1.nc and .*part2.nc repeat 1 time step: 2099-12-16"):
-        xgeb.denoise_files(real_data / "*hadgem2*", "out.nc")
-    xgeb.denoise_files(real_data / "*hadgem2*", "out.nc", repeats="last")
-    assert xr.load_dataset("out.nc").sizes["time"] == 528
-    xgeb.denoise_files(real_data / "arm_met_*", "met.nc")
-    parts = [xr.load_dataset(path) for path in sorted(real_data.glob("arm_met_*"))]
-    joined, result = xr.concat(parts, "time", data_vars="all"), xr.load_dataset("met.nc")
+def test_a_model_run_whose_files_share_a_step(real_data):
+    whole = xr.load_dataset(real_data / "A1B_north_america.nc").isel(latitude=slice(3))
+    whole.isel(time=slice(140)).to_netcdf("part1.nc")
+    whole.isel(time=slice(139, None)).to_netcdf("part2.nc")
+    with pytest.raises(ValueError, match=r"part1.nc and part2.nc repeat 1 time step: 1999-06-01"):
+        xgeb.denoise_files("part?.nc", "out.nc")
+    xgeb.denoise_files("part?.nc", "out.nc", repeats="last")
+    result = xr.load_dataset("out.nc")
+    assert_array_equal(result.time, whole.time)  # in a calendar of 360 days
+    assert_array_equal(result.air_temperature, whole.air_temperature.geb.denoise())
+
+
+def test_a_second_clock_that_restarts_each_day_moves_to_one_epoch():
+    for day, values in enumerate((X[:100], X[100:]), start=1):
+        units = f"seconds since 2019-01-0{day} 00:00:00 0:00"
+        clock = (T, 864.0 * np.arange(100), {"units": units})
+        write_raw(f"{day}.nc", {"time": clock, "time_offset": clock, "x": (T, values, {})})
+    xgeb.denoise_files("?.nc", "out.nc")
+    joined = xr.concat([xr.load_dataset(f"{day}.nc") for day in (1, 2)], "time")
+    result = xr.load_dataset("out.nc")
     assert_array_equal(result.time_offset, joined.time_offset)
-    assert_array_equal(result.temp_mean, joined.temp_mean.geb.denoise())
+    assert_array_equal(result.x, joined.x.geb.denoise())
 
 
 def test_sample_numbers_and_other_times_do_not_order_the_record():

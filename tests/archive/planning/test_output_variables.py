@@ -228,21 +228,29 @@ def test_a_standard_error_is_replaced_but_never_a_users_variable():
 
 
 @pytest.mark.slow
-def test_every_real_file(real_data):
-    files = sorted([*real_data.glob("*.nc"), *real_data.glob("*.cdf")])
-    assert files
-    for path in files:
-        dim = "range" if "ceilometer" in path.name else None
-        xgeb.denoise_files(path, "out.nc", dim=dim, overwrite=True)
-        assert_carried_over(path, "out.nc")
-        results = xr.load_dataset("out.nc", decode_timedelta=False).filter_by_attrs(xgeb=bool)
-        assert results
-        for name, result in results.items():
-            source = read_masked(path, name)
-            assert_array_equal(read_masked("out.nc", name), result)
-            assert_array_equal(result.isnull(), np.isnan(source))
-            if result.count() and "period" not in result.attrs["xgeb"]:
-                assert np.nanstd(result - source) <= np.nanstd(source) + 1e-12
+@pytest.mark.parametrize(
+    ("file", "dim"),
+    [
+        ("A1B_north_america.nc", None),
+        ("SOI_Darwin.nc", None),
+        ("atlantic_profiles.nc", "depth"),
+        ("orca2_votemper.nc", "dim1"),
+        ("ostia_monthly.nc", None),
+        ("space_weather.nc", "rLon"),
+        ("toa_brightness_stereographic.nc", "x"),
+    ],
+)
+def test_real_files(real_data, file, dim):
+    path = real_data / file
+    xgeb.denoise_files(path, "out.nc", dim=dim)
+    assert_carried_over(path, "out.nc")
+    results = xr.load_dataset("out.nc", decode_timedelta=False).filter_by_attrs(xgeb=bool)
+    assert results
+    for name, result in results.items():
+        source = read_masked(path, name)
+        assert_array_equal(read_masked("out.nc", name), result)
+        assert_array_equal(result.isnull(), np.isnan(source))
+        assert np.nanstd(result - source) <= np.nanstd(source)
 
 
 def test_old_encodings_durations_and_unwritten_enums_are_carried_over():
