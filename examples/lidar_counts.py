@@ -23,7 +23,7 @@ print(f"total: {counts.sum().item()} counted, {clean.sum().item():.0f} after")
 figure, axes = plt.subplots(2, figsize=(9, 4.5), sharex=True, sharey=True, layout="constrained")
 for ax, (name, photons) in zip(axes, {"measured": counts, "denoised": clean}.items(), strict=True):
     backscatter = (photons - BACKGROUND) * km**2 / 600
-    title = f"{name}: error {np.sqrt(((backscatter - truth) ** 2).mean()):.2f}"
+    title = f"{name}: RMS error {np.sqrt(((backscatter - truth) ** 2).mean()):.2f}"
     print(title)
     ax.plot(km, backscatter, lw=0.8, label=name)
     ax.plot(km, truth, "k--", lw=0.7, label="truth")

@@ -25,7 +25,7 @@ current = xr.DataArray(
 
 report = current.geb.analyze(despike=True)
 for name, values in {"measured": current, "denoised": report.denoised}.items():
-    print(f"{name}: error {np.sqrt(((values - truth) ** 2).mean()):.2f} cm/s")
+    print(f"{name}: RMS error {np.sqrt(((values - truth) ** 2).mean()):.2f} cm/s")
 print("periods in hours:", (24 * report.cycle_period.dropna("cycle").values).round(2))
 print("spikes:", report.spikes.item())
 current.geb.plot(despike=True).savefig("output/mooring.png", dpi=100)

@@ -23,7 +23,7 @@ def draws(truth, seed):
 
 
 def errors(truth, seed):
-    """Return the error of each method, and last that of scikit-image."""
+    """Return the mean squared error of each method, and last that of scikit-image."""
     noisy = draws(truth, seed)
     estimates = [xgeb.denoise(noisy, method=method).values for method in METHODS]
     estimates.append([denoise_wavelet(row) for row in noisy.values])
@@ -54,6 +54,7 @@ def geometric_mean(rows):
 
 
 if __name__ == "__main__":
+    print("The first two tables hold mean squared errors (MSE). The noise's variance is 1.")
     found = {
         name: errors(truth, seed) for seed, (name, truth) in enumerate(standard_cases().items())
     }
@@ -85,4 +86,4 @@ if __name__ == "__main__":
                 f"{min(widths):.1f} to {max(widths):.1f}",
             ]
         )
-    table(["method", "points that the band covers", "mean stderr² over the error"], rows)
+    table(["method", "points that the band covers", "mean stderr² over the MSE"], rows)

@@ -64,7 +64,7 @@ for ax, (alpha, p) in zip(axes, BALLS, strict=True):
         for slope, ratio in zip(slopes, worst[-1] / worst[-1, 0], strict=True)
     ]
     rows.append([alpha, p, f"{rate:.2f}", *cells])
-axes[0].set_ylabel("risk")
+axes[0].set_ylabel("risk (sum of squared errors)")
 figure.legend(
     *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
 )

@@ -33,7 +33,7 @@ def cases(signal, rng):
 
 
 def judge(options, truth, draws):
-    """Return the error over that of the white model, which ignores time; and the coverage."""
+    """Return the mean squared error over the white model's, which ignores time; and coverage."""
     noisy = xr.DataArray(draws, dims=("draw", "time"))
     report, plain = xgeb.analyze(noisy, **options), draws.astype(float)
     for row, present in zip(plain, np.isfinite(draws), strict=True):
@@ -62,4 +62,4 @@ for (name, _), results in found.items():
             f"{coverages.min():.0%}",
         ]
     )
-table(["noise", "error", "range", "coverage", "least coverage"], rows)
+table(["noise", "MSE over the white model's", "range", "coverage", "least coverage"], rows)

@@ -29,7 +29,7 @@ for column, name in zip(axes.T, SHAPES, strict=True):
     for ax, left, (label, curve) in zip(column, axes[:, 0], curves.items(), strict=True):
         error = float(np.mean((curve - truth) ** 2))
         ax.plot(t, curve, color="black", lw=0.6)
-        ax.set_title(f"error {error:.3f}" if error else name, fontsize="medium")
+        ax.set_title(f"mean squared error {error:.3f}" if error else name, fontsize="medium")
         left.set_ylabel(label)
     column[-1].set_xlabel("t")
     paper, _, default = (result.branch.values for result in results.values())

@@ -51,7 +51,7 @@ if __name__ == "__main__":
             ax.loglog(sizes, np.where(values > 0, values, np.nan), "o-", label=name, **style)
         ax.set(title=means, xlabel="n")
         rows += [[means, n, results[n][0], *results[n][1].values()] for n in sizes[[2, -1]]]
-    axes[0].set_ylabel("risk minus ideal risk")
+    axes[0].set_ylabel("mean squared error minus ideal risk")
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )

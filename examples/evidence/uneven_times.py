@@ -25,7 +25,7 @@ def error(design, n, method):
 
 
 table(
-    ["times", "N", "geb", "zhang2005-irregular"],
+    ["times", "N", "MSE of geb", "MSE of zhang2005-irregular"],
     [
         [design, n, error(design, n, "geb"), error(design, n, "zhang2005-irregular")]
         for design in DESIGNS
