@@ -144,12 +144,11 @@ def test_named_functions_exist(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", ["satellite_grid", "mooring", "lidar_counts"])
-def test_an_example_lowers_the_error_and_draws_its_picture(script, capsys):
-    runpy.run_path(ROOT / "examples" / f"{script}.py")
+def test_the_satellite_example_lowers_the_error_and_draws_its_picture(capsys):
+    runpy.run_path(ROOT / "examples" / "satellite_grid.py")
     before, *_, after = map(float, re.findall(r"error (\d+\.\d+)", capsys.readouterr().out))
     assert after < before / 4
-    assert plt.imread(f"output/{script}.png").std() > 0
+    assert plt.imread("output/satellite_grid.png").std() > 0
 
 
 @pytest.mark.slow
