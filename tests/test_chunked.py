@@ -169,6 +169,8 @@ for across in (None, ["y", "x"]):
             results.append(data.geb.denoise(across=across, **options).compute().values)
     xgeb.denoise_files("in.nc", "out.nc", across=across, overwrite=True, quiet=True)
     results.append(xr.load_dataarray("out.nc").values)
+angles = (array % 180).assign_attrs(units="degree", valid_max=179.9)  # each a lazy choice
+results.append(angles.to_dataset().chunk(time=20).geb.denoise().tas.compute().values)
 np.save(sys.argv[1], results)
 """
 

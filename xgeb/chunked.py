@@ -7,11 +7,13 @@
 `map_series` is the main path: it rechunks so that each series is whole, and hands
 `series.block.denoise_block` to `map_blocks`. All four return the job's fields end to end along the
 series' axis. A known `sigma`, and the mask of `trusted` samples, broadcast against the data.
+The lazy two also take the `period` of an angle, which may be a `Delayed` look at its values.
 
 With Dask's `array.query-planning` on, its arrays lack `chunksize`, `nbytes`, `store` and more, so
 this module does without them.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -25,6 +27,7 @@ import dask
 import dask.array as dsa
 import numpy as np
 from dask.core import flatten
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
 from dask.utils import parse_bytes
@@ -53,20 +56,34 @@ ASSUMED_WORKER = workers.Worker(1 << 30, 1)  # where none has started, and the c
 # Each series by itself
 
 
-def map_series(data: dsa.Array, sigma: Any, trusted: Any, job: AxisJob, axis: int) -> dsa.Array:
+def map_series(
+    data: dsa.Array, sigma: Any, trusted: Any, job: AxisJob, axis: int, period: Any
+) -> dsa.Array:
     """Return the job's fields, lazily."""
     limit = _series_block_bytes(data, sigma is not None, job)
     chunks = _whole_series_chunks(data, job, axis, limit)
     data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, axis, limit)
     # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
-    result: dsa.Array = dsa.map_blocks(
-        functools.partial(_denoise_if_it_fits, job=job, axis=axis),
+    return map_blocks(
+        functools.partial(_denoise_chunk, job=job, axis=axis),
         data,
         *companions,
+        period,
         chunks=replace_at(data.chunks, axis, (job.width,)),
         meta=np.empty((0,) * data.ndim, float_type(data.dtype)),
     )
-    return result
+
+
+def _denoise_chunk(
+    block: Array,
+    sigma: Array | None,
+    trusted: Array | None,
+    period: float | None,
+    *,
+    job: AxisJob,
+    axis: int,
+) -> Array:
+    return _denoise_if_it_fits(block, sigma, trusted, job=job.with_period(period), axis=axis)
 
 
 def _denoise_if_it_fits(
@@ -141,13 +158,15 @@ def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -
 # Windows of series that help each other
 
 
-def map_grid(data: dsa.Array, sigma: Any, trusted: Any, windows: WindowGrid) -> dsa.Array:
+def map_grid(
+    data: dsa.Array, sigma: Any, trusted: Any, windows: WindowGrid, period: Any
+) -> dsa.Array:
     """Return the job's fields, lazily."""
     least = windows.working_bytes(data.dtype)
     limit = _block_bytes(f"A window of {windows.cells:,} series", least, 0)
     chunks = _window_chunks(windows)
     data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, windows.axis, limit)
-    return _map_windows(data, companions, windows)
+    return _map_windows(data, companions, windows, period)
 
 
 def denoise_window(
@@ -171,7 +190,7 @@ def compute_grid(
         return denoise_window(windows, data[region], _part(sigma, region), _part(trusted, region))
 
     def fill(region: Region, indexes: list[Index], *parts: Array) -> None:
-        out[replace_at(region, axis, slice(None))] = _join(windows, region, indexes, *parts)
+        out[replace_at(region, axis, slice(None))] = _join(region, indexes, windows, *parts)
 
     denoised = {}
     for index in windows:
@@ -196,16 +215,17 @@ def _window_chunks(windows: WindowGrid) -> Chunks:
     return tuple(chunks)
 
 
-def _map_windows(data: dsa.Array, companions: Companions, windows: WindowGrid) -> dsa.Array:
+def _map_windows(
+    data: dsa.Array, companions: Companions, windows: WindowGrid, period: Any
+) -> dsa.Array:
     """Build a task for each window, and one for each chunk that joins the windows over it.
 
     The data are in chunks of whole series. `map_overlap` would tie the windows to the chunks, and
     could not fade them into each other.
     """
     arrays = [data, *companions]
-    token = tokenize(*arrays, windows.axis, windows.across, windows.job)
+    token = tokenize(*arrays, windows.axis, windows.across, windows.job, period)
     window_name = f"window-{token}"
-    # This array lends the result its keys, chunks and type. Its own tasks never run.
     template = dsa.map_blocks(
         _join,
         data,
@@ -215,21 +235,29 @@ def _map_windows(data: dsa.Array, companions: Companions, windows: WindowGrid) -
     )
     name = _key_name(template)
     gatherers = [None if array is None else _gatherer(array, windows.axis) for array in arrays]
+    dependencies: list[Any] = [array for array in arrays if array is not None]
+    if isinstance(period, Delayed):
+        dependencies.append(period)
+        period = period.key
+    final = (functools.partial(_with_period, windows), period)
     graph: dict[Any, Any] = {}
     for index in windows:
         region = windows.region(index)
         inputs = [None if gatherer is None else gatherer(region) for gatherer in gatherers]
-        graph[window_name, *index] = (functools.partial(denoise_window, windows), *inputs)
+        graph[window_name, *index] = (denoise_window, final, *inputs)
     slices = _chunk_slices(data.chunks)
     for chunk in np.ndindex(data.numblocks):
         region = _chunk_region(slices, chunk)
         indexes = list(reaching(windows.stretches, region))
         keys = [(window_name, *index) for index in indexes]
-        graph[name, *chunk] = (functools.partial(_join, windows, region, indexes), *keys)
-    dependencies: list[Any] = [array for array in arrays if array is not None]
-    # Dask's collection protocol, which serves both of its array classes.
-    rebuild, arguments = template.__dask_postpersist__()
-    return rebuild(HighLevelGraph.from_collections(name, graph, dependencies), *arguments)
+        graph[name, *chunk] = (functools.partial(_join, region, indexes), final, *keys)
+    return _with_tasks(template, graph, dependencies)
+
+
+def _with_period(windows: WindowGrid, period: float | None) -> WindowGrid:
+    if period == windows.job.settings.period:
+        return windows
+    return dataclasses.replace(windows, job=windows.job.with_period(period))
 
 
 def _key_name(array: dsa.Array) -> str:
@@ -270,9 +298,48 @@ def _gather(region: Region, places: list[Region], axis: int, *chunks: Array) -> 
     return out
 
 
-def _join(windows: WindowGrid, region: Region, indexes: list[Index], *parts: Array) -> Array:
+def _join(region: Region, indexes: list[Index], windows: WindowGrid, *parts: Array) -> Array:
     by_index = dict(zip(indexes, parts, strict=True))
     return windows.join(region, lambda index: by_index[index])
+
+
+# Values that are themselves lazy
+
+
+def map_blocks(function: Callable[..., Array], *arguments: Any, **options: Any) -> dsa.Array:
+    """Call Dask's `map_blocks`, with arguments that may be `Delayed`, under query planning too."""
+    lazy = [isinstance(argument, Delayed) for argument in arguments]
+    if any(lazy):
+        function = functools.partial(_with_items, function, lazy)
+    arrays = [scalar(a, object) if isinstance(a, Delayed) else a for a in arguments]
+    result: dsa.Array = dsa.map_blocks(function, *arrays, **options)
+    return result
+
+
+def _with_items(function: Callable[..., Array], lazy: list[bool], *blocks: Any) -> Array:
+    pairs = zip(blocks, lazy, strict=True)
+    return function(*(block.item() if is_scalar else block for block, is_scalar in pairs))
+
+
+def scalar(value: Delayed, dtype: type) -> dsa.Array:
+    """Return a lazy value as an array of no dimensions. Query planning lacks `from_delayed`."""
+    template = dsa.from_array(np.zeros((), dtype), chunks=(), name=f"scalar-{value.key}")
+    task = (functools.partial(_boxed, dtype), value.key)
+    return _with_tasks(template, {(_key_name(template),): task}, [value])
+
+
+def _boxed(dtype: type, value: Any) -> Array:
+    box: Array = np.empty((), dtype)
+    box[()] = value
+    return box
+
+
+def _with_tasks(template: dsa.Array, tasks: dict[Any, Any], dependencies: list[Any]) -> dsa.Array:
+    """Return an array with the template's keys, chunks and type, and these tasks for its own."""
+    # Dask's collection protocol, which serves both of its array classes.
+    rebuild, arguments = template.__dask_postpersist__()
+    graph = HighLevelGraph.from_collections(_key_name(template), tasks, dependencies)
+    return rebuild(graph, *arguments)
 
 
 # Chunks, threads and memory

@@ -60,9 +60,31 @@ def test_whatever_wraps_is_denoised_on_its_circle(name, units, turn, nothing_com
         (NORTHERLY, "sw_dir", {}, None),
     ],
 )
-def test_names_and_values_tell_what_wraps(values, name, attrs, period):
+def test_names_and_values_tell_what_wraps(values, name, attrs, period, nothing_computes):
     expected = array(values, None).geb.denoise(period=period)
-    assert_array_equal(array(values, name, **attrs).geb.denoise(), expected)
+    data = array(values, name, **attrs)
+    assert_array_equal(data.geb.denoise(), expected)
+    with nothing_computes():
+        lazy = data.chunk(time=100).geb.denoise()
+    assert_array_equal(lazy, expected)
+
+
+@pytest.mark.parametrize("sigma", [5, 15, 30])
+def test_a_noisy_orientation_is_not_drawn_to_the_middle(sigma):
+    truth = 20 * np.sin(np.arange(3000) / 200)
+    values = (truth + np.random.default_rng(0).normal(0, sigma, truth.size)) % 180
+    denoised = array(values, "axis", units="degree").geb.denoise()
+    assert ((denoised - truth + 90) % 180 - 90).std() < sigma / 3
+
+
+@pytest.mark.slow
+def test_lazy_orientations_wrap_at_half_a_turn_in_every_window(nothing_computes):
+    values = np.random.default_rng(0).normal(0, 15, (64, 600)) % 180
+    data = xr.DataArray(values, dims=("time", "x"), name="tensor", attrs={"units": "degree"})
+    with nothing_computes():
+        lazy = data.chunk(time=20).geb.denoise("time", across="x")
+    assert_array_equal(lazy, data.geb.denoise("time", across="x", period=180))
+    assert ((lazy.values + 90) % 180 - 90).std() < 5
 
 
 def test_a_packed_phase_wraps_in_files_and_in_undecoded_arrays(tmp_path):

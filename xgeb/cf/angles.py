@@ -38,6 +38,7 @@ _BEYOND_RADIANS = 7  # the first whole number above 2 pi
 _NORTH_LEAP = 0.85  # in turns: a step from one end of the range to the other
 _AXIS_LEAP = 0.75  # the same, in half turns
 _MIDDLING_STEP = 0.25  # in half turns: scatter gives more steps of this size than leaps
+_CALMER = 0.4  # the steps' energy, if they may wrap, over that without; even scatter has 0.5
 
 
 def full_turn(variable: VariableLike) -> float | None:
@@ -141,7 +142,9 @@ def _period_from_values(rows: Array, turn: float, named_to_wrap: bool) -> float 
     steps = abs(np.diff(rows)) / (turn / 2)
     leaps = (steps > _AXIS_LEAP).sum()
     middling = ((steps > _MIDDLING_STEP) & (steps <= _AXIS_LEAP)).sum()
-    if leaps > max(middling, _ENOUGH_LEAPS):
+    shorter_way = np.minimum(steps, 1 - steps)
+    is_calmer = np.nansum(shorter_way**2) < _CALMER * np.nansum(steps**2)
+    if leaps > _ENOUGH_LEAPS and (leaps > middling or is_calmer):
         return turn / 2  # an orientation, which has no head or tail
     # Elevations run from -90 to 90 degrees, and zenith angles from 0 to 180. Neither wraps.
     may_be_bounded = valid.min() >= -turn / 4 and valid.max() <= turn / 2

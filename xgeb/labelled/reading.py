@@ -12,7 +12,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xgeb import subsampling
+from xgeb import chunked, subsampling
 from xgeb.arrays import Array, Region, float_type
 from xgeb.cf import decoding, packing, valid_ranges
 
@@ -31,7 +31,7 @@ def blockwise(function: Callable[..., Array], dtype: Any, data: Any, *arguments:
     """Apply a function of each value by itself: lazily, if the data are lazy."""
     if not dask.is_dask_collection(data):
         return function(data, *arguments)
-    return data.map_blocks(function, *arguments, meta=np.empty((0,) * data.ndim, dtype))
+    return chunked.map_blocks(function, data, *arguments, meta=np.empty((0,) * data.ndim, dtype))
 
 
 def stored(variable: xr.Variable) -> Any:

@@ -79,14 +79,34 @@ def _judge(
     return value_checks.why_not_measured(name, attributes, rows, counts)
 
 
-def period(array: xr.DataArray, layout: Layout, trust: Trust) -> float | None:
-    """Return the period of a quantity that wraps."""
+def period(array: xr.DataArray, layout: Layout, trust: Trust) -> tuple[float | None, Any]:
+    """Return the period of a quantity that wraps.
+
+    Where lazy values have the last word, that is a guess, and second comes the `Delayed` period.
+    """
+    if not array.size:
+        return None, None
+    lazy_rows = None
 
     def sample() -> Array | None:
+        nonlocal lazy_rows
         rows = series(array.variable, layout, trust)
-        return None if dask.is_dask_collection(rows) else rows
+        if dask.is_dask_collection(rows):
+            lazy_rows = rows
+            return None
+        return rows
 
-    return angles.period(array.name, array, sample) if array.size else None
+    guess = angles.period(array.name, array, sample)
+    if lazy_rows is None:
+        return guess, None
+    attributes = xr.Variable((), 0, array.attrs, array.encoding)  # without the data, for a task
+    return guess, reading.when_computed(
+        functools.partial(_period, array.name, attributes), lazy_rows
+    )
+
+
+def _period(name: Hashable, attributes: xr.Variable, rows: Array) -> float | None:
+    return angles.period(name, attributes, lambda: rows)
 
 
 def _region(shape: tuple[int, ...], axis: int, most_steps: int) -> Region:

@@ -11,10 +11,10 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import dask
-import dask.array as dsa
 import numpy as np
 import xarray as xr
 
+from xgeb import chunked
 from xgeb.cf import angles, features, roles
 from xgeb.cf.attributes import linked_roles_in_tree, text, words
 from xgeb.labelled import dimension, duck_arrays, layout, reading, rows, sampling
@@ -248,7 +248,7 @@ def _check_values(choice: Choice, counts: bool) -> None:
         checked = choice.chosen[key]
         why = None if verdict is None else reading.when_computed(_unless_alone, verdict, *others)
         if dask.is_dask_collection(why):
-            is_measured = dsa.from_delayed(reading.when_computed(_is_none, why), (), bool)
+            is_measured = chunked.scalar(reading.when_computed(_is_none, why), bool)
         elif why is None:
             continue
         elif why == roles.NOT_NUMBERS:

@@ -37,6 +37,12 @@ class CheckedVariable:
     job: AxisJob
     sigma: xr.Variable | None
     trust: Trust
+    lazy_period: Any = None  # a `Delayed`, which overrides the job's guess
+
+    @property
+    def period(self) -> float | None:
+        """The period of an angle. It may take a look at lazy values."""
+        return self.job.settings.period if self.lazy_period is None else self.lazy_period.compute()
 
     @property
     def dim(self) -> Hashable:
@@ -122,10 +128,11 @@ class CheckedVariable:
         sigma: Any = None if self.sigma is None else self.sigma.data
         trusted = self.trust.mask(variable.dims)
         if not isinstance(data, np.ndarray):
+            period = job.settings.period if self.lazy_period is None else self.lazy_period
             if windows is None:
-                packed: Any = chunked.map_series(data, sigma, trusted, job, axis)
+                packed: Any = chunked.map_series(data, sigma, trusted, job, axis, period)
             else:
-                packed = chunked.map_grid(data, sigma, trusted, windows)
+                packed = chunked.map_grid(data, sigma, trusted, windows, period)
         elif windows is None:
             packed = chunked.compute_series(data, sigma, trusted, job, axis)
         else:
@@ -211,8 +218,10 @@ def prepare(
         )
     if array.dims.count(layout.dim) > 1:
         raise ValueError(f"The dimension {layout.dim!r} appears twice in {array.dims}. Rename one.")
+    lazy_period = None
     if settings.period is None and settings.noise != "counts":
-        settings = dataclasses.replace(settings, period=sampling.period(array, layout, trust))
+        period, lazy_period = sampling.period(array, layout, trust)
+        settings = dataclasses.replace(settings, period=period)
     elif settings.period is not None and not angles.is_circular(array, settings.period):
         settings = dataclasses.replace(settings, checks_period=True)
     settings = narrow_across(settings, array, layout)
@@ -223,7 +232,8 @@ def prepare(
     footprint.check_length(job)
     settings.check_levels(job.longest)
     known = None if sigma is None else noise_level(sigma, array, layout.dim, settings)
-    return CheckedVariable(array.variable, layout, job, known, trust).with_fields("denoised")
+    checked = CheckedVariable(array.variable, layout, job, known, trust, lazy_period)
+    return checked.with_fields("denoised")
 
 
 def check_across_exists(settings: Settings, dims: Iterable[Hashable]) -> None:

@@ -57,8 +57,7 @@ class Maps:
         fields = fields_at(checked.with_fields("denoised", *findings.POLLED_FIELDS), where)
         data = array.isel(where).compute()
         filled = fields["filled"] > 0 if "filled" in fields else None
-        period = checked.job.settings.period
-        return cls(data, fields["denoised"], period, hint(fields, checked), filled)
+        return cls(data, fields["denoised"], checked.period, hint(fields, checked), filled)
 
     def draw(self, figure: "Figure") -> "Figure":
         data = np.where(np.isnan(self.denoised), np.nan, self.data.values)

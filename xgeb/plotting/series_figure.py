@@ -71,7 +71,7 @@ class SeriesPanels:
         (order,) = checked.job.segments
         series = array.isel(where).compute()
         self.source = series
-        self.period = checked.job.settings.period
+        self.period = checked.period
         fields = ["denoised", "residual", "stderr", *findings.FIELDS]
         if checked.job.settings.despike:
             fields.append("spike")

@@ -85,6 +85,10 @@ class AxisJob:
         counts_spikes = "spikes" in self.fields and not self.settings.despike
         return counts_spikes or "advice" in self.fields or "correlation" in self.fields
 
+    def with_period(self, period: float | None) -> "AxisJob":
+        settings = dataclasses.replace(self.settings, period=period)
+        return dataclasses.replace(self, settings=settings)
+
     def sampling_of(self, segment: int) -> SamplingTimes:
         return SamplingTimes() if self.sampling_times is None else self.sampling_times[segment]
 
