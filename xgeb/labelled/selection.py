@@ -248,7 +248,7 @@ def _check_values(choice: Choice, counts: bool) -> None:
         checked = choice.chosen[key]
         why = None if verdict is None else reading.when_computed(_unless_alone, verdict, *others)
         if dask.is_dask_collection(why):
-            is_measured = chunked.scalar(reading.when_computed(_is_none, why), bool)
+            is_measured: Any = chunked.scalar(reading.when_computed(_is_none, why), bool)
         elif why is None:
             continue
         elif why == roles.NOT_NUMBERS:
