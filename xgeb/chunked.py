@@ -323,7 +323,8 @@ def _with_items(function: Callable[..., Array], lazy: list[bool], *blocks: Any) 
 
 def scalar(value: Delayed, dtype: type) -> dsa.Array:
     """Return a lazy value as an array of no dimensions. Query planning lacks `from_delayed`."""
-    template = dsa.from_array(np.zeros((), dtype), chunks=(), name=f"scalar-{value.key}")
+    # The template is named after its content, since query planning ignores a given name.
+    template = dsa.from_array(np.array(str(value.key)), chunks=()).astype(dtype)
     task = (functools.partial(_boxed, dtype), value.key)
     return _with_tasks(template, {(_key_name(template),): task}, [value])
 
