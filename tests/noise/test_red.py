@@ -62,6 +62,15 @@ def test_busy_signal_over_white_noise_is_not_taken_for_smoothed_noise(name):
     assert mse(red, truth) < 1.2 * mse(white, truth)
 
 
+def test_many_peaks_are_not_taken_for_slow_noise():
+    peaks = pywt.data.demo_signal("Bumps", 1024)
+    truth = peaks / peaks.std() / 0.3
+    noise = lfilter([np.sqrt(1 - 0.7**2)], [1, -0.7], normal(8, truth.size))
+    report = rows(truth + noise).geb.analyze("time", noise="red")
+    assert report.sigma.median() < 1.3
+    assert mse(report.denoised, truth) < 0.7
+
+
 def test_frequent_edges_do_not_inflate_the_noise():
     steps = np.repeat(40 * normal(6, 10, seed=5), 100, axis=1)
     truth = gaussian_filter1d(steps, 1.5)

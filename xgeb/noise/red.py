@@ -16,7 +16,8 @@ from xgeb.rules.base import sizes
 from xgeb.wavelets.transform import Transform
 
 EDGE = 4.0  # noise levels; Gaussian noise makes so large a coefficient once in 16,000
-ROUNDS = 3
+ROUNDS = 8
+SETTLED = 0.95  # a round that leaves more than this share of the fitted sigma is the last
 INFLATED = 0.7  # a fit that falls below this share without the edges was mostly theirs
 FEWEST_COEFFICIENTS = 32  # independent ones, for a level's sigma to be worth measuring
 
@@ -52,18 +53,28 @@ def _without_edges(inputs: NoiseInputs, swt: Transform, sigma: Array, spectrum: 
     """
     samples = inputs.samples
     levels = depths(samples.lengths) * inputs.usable
+    first_sigma = sigma
     edges = np.zeros_like(samples.x)
+    obvious_edges = np.zeros_like(samples.x)  # from the rounds that each lowered the fit by much
+    is_obvious = np.ones(sigma.size, bool)
     for _ in range(ROUNDS):  # each lower fit shows more of the edges
         found = _edges(inputs, sigma, spectrum)
-        lower, other = sigma_and_spectrum(
-            Transform(samples.x - found, samples.lengths, "sym8", levels)
-        )
-        inflated = lower < INFLATED * sigma
-        if not inflated.any():
+        rest = Transform(samples.x - found, samples.lengths, "sym8", levels)
+        lower, other = sigma_and_spectrum(rest)
+        improved = lower < SETTLED * sigma
+        if not improved.any():
             break
-        edges[inflated] = found[inflated]
-        sigma = np.where(inflated, lower, sigma)
-        spectrum = np.where(inflated, other, spectrum)
+        is_obvious &= lower < INFLATED * sigma
+        obvious_edges[is_obvious] = found[is_obvious]
+        edges[improved] = found[improved]
+        sigma = np.where(improved, lower, sigma)
+        spectrum = np.where(improved, other, spectrum)
+    if edges.any():
+        # Where the noise varies, its loud stretches pass for edges too, little by little.
+        without = dataclasses.replace(samples, x=samples.x - edges)
+        _, varies = _local_energy(without, sigma, spectrum)
+        doubtful = varies | (sigma >= INFLATED * first_sigma)
+        edges[doubtful] = obvious_edges[doubtful]
     if not edges.any():
         return swt
     return Transform(samples.x - edges, samples.lengths, "sym8", levels)
@@ -107,8 +118,10 @@ def sigma_and_spectrum(swt: Transform) -> tuple[Array, Array]:
     return spectra.best_fit(level_sigmas, sizes(swt.spans))
 
 
-def _fit_profile(samples: Samples, sigma: Array, spectrum: Array) -> Noise:
-    """Return the noise, with a variance profile for each series that is heteroscedastic."""
+def _local_energy(
+    samples: Samples, sigma: Array, spectrum: Array
+) -> tuple[local_energy.Windows, Array]:
+    """Return the noise's energy in windows, and the series in which it is heteroscedastic."""
     gains, dofs = spectra.second_differences()
     differences = local_energy.second_differences(samples.x, samples.lengths, dofs[spectrum])
     windows = local_energy.measure(
@@ -118,7 +131,12 @@ def _fit_profile(samples: Samples, sigma: Array, spectrum: Array) -> Noise:
         step=np.zeros(sigma.size),
         guard=local_energy.WIDE_GUARD,
     )
-    varies = (sigma > 0) & local_energy.is_heteroscedastic(windows)
+    return windows, (sigma > 0) & local_energy.is_heteroscedastic(windows)
+
+
+def _fit_profile(samples: Samples, sigma: Array, spectrum: Array) -> Noise:
+    """Return the noise, with a variance profile for each series that is heteroscedastic."""
+    windows, varies = _local_energy(samples, sigma, spectrum)
     if not varies.any():
         return Noise.constant(sigma)
     variances = variance_hmm.fit_variances(
