@@ -161,6 +161,8 @@ class WatchfulLock:
 )
 def test_no_object_of_h5py_is_made_or_freed_outside_the_lock(storage, monkeypatch, request):
     path = write(**storage)
+    with h5py.File("plain.h5", "w") as file:
+        file["half"] = np.ones(3, "f2")
     gc.collect()
     gc.freeze()  # so that only new objects are listed
     request.addfinalizer(gc.unfreeze)
@@ -168,6 +170,7 @@ def test_no_object_of_h5py_is_made_or_freed_outside_the_lock(storage, monkeypatc
     monkeypatch.setattr(hdf5_lock, "LOCK", lock)
     netcdf.read(path, KEY, REGION)
     assert hdf5.stored_shape(path, KEY) == VALUES.shape
+    assert hdf5.foreign_floats(Path("plain.h5")) == ["half"]
     assert hdf5.read(path, ("/", "absent"), REGION) is None
     with pytest.raises(KeyError):
         hdf5.Writer(path, [KEY, ("/", "absent")])

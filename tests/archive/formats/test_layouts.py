@@ -110,3 +110,10 @@ def test_rows_that_end_before_their_dimension(kind, fill, knows_shape, monkeypat
         variable[:, :3] = expected[:, :3]
     for region in (np.s_[0:3, 0:5], np.s_[1:3, 2:4], np.s_[0:2, 4:5]):
         assert_array_equal(netcdf.read(Path("in.nc"), KEY, region), expected[region])
+
+
+def test_half_floats_are_refused_before_the_library_crashes_on_them():
+    with write("in.nc", (9,), (9,), [False], "earliest", dtype="f2") as file:
+        file["x"][:] = np.arange(9)
+    with pytest.raises(TypeError, match="holds x, in floats of a size"):
+        netcdf.describe(Path("in.nc"))

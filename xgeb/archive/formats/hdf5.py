@@ -142,6 +142,27 @@ def stored_shape(path: Path, key: Key) -> tuple[int, ...] | None:
     return None
 
 
+def foreign_floats(path: Path) -> list[str]:
+    """Return the variables that hold floats of a size that NetCDF lacks, such as float16."""
+    with contextlib.suppress(*_FAULTS), locked():
+        return _foreign_floats(path)
+    return []
+
+
+def _foreign_floats(path: Path) -> list[str]:
+    found = []
+
+    def note(name: str, item: Any) -> None:
+        is_float = isinstance(item, h5py.Dataset) and item.dtype.kind == "f"
+        if is_float and item.dtype.itemsize not in (4, 8):
+            found.append(name)
+
+    with h5py.File(path, "r") as file:
+        if "_NCProperties" not in file.attrs:  # else NetCDF wrote it, and the walk can be spared
+            file.visititems(note)
+    return found
+
+
 def read(path: Path, key: Key, region: Region) -> tuple[Array, Layout] | None:
     """Return a region's values and their layout, or None where the NetCDF library must read them.
 

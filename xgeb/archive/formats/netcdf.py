@@ -78,6 +78,12 @@ def _raw(dataset: Any, key: Key) -> Any:
 
 
 def describe(path: Path) -> Tree:
+    foreign = hdf5.foreign_floats(path)
+    if foreign:  # the library would take them for strings, and crash
+        raise TypeError(
+            f"{path} holds {', '.join(foreign)}, in floats of a size that NetCDF cannot read. "
+            "Convert them to float32 or float64 first, as with h5py."
+        )
     with warnings.catch_warnings(record=True, action="always") as caught, _reading(path) as dataset:
         # netCDF4 only warns that it leaves a variable out.
         matches = [_SKIPPED.search(str(warning.message)) for warning in caught or ()]
