@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import netCDF4
 import pytest
 
 import xgeb
@@ -115,9 +116,12 @@ def test_a_disk_that_fills_up(years, output, limit):
     xgeb.denoise_files("year0.nc", output)
     before = snapshot()
     done = command(f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({limit}, {limit}))", output)
-    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert len(done.stderr.splitlines()) == 1
     assert f"in {Path.cwd()} (File too large). Raise the limit" in done.stderr
     assert snapshot() == before
+    if done.returncode == -signal.SIGSEGV and netCDF4.__hdf5libversion__ == "1.14.2":
+        pytest.xfail("this HDF5 crashes at exit over a file that it could not close")
+    assert done.returncode == 1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
