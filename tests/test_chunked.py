@@ -3,6 +3,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import types
 
 import dask
 import dask.array as dsa
@@ -140,7 +141,7 @@ def test_small_workers_send_small_pieces_and_limit_their_caches(monkeypatch):
         return rechunk(array, chunks, method=method, **options)
 
     monkeypatch.setattr(dsa.Array, "rechunk", recording)
-    monkeypatch.setattr(workers, "active_client", object)
+    monkeypatch.setattr(workers, "active_client", lambda: types.SimpleNamespace(asynchronous=True))
     years = dsa.zeros((3650, 240, 240), dtype="f4", chunks=(365, -1, -1))
     for worker in (workers.Worker(1 << 30, 1), workers.Worker(6 << 30, 6)):
         monkeypatch.setattr(workers, "smallest", lambda _, worker=worker: worker)

@@ -43,3 +43,11 @@ def test_only_a_crowded_worker_opens_files_with_a_small_cache(memory, cache, tmp
             assert file["x"].get_var_chunk_cache()[0] == cache
     finally:
         netCDF4.set_chunk_cache(*before)
+
+
+@pytest.mark.parametrize(("memory", "is_limited"), [(1 << 30, True), (8 << 30, False)])
+def test_only_small_workers_start_with_a_small_cache(memory, is_limited):
+    calls = []
+    client = types.SimpleNamespace(asynchronous=False, run=lambda *args, **_: calls.append(args))
+    workers.limit_first_chunk_caches(client, workers.Worker(memory, 2))
+    assert calls == ([(netCDF4.set_chunk_cache, 1 << 20)] if is_limited else [])

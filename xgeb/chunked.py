@@ -414,7 +414,7 @@ def _rechunk(data: dsa.Array, chunks: Chunks, axis: int, limit: int) -> dsa.Arra
         method = "tasks"
     elif client is not None and is_large and data.numblocks[axis] > 1:
         method = "p2p"  # Dask would take tasks for a few large chunks, and hold them all at once
-        data = _ready_to_send(data, axis, workers.smallest(client))
+        data = _ready_to_send(data, axis, client)
     # Without the limit, P2P would first join chunks up to Dask's own chunk size.
     return data.rechunk(chunks, block_size_limit=limit, method=method)
 
@@ -434,10 +434,12 @@ def _join_thin_chunks(data: dsa.Array, axis: int, most_bytes: int) -> dsa.Array:
     return data.rechunk({axis: merged}, method="tasks")
 
 
-def _ready_to_send(data: dsa.Array, axis: int, worker: workers.Worker | None) -> dsa.Array:
+def _ready_to_send(data: dsa.Array, axis: int, client: Any) -> dsa.Array:
     """Bound the memory that a P2P transfer takes, and that Dask neither counts nor can spill."""
+    worker = workers.smallest(client)
     if worker is None or not worker.memory:
         return data
+    workers.limit_first_chunk_caches(client, worker)
     data = data.map_blocks(workers.limit_chunk_caches, memory=worker.memory, meta=data)
     # Cuts along other axes would make many transfers, each with senders of its own.
     most_steps = max(int(SENT_SHARE * worker.memory) // _step_bytes(data, axis), 1)

@@ -116,13 +116,24 @@ def _requested(cluster: Any) -> Worker | None:
         return None
 
 
-def limit_chunk_caches(chunk: Array, *, memory: int) -> Array:
-    """Pass on a chunk that was just read. On a crowded worker, later files get a small cache.
+# xarray keeps the files that a worker has read open, and the NetCDF library keeps up to 64 MiB of
+# decompressed data for each. Dask cannot spill that memory, so ten files fill a small worker. A new
+# size holds only for the files that are opened after it is set.
 
-    xarray keeps the files that a worker has read open, and the NetCDF library keeps up to 64 MiB
-    of decompressed data for each. Dask cannot spill that memory, so ten files fill a small worker.
-    """
+
+def limit_chunk_caches(chunk: Array, *, memory: int) -> Array:
+    """Pass on a chunk that was just read. On a crowded worker, later files get a small cache."""
     netcdf = sys.modules.get("netCDF4")
     if netcdf is not None and psutil.Process().memory_info().rss > CROWDED * memory:
         netcdf.set_chunk_cache(min(netcdf.get_chunk_cache()[0], SMALL_CHUNK_CACHE))
     return chunk
+
+
+def limit_first_chunk_caches(client: Any, worker: Worker) -> None:
+    """Set the small cache now, on workers that their very first files would crowd."""
+    netcdf = sys.modules.get("netCDF4")
+    if netcdf is None or client.asynchronous:
+        return
+    first_files = worker.threads + 1  # one for each thread, and one while their chunks wait
+    if IDLE + first_files * netcdf.get_chunk_cache()[0] > CROWDED * worker.memory:
+        client.run(netcdf.set_chunk_cache, SMALL_CHUNK_CACHE, on_error="ignore")

@@ -40,7 +40,7 @@ def generate(folder, years, side):
 
 def run(folder, options):
     """Make one try. It raises if it fails."""
-    warnings.filterwarnings("ignore", "Consolidated metadata")
+    warnings.filterwarnings("ignore", module="zarr")  # on what its format has yet to specify
     with (
         LocalCluster(
             n_workers=2,
