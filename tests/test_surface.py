@@ -276,3 +276,13 @@ def test_the_flags_of_0_3_work(command, flags):
     noisy(300).assign_coords(site=("time", np.arange(300) % 2)).to_netcdf("in.nc")
     result = CliRunner().invoke(app, f"{command} {flags}".split())
     assert result.exit_code == 0, result.output
+
+
+@pytest.mark.parametrize("flags", ["", "--quiet", "-q"])
+def test_the_compile_command_of_0_3_works(flags, monkeypatch):
+    ran = []
+    monkeypatch.setattr("xgeb.precompile.groups", lambda dtype: [("", [lambda: ran.append(dtype)])])
+    result = CliRunner().invoke(app, f"compile {flags}".split())
+    assert result.exit_code == 0, result.output
+    assert ran == ["float32", "float64"]
+    assert bool(result.output) == (not flags)

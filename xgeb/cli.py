@@ -1,6 +1,6 @@
-"""The command line: `xgeb denoise` and `xgeb inspect`.
+"""The command line: `xgeb denoise`, `xgeb inspect` and `xgeb compile`.
 
-Each option is one `Flag`, from which both commands and their error messages are derived. The
+Each option is one `Flag`, from which the commands and their error messages are derived. The
 library is imported only when a command runs, so that `--help` and `--version` are quick.
 """
 
@@ -115,7 +115,7 @@ OUTPUT = Flag(
     spellings=("--output", "-o"),
 )
 
-# These shape the plan, so both commands take them.
+# These shape the plan, so `inspect` takes them too.
 PLAN_FLAGS = (
     Flag(
         "variables",
@@ -312,6 +312,24 @@ def inspect(inputs: list[str], version: bool, **given: Any) -> None:
     with _one_line_errors():
         _check_inputs(inputs, given)
         _library().inspect_files(inputs, **_keywords(given))
+
+
+@app.command("compile")
+def compile_ahead(quiet: bool = FLAGS["quiet"].parameter().default) -> None:
+    """Compile ahead, for a container or a shared install.
+
+    The code is kept beside the source, or in NUMBA_CACHE_DIR, and users who cannot write there
+    still use it. It is for this machine's kind of CPU, unless NUMBA_CPU_NAME names another.
+    """
+
+    def say(line: str) -> None:
+        if not quiet:
+            terminal.show([line])
+
+    with _one_line_errors():
+        from xgeb import precompile
+
+        precompile.compile_ahead(say)
 
 
 @functools.cache

@@ -116,6 +116,27 @@ for dtype in ("f4", "f8"):
 
 
 @pytest.mark.slow
+def test_a_notebook_is_told_before_the_wait(tmp_path):
+    code = """
+import sys, types
+from numba.core import event
+
+class Listener(event.Listener):
+    def on_start(self, _):
+        print("compiling")
+    def on_end(self, _):
+        pass
+
+event.register("numba:compile", Listener())
+sys.modules["ipykernel"] = types.ModuleType("ipykernel")
+sys.stderr = sys.stdout
+"""
+    lines = finish(start(code + SHRINK, NUMBA_CACHE_DIR=str(tmp_path))).splitlines()
+    assert lines[0].startswith("xgeb is compiling")
+    assert set(lines[1:]) == {"compiling", "0.0"}
+
+
+@pytest.mark.slow
 def test_a_disabled_compiler_is_named():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", DENOISE], env=environment, capture_output=True)

@@ -1,24 +1,19 @@
-"""How kernels are compiled and cached.
-
-Numba notices a change only in a kernel's own file, and neither pip nor git removes its cache files.
-So each cache file is named after a fingerprint of the source, and those of other sources go.
-"""
+"""How kernels are compiled: on first use, for the types that they are called with."""
 
 import contextlib
 import functools
 import gc
-import hashlib
 import multiprocessing
 import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
+
+from xgeb.compiled import cache
 
 ZERO: Any = np.int64(0)  # for a literal 0, Numba would compile a helper once more
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -37,23 +32,9 @@ _STRICT = _FLAGS | {"fastmath": False}
 # kernel's copy once that is cached. Unless strict, the two may add in different orders.
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
 
-PACKAGE = Path(__file__).parents[1]
-# Imports point down, so no kernel is built from these upper layers.
-WITHOUT_KERNELS = {
-    "accessor",
-    "api",
-    "archive",
-    "cf",
-    "chunked",
-    "cli",
-    "labelled",
-    "options",
-    "plotting",
-    "theory",
-    "workers",
-}
-
 _LOCK = threading.Lock()
+KERNELS: list["Kernel"] = []  # of the modules that have been imported
+_only_exact_types = threading.Event()
 
 NOTICE = "xgeb is compiling its code for this machine. That happens once, and takes up to a minute."
 notice_spent = threading.Event()  # set once it has been given, or by a job that is to be quiet
@@ -82,18 +63,33 @@ def _compiling() -> Iterator[None]:
                 gc.enable()
 
 
-class Kernel:
-    """A function compiled on first use, with a cache file for each source, signature and CPU.
+@contextlib.contextmanager
+def exact_types() -> Iterator[None]:
+    """Compile for every call's own types, though a kernel that is loaded could take them.
 
-    Numba's own cache numbers the signatures of a function in one shared index. Two workers that
-    start cold can take the same number for different signatures, and later load the wrong code.
+    Code for strided arrays takes contiguous ones too. But a later process that starts with the
+    contiguous ones looks for just those in the cache.
     """
+    with _LOCK:
+        _only_exact_types.set()
+        for each in KERNELS:
+            each._dispatcher = None
+    try:
+        yield
+    finally:
+        _only_exact_types.clear()
+
+
+class Kernel:
+    """A function that is compiled, or loaded from the cache, when it is called with new types."""
 
     def __init__(self, function: Callable[..., Any], flags: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
         self.function = function
         self.flags = flags
-        self._dispatcher: Any = None
+        self._by_signature: dict[tuple[Any, ...], Any] = {}
+        self._dispatcher: Any = None  # for all of them at once, which spares finding the types
+        KERNELS.append(self)
 
     def __call__(self, *args: Any) -> Any:
         if self._dispatcher is not None:
@@ -103,11 +99,18 @@ class Kernel:
                 pass
         signature = tuple(map(numba.typeof, args))
         with _compiling():
-            if self._dispatcher is None:
-                self._dispatcher = self._compile(signature)
-            elif signature not in self._dispatcher.overloads:
-                self._dispatcher.add_overload(self._compile(signature).overloads[signature])
-        return self._dispatcher(*args)
+            if signature not in self._by_signature:
+                self._by_signature[signature] = self._compile(signature)
+            compiled = self._by_signature[signature]
+            if not _only_exact_types.is_set():
+                self._add_to_dispatcher(signature, compiled)
+        return compiled(*args)
+
+    def _add_to_dispatcher(self, signature: tuple[Any, ...], compiled: Any) -> None:
+        if self._dispatcher is None:
+            self._dispatcher = compiled
+        elif signature not in self._dispatcher.overloads:
+            self._dispatcher.add_overload(compiled.overloads[signature])
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
         if numba.config.DISABLE_JIT:
@@ -115,17 +118,12 @@ class Kernel:
                 "NUMBA_DISABLE_JIT is set, and xgeb's kernels are vector code that runs only when "
                 "compiled. Unset that environment variable."
             )
-        target = (signature, llvmlite.binding.get_host_cpu_features().flatten())
-        digest = hashlib.sha256(repr(target).encode()).hexdigest()[:12]
         clone = types.FunctionType(self.function.__code__, self.function.__globals__)
-        clone.__qualname__ = f"{self.function.__qualname__}_{FINGERPRINT}_{digest}"
-        try:
-            compiled = numba.njit([signature], cache=True, **self.flags)(clone)
-        except (RuntimeError, OSError):  # nowhere to write the cache, or no room there
-            return numba.njit([signature], **self.flags)(clone)
-        if compiled.stats.cache_misses:
-            _give_notice()
-            remove_stale(Path(compiled.stats.cache_path))
+        clone.__qualname__ = cache.unique_name(self.function, signature)
+        compiled = numba.njit(**self.flags)(clone)
+        compiled._cache = cache.KernelCache(clone, on_miss=_give_notice)
+        compiled.compile(signature)
+        compiled.disable_compile()
         return compiled
 
 
@@ -152,25 +150,3 @@ def strict_helper(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Paste a function into the kernel that calls it. Used once, that compiles faster."""
     return cast(Function, numba.njit(inline="always", **_FLAGS)(function))
-
-
-def _fingerprint() -> str:
-    """Return a hash of every source file that a kernel may be built from."""
-    digest = hashlib.sha256()
-    for path in sorted(PACKAGE.rglob("*.py")):
-        name = path.relative_to(PACKAGE).with_suffix("")
-        if name.parts[0] not in WITHOUT_KERNELS and path.is_file():
-            digest.update(name.as_posix().encode() + b"\0" + path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-# Taken at import, since the files may be upgraded under a process that is running.
-FINGERPRINT = _fingerprint()
-
-
-def remove_stale(folder: Path) -> None:
-    """Remove other sources' kernels from a cache folder, and from beside the source."""
-    for path in [*folder.glob("*.nb[ic]"), *PACKAGE.rglob("*.nb[ic]")]:
-        if FINGERPRINT not in path.name:
-            with contextlib.suppress(OSError):  # read-only, or another worker was first
-                path.unlink()
