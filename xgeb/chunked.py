@@ -17,10 +17,7 @@ import dataclasses
 import functools
 import itertools
 import math
-import sys
-import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -30,27 +27,18 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import tokenize
-from dask.utils import parse_bytes
 
-from xgeb import memory, workers
+from xgeb import memory, rechunking, workers
 from xgeb.arrays import Array, Region, cut, extent, fit_shape, float_type, replace_at
 from xgeb.grids.tiling import Index, WindowGrid, common, reaching
+from xgeb.rechunking import Chunks, Companions
 from xgeb.series import footprint, screening
 from xgeb.series.block import denoise_block
 from xgeb.series.outputs import AxisJob
 
-Chunks = tuple[Any, ...]
-Companions = list[dsa.Array | None]  # `sigma` and `trusted`
-
 SMALLEST_SHARE = 1 << 19  # samples; a smaller block is not worth a task of its own
 LARGEST_SHARE = 16 * SMALLEST_SHARE  # of an array in memory; each thread holds a result this large
 TASKS_PER_THREAD = 4  # so that a slow one does not leave the other threads idle
-MERGED_BYTES = 32 << 20  # up to which thin chunks are joined before they are cut
-BLOCKS_PER_WORKER = 16  # its own, and those on their way to and from a rechunk
-# P2P has ten senders on a worker, and each holds on to its last chunk until the transfer is over.
-# Chunks of this share of the worker's memory keep all ten within a sixth of it.
-SENT_SHARE = 1 / 64
-ASSUMED_WORKER = workers.Worker(1 << 30, 1)  # where none has started, and the cluster does not say
 
 
 # Each series by itself
@@ -62,7 +50,7 @@ def map_series(
     """Return the job's fields, lazily."""
     limit = _series_block_bytes(data, sigma is not None, job)
     chunks = _whole_series_chunks(data, job, axis, limit)
-    data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, axis, limit)
+    data, companions = rechunking.rechunk_inputs(data, [sigma, trusted], chunks, axis, limit)
     # Without `meta` Dask would call the kernels; with `name` two results would share their keys.
     return map_blocks(
         functools.partial(_denoise_chunk, job=job, axis=axis),
@@ -138,7 +126,7 @@ def _series_block_bytes(data: dsa.Array, has_sigma: bool, job: AxisJob) -> int:
     working = footprint.working_bytes(job, dtype, has_sigma, series)
     input_and_result = 2 * job.width * dtype.itemsize
     least = footprint.working_bytes(job, dtype, has_sigma, plain=True) + input_and_result
-    return _block_bytes(f"A series of {job.longest:,} samples", least, working)
+    return rechunking.block_bytes(f"A series of {job.longest:,} samples", least, working)
 
 
 def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -> Chunks:
@@ -149,7 +137,7 @@ def _whole_series_chunks(data: dsa.Array, job: AxisJob, axis: int, limit: int) -
     if math.prod(replace_at(data.numblocks, axis, 1)) < cores:
         share = max(data.size // (2 * cores), SMALLEST_SHARE)
         most_series = min(most_series, share // max(job.length, 1))
-    present = replace_at(_largest_chunk(data), axis, 1)
+    present = replace_at(rechunking.largest_chunk(data), axis, 1)
     if data.size == 0 or math.prod(present) <= most_series:
         return replace_at(data.chunks, axis, -1)
     return replace_at(tuple(fit_shape(present, most_series)), axis, -1)
@@ -163,9 +151,11 @@ def map_grid(
 ) -> dsa.Array:
     """Return the job's fields, lazily."""
     least = windows.working_bytes(data.dtype)
-    limit = _block_bytes(f"A window of {windows.cells:,} series", least, 0)
+    limit = rechunking.block_bytes(f"A window of {windows.cells:,} series", least, 0)
     chunks = _window_chunks(windows)
-    data, companions = _rechunk_inputs(data, [sigma, trusted], chunks, windows.axis, limit)
+    data, companions = rechunking.rechunk_inputs(
+        data, [sigma, trusted], chunks, windows.axis, limit
+    )
     return _map_windows(data, companions, windows, period)
 
 
@@ -343,7 +333,7 @@ def _with_tasks(template: dsa.Array, tasks: dict[Any, Any], dependencies: list[A
     return rebuild(graph, *arguments)
 
 
-# Chunks, threads and memory
+# Parts and threads
 
 
 def _before_broadcast(region: Region, shape: tuple[int, ...]) -> Region:
@@ -355,118 +345,9 @@ def _part(companion: Array | None, region: Region) -> Array | None:
     return None if companion is None else companion[_before_broadcast(region, companion.shape)]
 
 
-def _largest_chunk(data: dsa.Array) -> tuple[int, ...]:
-    return tuple(int(max(sizes)) for sizes in data.chunks)
-
-
-def _step_bytes(data: dsa.Array, axis: int) -> int:
-    """Return the bytes of one step along `axis` in the largest chunk."""
-    return max(math.prod(replace_at(_largest_chunk(data), axis, 1)) * data.dtype.itemsize, 1)
-
-
 def _threads() -> int:
     return dask.config.get("num_workers", None) or workers.cores()
 
 
 def _threads_that_fit(bytes_each: int, out: Array) -> int:
     return max(min(_threads(), (memory.available() - out.nbytes) // bytes_each), 1)
-
-
-def _block_bytes(what: str, least: int, working: int) -> int:
-    """Return the size of a block: Dask's chunk size, or less if a cluster's workers are small.
-
-    A task needs `least` bytes for the smallest block, and `working` beside a large one.
-    """
-    limit: int = parse_bytes(dask.config.get("array.chunk-size"))
-    client = workers.active_client()
-    if client is None:
-        return limit
-    worker = workers.smallest(client)
-    if worker is not None and least > worker.room:
-        raise worker.too_small(what, least)
-    room = (worker or ASSUMED_WORKER).room
-    # `working` is an upper estimate, so the blocks get a quarter of the room in any case.
-    return min(limit, max(room - working, room // 4) // BLOCKS_PER_WORKER)
-
-
-def _rechunk_inputs(
-    data: dsa.Array, companions: list[Any], chunks: Chunks, axis: int, limit: int
-) -> tuple[dsa.Array, Companions]:
-    """Return the data, and what broadcasts against them, in chunks that hold whole series."""
-    if data.numblocks[axis] > 1:
-        _warn_if_rechunk_cannot_fit(data, axis)
-    data = _rechunk(data, chunks, axis, limit)
-
-    def alike(array: Any) -> dsa.Array:
-        own = tuple(c if n > 1 else (n,) for c, n in zip(data.chunks, array.shape, strict=True))
-        return _rechunk(dsa.asarray(array), own, axis, limit)
-
-    return data, [None if array is None else alike(array) for array in companions]
-
-
-def _rechunk(data: dsa.Array, chunks: Chunks, axis: int, limit: int) -> dsa.Array:
-    """Return the array in new chunks, by the method that suits its size and the scheduler."""
-    data = _join_thin_chunks(data, axis, min(limit, MERGED_BYTES))
-    client = workers.active_client()
-    is_large = data.size * data.dtype.itemsize > BLOCKS_PER_WORKER * limit
-    method = None
-    if _plans_queries():  # which has no P2P
-        method = "tasks"
-    elif client is not None and is_large and data.numblocks[axis] > 1:
-        method = "p2p"  # Dask would take tasks for a few large chunks, and hold them all at once
-        data = _ready_to_send(data, axis, client)
-    # Without the limit, P2P would first join chunks up to Dask's own chunk size.
-    return data.rechunk(chunks, block_size_limit=limit, method=method)
-
-
-def _plans_queries() -> bool:
-    is_enabled = getattr(dsa, "array_expr_enabled", None)  # older versions of Dask lack it
-    return is_enabled is not None and is_enabled()
-
-
-def _join_thin_chunks(data: dsa.Array, axis: int, most_bytes: int) -> dsa.Array:
-    """Join chunks along the series, since cutting each would take a task for every piece."""
-    sizes = data.chunks[axis]
-    group = most_bytes // (_step_bytes(data, axis) * max(*sizes, 1))
-    if group <= 1 or len(sizes) == 1:
-        return data
-    merged = tuple(sum(sizes[k : k + group]) for k in range(0, len(sizes), group))
-    return data.rechunk({axis: merged}, method="tasks")
-
-
-def _ready_to_send(data: dsa.Array, axis: int, client: Any) -> dsa.Array:
-    """Bound the memory that a P2P transfer takes, and that Dask neither counts nor can spill."""
-    worker = workers.smallest(client)
-    if worker is None or not worker.memory:
-        return data
-    workers.limit_first_chunk_caches(client, worker)
-    data = data.map_blocks(workers.limit_chunk_caches, memory=worker.memory, meta=data)
-    # Cuts along other axes would make many transfers, each with senders of its own.
-    most_steps = max(int(SENT_SHARE * worker.memory) // _step_bytes(data, axis), 1)
-    pieces = [piece for size in data.chunks[axis] for piece in cut(0, size, most_steps)]
-    return data.rechunk({axis: extent(tuple(pieces))}, method="tasks")
-
-
-def _warn_if_rechunk_cannot_fit(data: dsa.Array, axis: int) -> None:
-    # No series is whole until every chunk that it crosses has been read, and is held.
-    held = _step_bytes(data, axis) * data.shape[axis]
-    free = memory.available()
-    if workers.active_client() is None and 2 * held > free:  # the chunks, and their new form
-        warn(
-            f"Each series crosses {data.numblocks[axis]} chunks. Making them whole holds "
-            f"{memory.format_bytes(held)} or more at once, and {memory.format_bytes(free)} is "
-            "available. Use `xgeb denoise` or xgeb.denoise_files, which stage through disk; or "
-            "start a distributed.Client before this call, for its P2P rechunk; or open the data "
-            "with smaller chunks along the other dimensions."
-        )
-
-
-def warn(message: str) -> None:
-    """Warn at the user's line, however deep in this package the call is."""
-    package = Path(__file__).parent
-    frame = sys._getframe()
-    level = 1
-    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, UserWarning, stacklevel=level)

@@ -38,6 +38,7 @@ WITHOUT_KERNELS = {
     "labelled",
     "options",
     "plotting",
+    "rechunking",
     "theory",
     "workers",
 }

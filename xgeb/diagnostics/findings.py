@@ -1,6 +1,9 @@
 """What was found in some series, in words. Plots, `inspect` and the summary of a run use them."""
 
+import sys
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -177,3 +180,14 @@ def hint(
     if across_used or counts[-1] < majority:
         return ""
     return _KEPT if across_advised else _KEPT + _HOW_TO_REMOVE.format(**options)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in this package the call is."""
+    package = Path(__file__).parents[1]
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, UserWarning, stacklevel=level)

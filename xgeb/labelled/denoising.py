@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xgeb import chunked
+from xgeb.diagnostics import findings
 from xgeb.labelled import dimension, duck_arrays, filled, selection
 from xgeb.labelled.trust import Key
 from xgeb.labelled.variable import CheckedVariable, check_array, warn_of_flags, with_one_marker
@@ -57,13 +57,13 @@ def groups_of(obj: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
 
 def _warn(choice: selection.Choice) -> None:
     for warning in choice.warnings:
-        chunked.warn(warning)
+        findings.warn(warning)
     measured = [key for key in choice.chosen if key not in choice.left_alone]
     warn_of_flags({selection.label(key): choice.chosen[key] for key in measured})
     if len(choice.left_alone) == len(choice.chosen):
         reasons = choice.passed | choice.left_alone
         found = ", ".join(f"{selection.label(key)} ({why})" for key, why in reasons.items())
-        chunked.warn(f"Nothing is denoised: there is only {found}. Name one in variables=.")
+        findings.warn(f"Nothing is denoised: there is only {found}. Name one in variables=.")
     else:
         _warn_if_too_short(choice.chosen.values())
 
@@ -71,7 +71,7 @@ def _warn(choice: selection.Choice) -> None:
 def _warn_if_too_short(chosen: Iterable[CheckedVariable]) -> None:
     complaint = too_short(chosen)
     if complaint is not None:
-        chunked.warn(complaint)
+        findings.warn(complaint)
 
 
 def too_short(chosen: Iterable[CheckedVariable]) -> str | None:

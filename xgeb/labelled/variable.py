@@ -173,7 +173,7 @@ def check_array(array: xr.DataArray, dim: Hashable | None, options: Options) -> 
     if mixture is not None and mixture.is_certain and dim is None and checked.layout.by is None:
         raise ValueError(mixture.refusal(checked.dim))
     if mixture is not None:
-        chunked.warn(mixture.warning(checked.dim))
+        findings.warn(mixture.warning(checked.dim))
     warn_of_flags({str(array.name or "the data"): checked})
     return checked
 
@@ -200,7 +200,7 @@ def warn_of_flags(chosen: Mapping[str, CheckedVariable]) -> None:
             doubts.append(f"No sample of {name} is trusted by where={rule!r}, so none is denoised.")
     if doubts:
         advice = "Say which samples to trust with where=, or pass where=True to trust all."
-        chunked.warn(" ".join([*doubts, advice]))
+        findings.warn(" ".join([*doubts, advice]))
 
 
 def prepare(
