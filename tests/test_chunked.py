@@ -172,6 +172,8 @@ for across in (None, ["y", "x"]):
     results.append(xr.load_dataarray("out.nc").values)
 angles = (array % 180).assign_attrs(units="degree", valid_max=179.9)  # each a lazy choice
 results.append(angles.to_dataset().chunk(time=20).geb.denoise().tas.compute().values)
+report = array.chunk(time=20, y=7).geb.analyze().compute()
+assert report.identical(array.geb.analyze())
 np.save(sys.argv[1], results)
 """
 

@@ -293,6 +293,25 @@ def _join(region: Region, indexes: list[Index], windows: WindowGrid, *parts: Arr
     return windows.join(region, lambda index: by_index[index])
 
 
+# Results
+
+
+def unfold(field: Any, axis: int, shape: tuple[int, ...]) -> Any:
+    """Return a field, lazy or not, with its `axis` moved to the end and given this shape."""
+    others = [k for k in range(field.ndim) if k != axis]
+    moved = field.transpose((*others, axis))
+    if not isinstance(moved, dsa.Array):
+        return moved.reshape(*moved.shape[:-1], *shape)
+    # Dask's `reshape` fails on an empty array of several chunks, and under query planning.
+    ndim = len(others) + len(shape)
+    return moved.map_blocks(
+        functools.partial(unfold, axis=len(others), shape=shape),
+        new_axis=list(range(moved.ndim, ndim)),
+        chunks=(*moved.chunks[:-1], *((size,) for size in shape)),
+        meta=np.empty((0,) * ndim, field.dtype),
+    )
+
+
 # Values that are themselves lazy
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xgeb import chunked
 from xgeb.cf.attributes import VariableLike, text
 from xgeb.cf.packing import without_range
 from xgeb.diagnostics.advice import Advice
@@ -163,10 +164,7 @@ def assemble(array: xr.DataArray, checked: CheckedVariable) -> xr.Dataset:
                 dims = (*dims, _free_name("cycle", array))
             elif name in PER_LEVEL:
                 dims = (*dims, "wavelet", level)
-            moved = np.moveaxis(data, axis, -1)
-            shape = (*moved.shape[:-1], *job.shape(name))
-            # Dask cannot reshape an empty array of several chunks.
-            values = moved.reshape(shape) if moved.size else np.empty_like(moved, shape=shape)
+            values = chunked.unfold(data, axis, job.shape(name))
             if not is_table:
                 dims = tuple(dim for dim in dims if dim != series)
                 values = values[(slice(None),) * len(others) + (0,)]
