@@ -126,3 +126,12 @@ def test_noise_that_comes_and_goes_with_a_strong_signal():
     report = rows(sun + np.where(sun > 0, 20, 0.5) * normal(6, T.size)).geb.analyze("time")
     assert mse(report.denoised, sun) < 25
     assert coverage(report, sun, sun > 0) > 0.9
+
+
+def test_a_few_interpolated_values_do_not_hide_the_rounding():
+    truth = 4 * np.sin(np.arange(700) / 60)
+    readings = np.round(truth + 0.3 * normal(1, truth.size))
+    readings[0, 50::100] += np.arange(1, 8) / 20
+    report = rows(readings).geb.analyze("time")
+    assert report.rounding_step.item() == pytest.approx(1, rel=0.02)
+    assert mse(report.denoised, truth) < mse(rows(readings), truth) / 4

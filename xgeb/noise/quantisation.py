@@ -18,7 +18,7 @@ FEWEST_REPEATS = 0.04  # of the samples; with fewer, the step is too fine to mat
 COARSE_REPEATS = 0.35  # of the samples repeat where the step is 1.7 sigmas
 
 # The smallest change is the step, if enough changes are that size and few are off its multiples.
-STEP_CANDIDATES = 3  # an odd sample or two may have left smaller changes
+STEP_CANDIDATES = 12  # a few odd samples, as from interpolation, leave changes of smaller sizes
 DISTINCT = 1.01  # times the last candidate, which the next must exceed
 STEP_TOLERANCE = 0.3  # steps, by which a change may miss a multiple
 LARGEST_MULTIPLE = 8.5  # steps; the candidate is too inexact to check larger changes
