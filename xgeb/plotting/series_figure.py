@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, binary_opening
 
 from xgeb.arrays import rounded_inwards
 from xgeb.cf import decoding
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 SIZE = (9.0, 7.8)  # inches
 DATA_COLOUR = "0.62"
+DOT_SCALE = 130  # points; over the root of the number of samples, it gives the size of their dots
+DOT_SIZES = (2.5, 6.0)
 ESTIMATE_COLOUR = "#0b5cad"
 FILLED_COLOUR = "#d98200"
 SPIKE_COLOUR = "#c8431f"
@@ -81,11 +83,16 @@ class SeriesPanels:
         }
         self.found = checked.describe(self.result, 0)
         self.hint = hint(self.result, checked)
+        # The caption stands above the residual, where the data's correlation would mislead.
+        if not self.hint and checked.job.settings.noise != "red":
+            self.found.pop("correlation", None)
         # Outliers that were left as they are have no residual. Drawn, they would flatten the rest.
         hidden = np.isnan(self.result["residual"])
         self.filled = self.result.get("filled", np.zeros(hidden.shape)) > 0
         self.result["denoised"] = np.where(hidden & ~self.filled, np.nan, self.result["denoised"])
         self.data = np.where(hidden, np.nan, series.values[order])
+        size = np.clip(DOT_SCALE / np.sqrt(max(np.sum(~hidden), 1)), *DOT_SIZES)
+        self.dots = {"color": DATA_COLOUR, "ms": size, "mew": 0, "rasterized": True}
         self.coordinate = series[checked.dim][order]
         self.bounds = rounded_inwards(checked.job.settings.bounds, np.dtype(float))
 
@@ -93,7 +100,7 @@ class SeriesPanels:
         x = set_time_axis(ax, self.coordinate)
         line = self.result["denoised"]
         half_width = Z_95 * self.result["stderr"]
-        ax.plot(x, self.data, ".", color=DATA_COLOUR, ms=2.5, mew=0, label="data", rasterized=True)
+        ax.plot(x, self.data, ".", label="data", **self.dots)
         if "spike" in self.result and (self.result["spike"] > 0).any():
             bad = self.result["spike"] > 0
             ax.plot(
@@ -110,6 +117,10 @@ class SeriesPanels:
         )
         measured = np.where(self.filled, np.nan, line)
         ax.plot(x, measured, color=ESTIMATE_COLOUR, lw=0.9, label="estimate", zorder=3)
+        is_drawn = np.isfinite(measured)
+        alone = is_drawn & ~binary_opening(is_drawn, np.ones(2))
+        if alone.any():  # a line cannot show an estimate between two gaps
+            ax.plot(x[alone], measured[alone], "_", color=ESTIMATE_COLOUR, ms=3, zorder=3)
         if self.filled.any():
             joined = binary_dilation(self.filled)  # each fill is drawn up to the samples beside it
             ax.fill_between(x, low, high, joined, color=FILLED_COLOUR, **style)
@@ -131,7 +142,7 @@ class SeriesPanels:
     def draw_residual(self, ax: "Axes") -> None:
         x = set_time_axis(ax, self.coordinate)
         residual = np.where(self.result.get("spike", 0), np.nan, self.result["residual"])
-        ax.plot(x, residual, ".", color=DATA_COLOUR, ms=2.5, mew=0, rasterized=True)
+        ax.plot(x, residual, ".", **self.dots)
         limits = np.outer(self.result["local_sigma"], [-Z_95, Z_95])
         lower, _ = ax.plot(x, limits, color="0.15", lw=0.7, ls="--")
         lower.set_label(r"$\pm 1.96\,\sigma$")
@@ -173,7 +184,7 @@ def _draw_curves(figure: Any, curves: Curves) -> None:
         for level, rule in zip(numbers, rules, strict=True):
             ax.plot(GRID, rule, color=palette(norm(level)), lw=1.2)
         limits = (-0.15 if odd else GRID[0], GRID[-1])
-        ax.set(xlim=limits, ylim=limits, xlabel=r"coefficient / $\sigma$", box_aspect=1)
+        ax.set(xlim=limits, ylim=limits, xlabel=r"coefficient / $\sigma$")
         ax.set_title(title, fontsize="small")
     axes[0].set_ylabel(r"shrunk / $\sigma$")
     bar = figure.colorbar(
