@@ -154,14 +154,20 @@ PLAN_FLAGS = (
         parse=_parse_list,
     ),
     Flag("levels", "How many detail levels to shrink.", "N", int),
-    _on_or_off("invariant", "Stationary or decimated transform."),
+    _on_or_off("invariant", "Stationary or decimated transform. Default: on for geb."),
     Flag("boundary", "reflect (default) or periodic.", "NAME", default="reflect"),
-    Flag("noise", "auto (default for geb), white, varying, red or counts.", "NAME"),
+    Flag(
+        "noise",
+        "auto (default for geb): a white floor, which keeps weather. white or varying: "
+        "all of the quickest variation. red: correlated noise. counts: Poisson noise.",
+        "NAME",
+    ),
     _switch("despike", "Also remove runs of up to three bad samples."),
     _switch("fill", "Also estimate gaps and untrusted samples, and mark them in NAME_filled."),
     Flag(
         "max_gap",
-        "Fill no longer gap: a duration such as 3h or 5D, or a number in the coordinate's units.",
+        "The longest gap to fill: a duration such as 3h or 5D, or a number in the "
+        "coordinate's units.",
         "GAP",
         parse=_parse_number_or_text,
     ),
@@ -181,8 +187,12 @@ PLAN_FLAGS = (
     Flag("period", "The full turn of a circular quantity. Cycles need no option.", "TURN", float),
     _switch("stderr", "Also write NAME_stderr, the standard error."),
     Flag("repeats", "Of repeated time steps, keep the first or last.", "WHICH"),
-    Flag("memory", "Such as 2GiB. Default: half of what is available.", "SIZE"),
-    Flag("workers", "Threads on this machine. Default: one a core.", "N", int),
+    Flag(
+        "memory",
+        "The most memory to use, such as 2GiB. Default: half of what is available.",
+        "SIZE",
+    ),
+    Flag("workers", "Threads on this machine. Default: one for each core.", "N", int),
     Flag(
         "isel",
         "Use only this range of indexes; repeatable.",
@@ -221,11 +231,11 @@ FLAGS = {flag.keyword: flag for flag in (OUTPUT, *PLAN_FLAGS, *RUN_FLAGS)}
 
 # The headings of --help. Flags that none lists come last.
 SECTIONS = {
+    "The output": ("output", "overwrite", "stderr", "compress", "chunks", "plot", "plot_at"),
     "What to denoise": ("variables", "dim", "across", "where", "by", "isel", "repeats"),
     "The noise and the signal": ("noise", "sigma", "despike", "cycles", "bounds", "period"),
     "Gaps": ("fill", "max_gap"),
     "The method": ("method", "wavelet", "levels", "invariant", "boundary"),
-    "The output": ("output", "overwrite", "stderr", "compress", "chunks", "plot", "plot_at"),
     "Large jobs": ("memory", "workers", "scratch", "scheduler", "resume"),
 }
 

@@ -26,11 +26,7 @@ Where = xr.DataArray | str | Sequence[str] | Literal[True] | None
 class SettingsOptions(TypedDict, total=False):
     """The options that hold no data."""
 
-    method: "str | Method"
-    wavelet: str | Sequence[str] | None
-    levels: int | None
-    invariant: bool | None
-    boundary: Literal["reflect", "periodic"]
+    across: Names
     noise: Literal["auto", "white", "varying", "red", "counts"] | None
     despike: bool
     fill: bool
@@ -38,7 +34,11 @@ class SettingsOptions(TypedDict, total=False):
     cycles: bool | None
     bounds: Bounds | None
     period: float | None
-    across: Names
+    method: "str | Method"
+    wavelet: str | Sequence[str] | None
+    levels: int | None
+    invariant: bool | None
+    boundary: Literal["reflect", "periodic"]
 
 
 class Options(SettingsOptions, total=False):

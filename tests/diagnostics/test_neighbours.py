@@ -65,7 +65,7 @@ def test_a_loss_that_neighbours_do_not_share_leads_to_a_question():
     season = 5 * np.sin(np.arange(200) / 20)[:, None, None] + np.zeros(SHAPE)
     for output in printed(with_noise(season, 0.5)):
         assert "probably noise" not in output  # stations far apart would look the same
-        assert "Do they lie close together?" in output
+        assert "Do those neighbours lie close together?" in output
         assert "--across y --across x should do much better" in output
         assert size(output) == pytest.approx(0.5, rel=0.1)
 

@@ -1,7 +1,6 @@
 """`xgeb.denoise_files` and the command `inspect`: the steps of a job on files, in order."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -169,7 +168,6 @@ def inspect_files(
     files = [open_file(name) for name in expand(inputs)]
     plan = make_plan(files, request, budget)
     terminal.show(report.choice(plan))
-    print("Looking at the values. A first run compiles, which takes a while.", file=sys.stderr)
     terminal.show(report.inspection(plan))
 
 

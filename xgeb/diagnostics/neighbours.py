@@ -139,8 +139,9 @@ def verdict(
         meaning = "shared in part by neighbours, as weather is, or the noise of cells that overlap"
         advice = f"{flags} would use the signal that they share"
     else:  # stations far apart share their seasons, and none of their weather
-        meaning = f"not shared by neighbours along {along}, which proves nothing of distant ones"
-        advice = f"Do they lie close together? If so, {flags} should do much better"
+        meaning = f"not shared by neighbours along {along}"
+        question = "Do those neighbours lie close together?"
+        advice = f"{question} If so, it is noise, and {flags} should do much better"
     return Verdict(amount, meaning, "" if beside_red else advice)
 
 
