@@ -117,3 +117,11 @@ def test_half_floats_are_refused_before_the_library_crashes_on_them():
         file["x"][:] = np.arange(9)
     with pytest.raises(TypeError, match="holds x, in floats of a size"):
         netcdf.describe(Path("in.nc"))
+
+
+def test_half_floats_are_refused_in_a_file_that_is_marked_as_netcdf():
+    netCDF4.Dataset("in.nc", "w").close()
+    with h5py.File("in.nc", "a") as file:
+        file["x"] = np.ones(9, "f2")
+    with pytest.raises(TypeError, match="holds x, in floats of a size"):
+        netcdf.describe(Path("in.nc"))

@@ -158,8 +158,7 @@ def _foreign_floats(path: Path) -> list[str]:
             found.append(name)
 
     with h5py.File(path, "r") as file:
-        if "_NCProperties" not in file.attrs:  # else NetCDF wrote it, and the walk can be spared
-            file.visititems(note)
+        file.visititems(note)  # even if it is marked as NetCDF: h5netcdf writes float16 too
     return found
 
 
