@@ -1,3 +1,4 @@
+import asyncio
 import math
 import multiprocessing
 import os
@@ -129,6 +130,19 @@ def test_blocks_fit_the_workers_even_before_they_start():
             with pytest.raises(MemoryError, match=r"needs workers of about .* one has 300 MiB"):
                 array.geb.denoise(across=across)
     assert blocks[1] < blocks[0] < 48 << 20 < blocks[2] <= 128 << 20
+
+
+@pytest.mark.slow
+def test_an_asynchronous_client_computes_the_result():
+    array = noisy(400, 12)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1}
+
+    async def compute():
+        async with Client(asynchronous=True, threads_per_worker=1, **loopback) as client:
+            assert workers.active_client() is client
+            return await client.compute(array.chunk(time=50).geb.denoise().data)
+
+    np.testing.assert_array_equal(asyncio.run(compute()), array.geb.denoise())
 
 
 def test_small_workers_send_small_pieces_and_limit_their_caches(monkeypatch):

@@ -53,10 +53,15 @@ def own_threads(count: int) -> Iterator[ThreadPoolExecutor]:
 
 def active_client() -> Any:
     """Return the distributed client that Dask would use now, or None."""
-    if "distributed" not in sys.modules:
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
         return None
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+    try:
+        scheduler = dask.base.get_scheduler()
+    except RuntimeError:  # Dask's answer to an asynchronous client
+        return distributed.get_client()
+    owner = getattr(scheduler, "__self__", None)
+    return owner if isinstance(owner, distributed.Client) else None
 
 
 @dataclasses.dataclass(frozen=True)

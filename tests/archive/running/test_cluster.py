@@ -1,5 +1,6 @@
 """A real scheduler and two worker processes, on loopback."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -170,3 +171,16 @@ def test_a_worker_that_cannot_write_is_named(years, cluster, output, what):
                 xgeb.denoise_files("year0.nc", output)
         finally:
             client.run(limit_file_size, earlier)
+
+
+def test_an_asynchronous_client_is_refused_with_a_way_out(years, cluster):
+    async def denoise():
+        async with Client(cluster.scheduler_address, asynchronous=True):
+            with pytest.raises(ValueError, match="cannot use an asynchronous Client"):
+                xgeb.denoise_files("year0.nc", "out.nc")
+            await asyncio.to_thread(
+                xgeb.denoise_files, "year0.nc", "out.nc", scheduler=cluster.scheduler_address
+            )
+
+    asyncio.run(denoise())
+    assert Path("out.nc").exists()

@@ -43,7 +43,13 @@ def _is_in_a_task() -> bool:
 @contextlib.contextmanager
 def _client(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
-        yield workers.active_client()
+        client = workers.active_client()
+        if client is not None and client.asynchronous:
+            raise ValueError(
+                "denoise_files waits for its work, so it cannot use an asynchronous Client. Call "
+                "it in a thread, with the address as scheduler=, or use an ordinary Client."
+            )
+        yield client
         return
     try:
         from distributed import Client
