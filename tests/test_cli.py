@@ -96,6 +96,10 @@ def test_inspect_reports_in_plain_text_and_writes_nothing():
     assert [path.name for path in Path().iterdir()] == [NAME]
 
 
+def test_inspect_tells_a_log_nothing_of_compiling():
+    assert "compile" not in run("inspect", NAME).output
+
+
 def test_it_says_when_a_result_turns_negative():
     pulses = abs(noisy(2000).values) / 9 + 20 * (np.arange(2000) % 300 < 9)
     write_raw("rain.nc", {"pr": (("time",), pulses, {})})
