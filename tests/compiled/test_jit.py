@@ -137,6 +137,21 @@ sys.stderr = sys.stdout
 
 
 @pytest.mark.slow
+def test_the_notice_does_not_promise_once_where_nothing_is_kept():
+    code = """
+import sys, types
+from xgeb.compiled import cache
+cache.writable_folder = lambda: None
+cache._readable_folders = list
+sys.modules["ipykernel"] = types.ModuleType("ipykernel")
+sys.stderr = sys.stdout
+"""
+    shown = finish(start(code + SHRINK))
+    assert "Set NUMBA_CACHE_DIR" in shown
+    assert "once" not in shown
+
+
+@pytest.mark.slow
 def test_a_disabled_compiler_is_named():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", DENOISE], env=environment, capture_output=True)

@@ -37,6 +37,10 @@ KERNELS: list["Kernel"] = []  # of the modules that have been imported
 _only_exact_types = threading.Event()
 
 NOTICE = "xgeb is compiling its code for this machine. That happens once, and takes up to a minute."
+NOTICE_WITHOUT_CACHE = (
+    "xgeb is compiling its code for this machine, which takes up to a minute. It has nowhere to "
+    "keep the code. Set NUMBA_CACHE_DIR to a folder that you can write, or it compiles every time."
+)
 notice_spent = threading.Event()  # set once it has been given, or by a job that is to be quiet
 
 
@@ -47,7 +51,8 @@ def _give_notice() -> None:
     is_worker = multiprocessing.parent_process() is not None
     if is_watched and not is_worker and not notice_spent.is_set():
         notice_spent.set()
-        print(NOTICE, file=sys.stderr, flush=True)
+        notice = NOTICE if cache.writable_folder() else NOTICE_WITHOUT_CACHE
+        print(notice, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
