@@ -179,3 +179,16 @@ def test_what_does_not_repeat_is_no_cycle():
     values[normal(50, 400, seed=1) > 0.5] = np.nan
     periods = rows(values).geb.analyze("time").cycle_period
     assert not (periods > 400 / 1.8).any()
+
+
+@pytest.mark.parametrize("period", [17, 45, 90])
+def test_a_cycle_that_is_found_under_a_local_trend_has_its_whole_amplitude(period):
+    t = T[:1500]
+    slow = 20 * np.sin(t / 90 + 2 * np.sin(t / 200))
+    values = slow + 0.5 * sine(period, t) + 0.4 * normal(40, t.size)
+    values[np.random.default_rng(1).random(values.shape) < 0.15] = np.nan
+    report = rows(values).geb.analyze("time")
+    is_it = abs(report.cycle_period / period - 1) < 0.05
+    amplitudes = report.cycle_amplitude.values[is_it.values]
+    assert amplitudes.size >= 5
+    assert np.median(amplitudes) == pytest.approx(0.5, rel=0.08)

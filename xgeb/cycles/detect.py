@@ -232,7 +232,8 @@ def _resume(pursuit: MatchingPursuit, variances: Array | None, leaks: bool) -> N
     if leaks:
         sums = np.empty((3, segments.times.shape[1] + 1))
         trends.remove_local_trends(records, residual, segments.weights, segments.times, sums, slow)
-    before["floor"] *= records["active"][:, None]
+    has_trend = records["active"] > 0
+    before["floor"] *= has_trend[:, None]
     if variances is not None:
         renewed = weights.weights_of(records, residual, variances)
         changed = weights.differ(renewed, segments.weights)[records["row"]]
@@ -244,20 +245,26 @@ def _resume(pursuit: MatchingPursuit, variances: Array | None, leaks: bool) -> N
     residual += slow
     # The local trends have hidden some of what the sinusoids leave.
     records["unexplained"] = np.maximum(records["unexplained"], unexplained_before)
-    _restore_floors(segments, before)
+    _allow_for_local_trends(segments, has_trend, before)
 
 
-def _restore_floors(segments: Segments, before: Array) -> None:
-    """Give the slow sinusoids back the floors that they had `before` a local trend was taken out.
-
-    The signal in that trend may cancel them for a while, which must not pass for a calm stretch.
-    """
+def _allow_for_local_trends(segments: Segments, has_trend: Array, before: Array) -> None:
+    """Note what a local trend has hidden. The sinusoids `before` were fitted without one."""
     records = segments.records
     found = segments.sinusoids[:, : records["count"].max(initial=0)]
     periods = found["frequency"] * records["span"][:, None]  # in the whole segment
     periods_before = before["frequency"] * records["span"][:, None]
     is_same = abs(periods[:, :, None] - periods_before[:, None, :]) < 1
     earlier = (is_same * before["floor"][:, None, :]).max(axis=2, initial=0)
+
+    # The trend has taken a share of the sinusoids that had not yet been found.
+    used = np.arange(found.shape[1]) < records["count"][:, None]
+    is_new = used & has_trend[:, None] & (earlier == 0)
+    chosen = np.nonzero(is_new)[0]
+    frequencies = found["frequency"][is_new]
+    found["hidden"][is_new] = trends.share_in_local_trend(segments, chosen, frequencies)
+
+    # Its signal may cancel slow sinusoids for a while, which must not pass for a calm stretch.
     windows = (records["stop"] - records["start"]) / (2 * trends.HALF_WINDOW)
     is_slow = periods < windows[:, None]
     found["floor"] = np.maximum(found["floor"], earlier * is_slow)
@@ -291,6 +298,7 @@ def _describe(segments: Segments, x: Array) -> Cycles:
     reported = used & (ratio < MAX_REPORTED_RATIO)
     firm = reported & (ratio < MAX_FIRM_RATIO) & is_uncut[row, None]
     amplitude = np.where(reported, np.hypot(found["cos"], found["sin"]), np.nan)
+    amplitude /= 1 - found["hidden"]
     period = 1 / np.where(reported, found["frequency"], np.nan)
     firm_frequency = np.where(firm, found["frequency"], 0.0)
     strongest = np.argsort(-amplitude, stable=True)[:, :REPORTED]  # NaN sorts last

@@ -74,6 +74,7 @@ SINUSOID = np.dtype(
         ("floor", np.float64),  # the mean of the periodogram around it
         ("tolerance", np.float64),  # the power to which it was fitted
         ("threshold", np.float64),  # the power from which it is significant
+        ("hidden", np.float64),  # the share of its true amplitude that went into a local trend
     ],
     align=True,
 )

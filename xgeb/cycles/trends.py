@@ -18,7 +18,7 @@ from xgeb.compiled.simd import (
     store_upto,
 )
 from xgeb.cycles.periodogram import TINY
-from xgeb.cycles.segments import part
+from xgeb.cycles.segments import Segments, part
 from xgeb.cycles.weights import weighted
 
 # A local trend goes through the means of this many samples before and after. Fewer would follow
@@ -28,6 +28,7 @@ MIN_LENGTH = 8 * HALF_WINDOW  # four whole windows
 MIN_REDUCTION = 4  # of the energy, by a local trend; below that, its leakage hides little
 MIN_DURATION = 1e-9  # keeps a slope finite where times repeat
 MIN_WEIGHT = 1e-4  # keeps a window without weight from being lost in the running sums
+POLLED_WINDOWS = 32  # enough to see how the spacing of the samples varies
 
 # A steady cycle gains about a quarter of its total in any two eighths of its segment. Sinusoids
 # that gain nearly all of it there describe a transient, which wavelets do better.
@@ -141,6 +142,20 @@ def remove_local_trends(
                 y[i] -= trend[i]
             else:
                 trend[i] = 0
+
+
+def share_in_local_trend(segments: Segments, chosen: Array, frequencies: Array) -> Array:
+    """Return how much of a sinusoid goes into the local trend, for each chosen segment.
+
+    The trend is nearly a running mean, whose response is a sinc.
+    """
+    records = segments.records.take(chosen)
+    window = 2 * HALF_WINDOW
+    last = records["stop"] - window - 1
+    starts = np.linspace(records["start"], last, POLLED_WINDOWS, dtype=int)
+    rows = records["row"]
+    durations = segments.times[rows, starts + window] - segments.times[rows, starts]
+    return np.sinc(frequencies * durations).mean(axis=0)
 
 
 @kernel
