@@ -19,7 +19,6 @@ FLAT_BEYOND = 9  # in coarser levels than this, every spectrum of the table is f
 LAGS = 256  # of an autocorrelation; 0.95^256 is 2e-6
 FREQUENCIES = 1 << 16  # enough that the filters of those levels do not wrap around
 SMALLEST_VARIANCE = 1e-12  # round-off could make one negative
-PERSISTENT = 0.9  # an AR(1) coefficient near the table's limit
 
 # The fit minimises chi-squared, with these empirical changes. They trade correlated noise that is
 # left in against signal that is taken for it.
@@ -49,11 +48,6 @@ def correlations() -> Array:
     smoothed = (1 - floors) * gaussian + floors * white
     averaged = np.maximum(1 - lag / _BOXES[:, None], 0)
     return np.concatenate([ar1, smoothed.reshape(-1, LAGS), averaged])
-
-
-def is_persistent(spectrum: Array) -> Array:
-    """Return where the fit is at the limit of AR(1): such a series wanders, as signal does."""
-    return np.asarray(_is_ar1(spectrum) & (correlations()[spectrum, 1] > PERSISTENT))
 
 
 def _is_ar1(spectrum: Array) -> Array:
