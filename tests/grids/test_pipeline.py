@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import threadpoolctl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
@@ -19,7 +18,6 @@ from tests.grids.fields import (
     with_noise,
 )
 from tests.helpers import mse
-from xgeb.grids.pipeline import serial_blas
 from xgeb.series.outputs import Status
 
 
@@ -284,24 +282,6 @@ def test_a_copy_in_other_units_is_denoised(factor):
     clean = analyzed(data, factor * data[:3] + 32).denoised
     assert mse(clean[:3], truth[:3]) < 0.06
     assert mse((clean[12:] - 32) / factor, truth[:3]) < 0.06
-
-
-def threads():
-    return {
-        pool["num_threads"]
-        for pool in threadpoolctl.threadpool_info()
-        if pool["user_api"] == "blas"
-    }
-
-
-def test_the_last_to_leave_restores_the_users_setting():
-    with threadpoolctl.threadpool_limits(2):
-        before, first, second = threads(), serial_blas(), serial_blas()
-        first.__enter__()
-        with second:
-            first.__exit__(None, None, None)
-            assert 1 in threads() or not before
-        assert threads() == before
 
 
 def test_the_default_takes_a_photon_image_for_counts():

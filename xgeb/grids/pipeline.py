@@ -3,19 +3,14 @@
 A window knows nothing of the cells outside it. That is why no result depends on the chunks.
 """
 
-import contextlib
 import dataclasses
-import functools
-import threading
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from xgeb.arrays import Array, float_type, replace_at, rounded_inwards
 from xgeb.diagnostics.advice import Advice
 from xgeb.grids import combination, despiking, duplicates, gap_filling, map_floor, per_series
+from xgeb.grids.blas import serial_blas
 from xgeb.grids.joint import FEWEST_STEPS
 from xgeb.grids.per_series import Fields
 from xgeb.series import circular, results
@@ -267,29 +262,3 @@ def _apply_bounds(
         alone = denoise_block(data[has_markers], sigma, job=job, axis=1)
         is_marker = alone != np.clip(alone, low, high)  # nothing else escapes the bounds
         denoised[has_markers] = np.where(is_marker, alone, denoised[has_markers])
-
-
-_blas_lock = threading.Lock()
-_blas_holders: list[Any] = []  # an entry for each running thread; the first can lift the limit
-
-
-@functools.cache
-def _blas_libraries() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep the linear algebra on the calling thread: Dask supplies the others.
-
-    The limit holds for the whole process, so the last thread to leave lifts it.
-    """
-    with _blas_lock:
-        _blas_holders.append(None if _blas_holders else _blas_libraries().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            limit = _blas_holders.pop()
-            if limit is not None:
-                limit.restore_original_limits()
