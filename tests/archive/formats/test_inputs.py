@@ -72,7 +72,7 @@ def test_zipped_zarr_is_read_with_or_without_its_folder(version, folders):
 @pytest.mark.parametrize(
     ("start", "message"),
     [
-        (gzip.compress(b"CDF"), "compressed. Unpack"),
+        (gzip.compress(b"CDF", mtime=0), "compressed. Unpack"),
         (b"GRIB\0\0", "is GRIB"),
         (b"\n<!DOCTYPE html>, sign in", "web page"),
         (None, "zip file, but not of one Zarr store"),
